@@ -1,0 +1,48 @@
+"""Derive and verify passivity-based controllers for port-Hamiltonian systems."""
+
+from typing import TYPE_CHECKING
+
+from ._lazy import lazy_getattr
+
+if TYPE_CHECKING:
+    from ._analysis.analysis import Analysis as Analysis
+    from ._analysis.analysis import analyze as analyze
+    from ._analysis.verification import Verification as Verification
+    from ._analysis.verification import verify as verify
+    from ._errors import DesignError as DesignError
+    from ._errors import ModelError as ModelError
+    from ._model.interconnection import interconnect as interconnect
+    from ._model.model import Design as Design
+    from ._model.model import Model as Model
+    from ._model.model import Task as Task
+    from ._model.reader import load as load
+    from ._model.system import System as System
+    from ._program.torch_plant import to_torch as to_torch
+    from ._solve.solution import Solution as Solution
+    from ._solve.solution import solve as solve
+    from ._verdict import Verdict as Verdict
+
+_HOMES = {
+    "System": "_model.system",
+    "Design": "_model.model",
+    "Task": "_model.model",
+    "Model": "_model.model",
+    "load": "_model.reader",
+    "interconnect": "_model.interconnection",
+    "analyze": "_analysis.analysis",
+    "Analysis": "_analysis.analysis",
+    "verify": "_analysis.verification",
+    "Verification": "_analysis.verification",
+    "solve": "_solve.solution",
+    "Solution": "_solve.solution",
+    "to_torch": "_program.torch_plant",
+    "Verdict": "_verdict",
+    "ModelError": "_errors",
+    "DesignError": "_errors",
+}
+__all__ = list(_HOMES)
+__getattr__ = lazy_getattr(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

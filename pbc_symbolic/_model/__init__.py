@@ -1,0 +1,1 @@
+"""What the user enters: systems, designs and tasks, from sympy or from a file."""
