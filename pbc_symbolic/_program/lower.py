@@ -12,7 +12,14 @@ from .._errors import DesignError
 from .node import ONE, PI, UNARY, ZERO, Node, apply, constant, total
 
 _FUNCTIONS = {name: name for name in (*UNARY, "atan2")} | {"Abs": "abs"}
-_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+_RECIPROCALS = {
+    "sec": "cos",
+    "csc": "sin",
+    "cot": "tan",
+    "sech": "cosh",
+    "csch": "sinh",
+    "coth": "tanh",
+}
 _OF_RECIPROCALS = {"acot": "atan", "asec": "acos", "acsc": "asin", "acoth": "atanh"}
 
 

@@ -90,6 +90,9 @@ class Node:
     __radd__ = __add__
     __rmul__ = __mul__
 
+    def __deepcopy__(self, memo: Any) -> Node:
+        return self
+
     def __repr__(self) -> str:
         return f"<{self.op}{'' if self.data is None else f' {self.data}'}>"
 
@@ -228,8 +231,10 @@ def _simplify(op: str, args: tuple[Node, ...], data: Any) -> Node | None:
             return a
         if a is b:
             return ZERO
-        if a is ZERO or b.op == "neg":
-            return a + -b
+        if a is ZERO:
+            return -b
+        if b.op == "neg":
+            return a + b.args[0]
     elif op == "mul":
         if a is b:
             return apply("powi", a, data=2)
@@ -257,7 +262,9 @@ def _simplify(op: str, args: tuple[Node, ...], data: Any) -> Node | None:
     elif op == "pick" and a.op in ("pack", "spread"):
         return a.args[data if a.op == "pack" else 0]
     elif op == "pack" and a.op == "pick" and a.args[0].width == len(args):
-        if all(arg.op == "pick" and arg.args == a.args and arg.data == i for i, arg in enumerate(args)):
+        if all(
+            arg.op == "pick" and arg.args == a.args and arg.data == i for i, arg in enumerate(args)
+        ):
             return a.args[0]
     return None
 

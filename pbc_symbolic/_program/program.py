@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
-from .node import Node, Operand, ordered, substitute
+from .node import Node, Operand, dependents, ordered, substitute
 
 
 class Program:
@@ -22,6 +23,11 @@ class Program:
     ) -> None:
         self.inputs = {name: tuple(group) for name, group in inputs.items()}
         self.outputs = {name: tuple(group) for name, group in outputs.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .serial import from_data, to_data
+
+        return from_data, (to_data(self),)
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -59,3 +65,15 @@ class Program:
         nodes = [node for group in self.outputs.values() for node in group]
         rebuilt = iter(substitute(nodes, replacements))
         return {name: [next(rebuilt) for _ in group] for name, group in self.outputs.items()}
+
+
+def invariants(outputs: Sequence[Node], varying: Sequence[Node]) -> list[Node]:
+    """Return the last scalars on the way to the outputs that do not depend on the varying nodes.
+
+    A loop computes these once. Plain constants are left to the back end.
+    """
+    order = ordered(outputs)
+    moving = dependents(order, varying)
+    sources = (node for node in order if node.op in ("variable", "weight", "matvec", "call"))
+    fixed = {node for node in dependents(order, sources) - moving if not node.width}
+    return [node for node in ordered(outputs, fixed) if node in fixed]
