@@ -8,9 +8,32 @@ from typing import Any
 
 import sympy as sp
 
+from .._errors import ModelError
+from .context import Context
+from .mechanism import Mechanism, recognise
+from .names import brief, find, unquoted
+from .parts import Structure, declare_rest, read_mechanism, read_structure
+
 
 class System:
     """The plant x' = F(x) ∇H(x) + g(x) u, with output y = gᵀ∇H.
+
+    An expression may be a sympy object, a number, or a string in the syntax of model files.
+    Symbols are matched by name, and floats become exact: 0.1 is 1/10.
+
+    Parameters
+    ----------
+    states : sequence of Symbol or str
+    F : matrix, n by n
+    g : matrix, n by m
+    H : expression
+    parameters : mapping, optional
+        For each other symbol a number, or an expression of other parameters.
+    domain : mapping, optional
+        (low, high) for some states. The others range over all reals.
+    inputs : sequence of Symbol or str, optional
+        By default u1, u2, ...
+    name : str, optional
 
     Attributes
     ----------
@@ -18,16 +41,32 @@ class System:
     states, inputs : tuple of Symbol
         The user's own symbols; a model file gives plain ones, without assumptions.
     F, g : ImmutableMatrix
-    H : Expr
     parameters : mapping of Symbol to Expr
         Each definition, exact, after those that it uses.
+    values : mapping of Symbol to Expr
+        The exact number that each parameter stands for.
     domain : mapping of Symbol to (Expr, Expr)
         Exact numeric bounds for every state; they are infinite where none was given.
+    joints : tuple of str, or None
+        A robot's joints, in the order of the coordinates.
+
+    Raises
+    ------
+    ModelError
+        With every problem that was found.
+
+    Examples
+    --------
+    >>> spring = System(["q", "p"], [[0, 1], [-1, 0]], [0, 1], "(q^2 + p^2)/2")
+    >>> spring.H
+    p**2/2 + q**2/2
     """
+
+    joints: tuple[str, ...] | None = None
 
     def __init__(
         self,
-        states: Sequence[sp.Symbol],
+        states: Sequence[sp.Symbol | str],
         F: Any,
         g: Any,
         H: Any,
@@ -37,22 +76,128 @@ class System:
         inputs: Sequence[Any] | None = None,
         name: str = "system",
     ) -> None:
+        given = {"states": states, "F": F, "g": g, "H": H, "inputs": inputs}
+        context = Context()
+        parts = read_structure(context, "", given | {"parameters": parameters, "domain": domain})
+        self._assemble(context, parts, name)
+
+    @classmethod
+    def mechanical(
+        cls,
+        coordinates: Sequence[sp.Symbol | str],
+        M: Any,
+        V: Any,
+        *,
+        momenta: Sequence[sp.Symbol | str] | None = None,
+        D: Any = None,
+        B: Any = None,
+        parameters: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Any] | None = None,
+        inputs: Sequence[Any] | None = None,
+        name: str = "system",
+    ) -> System:
+        """Return the mechanism with H = pᵀM⁻¹p/2 + V, whose state is (q, p).
+
+        Parameters
+        ----------
+        coordinates : sequence of Symbol or str
+        M : matrix
+            The inertia, symmetric and positive definite.
+        V : expression
+            The potential energy.
+        momenta : sequence of Symbol or str, optional
+            By default p_<coordinate>.
+        D : matrix or scalar, optional
+            The friction force is −D q'. By default there is none.
+        B : matrix, optional
+            The input force is B u. By default every coordinate has its own input.
+        parameters, domain, inputs, name
+            As for `System`.
+        """
+        given = {"coordinates": coordinates, "momenta": momenta, "M": M, "V": V, "D": D, "B": B}
+        given |= {"parameters": parameters, "domain": domain, "inputs": inputs}
+        context = Context()
+        return assemble(context, read_mechanism(context, "", given), name)
+
+    def _assemble(self, context: Context, parts: Structure | Mechanism | None, name: Any) -> None:
+        if not isinstance(name, str):
+            context.report("name", f"expected text, not {brief(name)}")
+        context.finish()
+        assert parts is not None  # or a problem would have been reported
         self.name = name
-        self.states = tuple(states)
-        self.F, self.g, self.H = sp.ImmutableMatrix(F), sp.ImmutableMatrix(g), H
-        self.inputs = tuple(inputs or sp.symbols(f"u1:{self.g.cols + 1}"))
-        self.parameters = {
-            k: sp.nsimplify(v, rational=True) for k, v in (parameters or {}).items()
-        }
-        self.domain = {
-            x: tuple(sp.nsimplify(b, rational=True) for b in (domain or {}).get(x, (-sp.oo, sp.oo)))
-            for x in self.states
-        }
+        self.states, self.inputs = context.states, context.inputs
+        self.parameters, self.values = context.parameters, context.values
+        self.domain = context.domain
+        if isinstance(parts, Mechanism):
+            self.F, self.g = parts.structure()
+            vars(self)["mechanism"] = parts
+            if parts.robot is not None:
+                self.joints = parts.robot.joints
+        else:
+            self.F, self.g, vars(self)["H"] = parts
+        self._parts = parts
 
     @cached_property
-    def values(self) -> dict[sp.Symbol, sp.Expr]:
-        """The exact number that each parameter stands for."""
-        values: dict[sp.Symbol, sp.Expr] = {}
-        for symbol, definition in self.parameters.items():
-            values[symbol] = definition.xreplace(values)
-        return values
+    def H(self) -> sp.Expr:
+        """The energy. A mechanism's is worked out on first use, and a robot's is opaque."""
+        assert self.mechanism is not None
+        return self.mechanism.T + self.mechanism.V
+
+    @cached_property
+    def mechanism(self) -> Mechanism | None:
+        """M, V, D and B if the system is mechanical, however it was entered; otherwise None."""
+        return recognise(self)
+
+    def expression(self, expression: Any) -> sp.Expr:
+        """Return a string, a number or a sympy expression in this system's symbols."""
+        context = context_of(self)
+        return context.convert(expression, opaque_names(self._parts))
+
+    def with_parameters(self, parameters: Mapping[Any, Any]) -> System:
+        """Return a copy with some parameters changed or added. The domain stays as it is."""
+        if not isinstance(parameters, Mapping):
+            raise ModelError(f"parameters: expected a mapping, not {brief(parameters)}")
+        known = {symbol.name: symbol for symbol in self.parameters}
+        merged: dict[Any, Any] = dict(self.parameters)
+        for key, value in parameters.items():
+            merged[find(unquoted(str(key)), known) or key] = value
+        given = {"parameters": merged, "domain": self.domain, "inputs": self.inputs}
+        context, parts = Context(), self._parts
+        if not isinstance(parts, Mechanism):
+            given |= {"states": self.states, "F": self.F, "g": self.g, "H": self.H}
+            return assemble(context, read_structure(context, "", given), self.name)
+        if parts.robot is not None:
+            context.states = self.states
+            context.symbols = {x.name: x for x in self.states}
+            declare_rest(context, "", given, len(self.inputs), {})
+            return assemble(context, parts, self.name)
+        given |= {key: getattr(parts, key) for key in ("coordinates", "momenta", *"MVDB")}
+        return assemble(context, read_mechanism(context, "", given), self.name)
+
+    def __repr__(self) -> str:
+        return f"<System {self.name!r}: states {self.states}, inputs {self.inputs}>"
+
+
+def assemble(context: Context, parts: Structure | Mechanism | None, name: Any) -> System:
+    """Return the system that was read in a context, or raise its problems."""
+    system = System.__new__(System)
+    system._assemble(context, parts, name)
+    return system
+
+
+def context_of(system: System) -> Context:
+    """Return a context in which a system's names are declared."""
+    if not isinstance(system, System):
+        raise ModelError(f"expected a System, such as model.system, not {type(system).__name__}")
+    context = Context()
+    context.states, context.inputs, context.domain = system.states, system.inputs, system.domain
+    context.parameters, context.values = system.parameters, system.values
+    context.symbols = {s.name: s for s in (*system.states, *system.inputs, *system.parameters)}
+    return context
+
+
+def opaque_names(parts: Structure | Mechanism | None) -> dict[str, sp.Expr]:
+    """Return a robot's energies by name, since a user cannot write them out."""
+    if not isinstance(parts, Mechanism) or parts.robot is None:
+        return {}
+    return {"T": parts.T, "V": parts.V, "H": parts.T + parts.V}

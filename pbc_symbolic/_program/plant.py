@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from .._model.system import System
 from .derivative import gradient
-from .linalg import times, transpose
+from .linalg import dot, solve_definite, times, transpose
 from .lower import Scope
-from .node import Node, variables
+from .node import Node, substitute, total, variables
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Plant:
     F: list[list[Node]]
     g: list[list[Node]]
     scope: Scope  # lowers any expression of the states and parameters
+    M: list[list[Node]] | None = None  # the inertia matrix of a mechanism
 
     def dynamics(self, u: Sequence[Node]) -> list[Node]:
         """Return x'."""
@@ -49,5 +50,23 @@ def lower_plant(system: System, free: Mapping[str, Node] | None = None) -> Plant
     x = variables("x", len(system.states))
     states = {symbol.name: node for symbol, node in zip(system.states, x, strict=True)}
     scope = Scope(parameter_nodes(system, free) | states)
-    H = scope(system.H)
-    return Plant(x, H, gradient(H, x), scope.matrix(system.F), scope.matrix(system.g), scope)
+    F, g = scope.matrix(system.F), scope.matrix(system.g)
+    mechanism = system.mechanism
+    if mechanism is None:
+        H = scope(system.H)
+        return Plant(x, H, gradient(H, x), F, g, scope)
+    n = len(mechanism.coordinates)
+    q, p = x[:n], x[n:]
+    if mechanism.given == "M_inverse":
+        H, W = scope(system.H), scope.matrix(mechanism.M_inverse)
+        columns = [solve_definite(W, [int(i == j) for i in range(n)]) for j in range(n)]
+        M = [[columns[min(i, j)][max(i, j)] for j in range(n)] for i in range(n)]
+        return Plant(x, H, gradient(H, x), F, g, scope, M)
+
+    # With v = M⁻¹p, ∇_p H = v and ∇_q H = ∇V − ∇_q(vᵀM v/2) at fixed v.
+    M, V = scope.matrix(mechanism.M), scope(mechanism.V)
+    v, held = solve_definite(M, p), variables("velocity", n)
+    terms = (M[i][j] * (held[i] * held[j] / (1 + (i == j))) for i in range(n) for j in range(i + 1))
+    slopes = substitute(gradient(total(terms), q), dict(zip(held, v, strict=True)))
+    grad_q = [a - b for a, b in zip(gradient(V, q), slopes, strict=True)]
+    return Plant(x, dot(p, v) / 2 + V, grad_q + v, F, g, scope, M)

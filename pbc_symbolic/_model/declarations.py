@@ -1,0 +1,131 @@
+"""Declares a model's states, inputs, parameters and domain in a `Context`."""
+
+from __future__ import annotations
+
+import graphlib
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import sympy as sp
+
+from .._errors import ModelError
+from . import limits
+from .context import Context, is_list
+from .names import PLAIN_NAME, brief, unquoted
+
+_SIGNS = ("positive", "nonnegative", "negative", "nonpositive", "nonzero", "integer")
+
+
+def symbols_in(*values: Any) -> dict[str, sp.Symbol]:
+    """Return the symbols in a user's values by name, so that a bare name can adopt its symbol."""
+
+    def search(value: Any, depth: int) -> Iterator[sp.Symbol]:
+        if isinstance(value, sp.Basic | sp.MatrixBase):
+            yield from sorted(value.atoms(sp.Symbol), key=lambda s: sorted(s.assumptions0.items()))
+        elif depth and (is_list(value) or isinstance(value, Mapping)):
+            for item in value.values() if isinstance(value, Mapping) else value:
+                yield from search(item, depth - 1)
+
+    return {symbol.name: symbol for symbol in search(values, 3)}
+
+
+def declare(
+    context: Context, place: str, names: Any, limit: int, adopt: Mapping[str, sp.Symbol]
+) -> tuple[sp.Symbol, ...]:
+    """Declare a list of names or symbols. One that is bad still keeps its position."""
+    if not is_list(names) or not len(names):
+        context.report(place, f'expected a list of names such as ["a", "b"], not {brief(names)}')
+        return ()
+    if len(names) > limit:
+        raise ModelError(
+            *context.problems, f"{place}: there are {len(names)}; the limit is {limit}"
+        )
+    symbols = []
+    for name in names:
+        symbol = sp.Dummy("_")
+        with context.at(place):
+            symbol = _symbol(name, adopt)
+            if symbol.name in context.symbols:
+                raise ModelError(f"{symbol.name!r} is declared twice; rename one")
+            context.symbols[symbol.name] = symbol
+        symbols.append(context.symbols.get(symbol.name, symbol))
+    return tuple(symbols)
+
+
+def _symbol(name: Any, adopt: Mapping[str, sp.Symbol]) -> sp.Symbol:
+    if isinstance(name, str) and re.fullmatch(f"{PLAIN_NAME}|`[^`]+`", name):
+        name = adopt.get(unquoted(name), sp.Symbol(unquoted(name)))
+    if isinstance(name, sp.Function):
+        raise ModelError(f"{brief(name)} is a function; use a Symbol, or System.from_lagrangian")
+    if not isinstance(name, sp.Symbol) or not name.name.isprintable() or "`" in name.name:
+        raise ModelError(f"{brief(name)} is not a name; use a letter, then letters, digits or _")
+    if not 0 < len(name.name) <= limits.NAME_LENGTH:
+        raise ModelError(f"a name has 1 to {limits.NAME_LENGTH} characters, unlike {brief(name)}")
+    if name.is_real is False or not name.is_commutative:
+        raise ModelError(f"the symbol {name} must be real")
+    return name
+
+
+def declare_parameters(context: Context, parameters: Any, adopt: Mapping[str, sp.Symbol]) -> None:
+    """Declare the parameters, and work out their values in the order that they need."""
+    if not isinstance(parameters, Mapping | None):
+        context.report("parameters", f"expected a table of name = value, not {brief(parameters)}")
+        return
+    if not parameters:
+        return
+    symbols = declare(context, "parameters", list(parameters), limits.PARAMETERS, adopt)
+    definitions = {}
+    for symbol, value in zip(symbols, parameters.values(), strict=True):
+        definition = context.expression(f"parameters.{symbol.name}", value, of=())
+        if symbol not in (*context.states, *context.inputs):
+            definitions[symbol] = symbol if definition is None else definition
+            if definition is None:  # known to be a parameter, but left without a value
+                context.parameters[symbol] = definitions.pop(symbol)
+    for symbol in _in_order(context, definitions):
+        context.parameters[symbol] = definitions[symbol]
+        with context.at(f"parameters.{symbol.name}"):
+            value = context.builder.substitute(definitions[symbol], context.values)
+            if not value.free_symbols:
+                for sign in _SIGNS:
+                    if getattr(symbol, f"is_{sign}") and getattr(value, f"is_{sign}") is False:
+                        raise ModelError(f"its symbol is {sign}, but its value is {brief(value)}")
+                context.values[symbol] = value
+
+
+def _in_order(context: Context, definitions: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Symbol]:
+    """Put each parameter after those that it uses, otherwise keeping the user's order."""
+    uses = {s: sorted(d.free_symbols & definitions.keys(), key=str) for s, d in definitions.items()}
+    while True:
+        try:
+            graphlib.TopologicalSorter(uses).prepare()
+            break
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            path = brief(" -> ".join(map(str, cycle)))
+            context.report(
+                f"parameters.{cycle[0]}", f"it is defined in a cycle, {path}; give one a number"
+            )
+            uses[cycle[0]] = []
+    order: dict[sp.Symbol, None] = {}
+    stack = list(reversed(definitions))
+    while stack:
+        if waiting := [symbol for symbol in uses[stack[-1]] if symbol not in order]:
+            stack += waiting
+        else:
+            order.setdefault(stack.pop())
+    return list(order)
+
+
+def declare_domain(context: Context, domain: Any) -> None:
+    """Give every state its bounds. A symbol that was made with a sign keeps to that side."""
+    given = context.table("domain", {} if domain is None else domain, context.states, "a state")
+    for x in context.states:
+        widest = (
+            sp.S.Zero if x.is_nonnegative else -sp.oo,
+            sp.S.Zero if x.is_nonpositive else sp.oo,
+        )
+        bounds = context.range(f"domain.{x.name}", given[x]) if x in given else None
+        if bounds and (bounds[0] < widest[0] or bounds[1] > widest[1]):
+            context.report(f"domain.{x.name}", "it contradicts the sign that the symbol assumes")
+        context.domain[x] = bounds or widest

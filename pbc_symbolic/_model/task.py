@@ -1,0 +1,109 @@
+"""Checks a task against a system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from .._errors import ModelError
+from .context import Context, Range
+from .design import read_design, resting
+from .model import Design, Task
+from .names import brief
+from .system import System, context_of
+
+
+def bind_task(system: System, task: Task) -> Task:
+    """Return a task in normal form, or raise ModelError with all its problems.
+
+    Keys are names and numbers are exact. ``target`` and ``initial`` hold a pair for every state,
+    in state order, whose ends are equal for a single value. ``uncertain`` holds pairs and
+    ``input_limits`` positive numbers. A cost is a callable, or an expression of the system's
+    symbols, ``t`` and ``<state>_ref``; a name that the system declares hides these two.
+    """
+    context = context_of(system)
+    if not isinstance(task, Task):
+        raise ModelError(f"task: expected a Task, such as model.task, not {type(task).__name__}")
+    design = None if task.design is None else read_design(context, task.design, system)
+    bound = read_task(context, vars(task), system, design)
+    context.finish()
+    return bound
+
+
+def read_task(
+    context: Context, given: Mapping[str, Any], system: System | None, design: Design | None
+) -> Task:
+    """Read the fields of a task. One that is missing has been reported, and is skipped."""
+    horizon = _positive(context, "task.horizon", given.get("horizon", 1))
+    target, initial = (
+        _ranges(context, f"task.{key}", given[key], system) if key in given else {}
+        for key in ("target", "initial")
+    )
+    for x, (low, high) in context.domain.items():
+        if x.name in target and (target[x.name][0] < low or target[x.name][1] > high):
+            context.report(f"task.target.{x.name}", f"it is outside the domain [{low}, {high}]")
+    terminal_cost, running_cost = (
+        _cost(context, f"task.{key}", given.get(key, 0))
+        for key in ("terminal_cost", "running_cost")
+    )
+    weight = context.number("task.running_weight", given.get("running_weight", 1))
+    if weight is not None and weight < 0:
+        context.report("task.running_weight", f"it must not be negative, but is {brief(weight)}")
+
+    bounds = context.table(
+        "task.input_limits", given.get("input_limits", {}), context.inputs, "an input"
+    )
+    input_limits = {
+        u.name: _positive(context, f"task.input_limits.{u.name}", bounds[u])
+        for u in context.inputs
+        if u in bounds
+    }
+    ranges = context.table(
+        "task.uncertain", given.get("uncertain", {}), context.parameters, "a parameter"
+    )
+    uncertain = {s.name: _uncertainty(context, s, value) for s, value in ranges.items()}
+    training = given.get("training", {})
+    if not isinstance(training, Mapping):
+        context.report("training", f"expected a table of settings, not {brief(training)}")
+    return Task(
+        horizon,
+        target,
+        initial,
+        terminal_cost,
+        running_cost,
+        weight,
+        input_limits,
+        uncertain,
+        design,
+        training,
+    )
+
+
+def _positive(context: Context, place: str, value: Any) -> sp.Expr | None:
+    number = context.number(place, value)
+    if number is not None and number <= 0:
+        context.report(place, f"it must be positive, but is {brief(number)}")
+    return number
+
+
+def _ranges(context: Context, place: str, value: Any, system: System | None) -> dict[str, Range]:
+    entries = context.per_state(place, value, resting(system)).items()
+    ranges = {x.name: context.range(f"{place}.{x.name}", e, single=True) for x, e in entries}
+    return {name: bounds for name, bounds in ranges.items() if bounds}
+
+
+def _cost(context: Context, place: str, cost: Any) -> Any:
+    if callable(cost) and not isinstance(cost, sp.Basic):
+        return cost
+    extra = {name: sp.Symbol(name) for name in ("t", *(f"{x.name}_ref" for x in context.states))}
+    return context.expression(place, cost, of=(*context.states, *context.inputs), extra=extra)
+
+
+def _uncertainty(context: Context, parameter: sp.Symbol, value: Any) -> Range | None:
+    place = f"task.uncertain.{parameter.name}"
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        context.report(place, f"expected [low, high], not {brief(value)}")
+        return None
+    return context.range(place, value, single=True)

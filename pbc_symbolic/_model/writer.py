@@ -1,0 +1,188 @@
+"""Writes a model file."""
+
+from __future__ import annotations
+
+import json
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+
+from .._errors import ModelError
+from .context import is_list
+from .design import bind_design
+from .mechanism import Mechanism
+from .model import Design, Model, Task
+from .names import brief, quoted
+from .numbers import to_decimal
+from .printer import to_text
+from .reader import FORMAT
+from .system import System, context_of
+from .task import bind_task
+
+_COSTS = ("terminal_cost", "running_cost")
+_WIDTH = 100
+
+
+def callable_costs(task: Task) -> list[str]:
+    """Return the names of the costs that are Python functions, which no file can hold."""
+    costs = {key: getattr(task, key) for key in _COSTS}
+    return [key for key, cost in costs.items() if callable(cost) and not isinstance(cost, sp.Basic)]
+
+
+def without_callables(model: Model, stand_in: Any = 0) -> Model:
+    """Return a model that can be written, with an expression in place of each callable cost."""
+    if model.task is None:
+        return model
+    return replace(
+        model, task=replace(model.task, **dict.fromkeys(callable_costs(model.task), stand_in))
+    )
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model file, whole or not at all. A robot's URDF is copied beside it."""
+    path = Path(path)
+    if path.is_dir():
+        raise ModelError(f"{path} is a folder; name a file, such as {path / 'model.toml'}")
+    if not path.parent.is_dir():
+        raise ModelError(f"cannot write {path}: there is no folder {path.parent}")
+    parts = model.system._parts
+    if not isinstance(parts, Mechanism) or parts.robot is None:
+        _write(path, dumps(model).encode())
+        return
+    # Another URDF of the same name is never overwritten.
+    source, copy, count = parts.robot.source, path.with_name(parts.robot.file_name), 1
+    while copy == path or (copy.exists() and not (copy.is_file() and copy.read_bytes() == source)):
+        count += 1
+        copy = path.with_name(f"{Path(parts.robot.file_name).stem}-{count}.urdf")
+    text = dumps(model, urdf=copy.name)
+    if not copy.exists():
+        _write(copy, source)
+    _write(path, text.encode())
+
+
+def _write(path: Path, data: bytes) -> None:
+    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
+        path.write_bytes(data)
+        return
+    path = path.resolve()
+    draft = path.with_name(f".pbc-{os.urandom(6).hex()}.tmp")
+    try:
+        draft.write_bytes(data)
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def dumps(model: Model, *, urdf: str | None = None) -> str:
+    """Return the text of a model file. ``urdf`` is the name under which a robot's file is kept."""
+    system = model.system
+    declared = context_of(system).symbols
+    task = None if model.task is None else bind_task(system, model.task)
+    design = None if model.design is None else bind_design(system, model.design)
+    tables = _system_tables(system, urdf)
+    if design := design or (task and task.design):
+        tables["design"] = _design_table(design)
+    if task is not None:
+        tables |= {"task": _task_table(task), "training": dict(task.training)}
+
+    lines = [f"format = {FORMAT}", f"name = {_string(system.name)}"]
+    for name, table in tables.items():
+        if table or name == "design":
+            lines += ["", f"[{name}]"]
+        for key, value in table.items():
+            line = f"{_key(key)} = {_value(value, declared)}"
+            if len(line) > _WIDTH and isinstance(value, list | tuple) and len(value) > 2:
+                rows = "".join(f"  {_value(row, declared)},\n" for row in value)
+                line = f"{_key(key)} = [\n{rows}]"
+            lines.append(line)
+    return "\n".join(lines) + "\n"
+
+
+def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]]:
+    parts = system._parts
+    table: dict[str, Any]
+    if not isinstance(parts, Mechanism):
+        kind = "system"
+        table = {
+            "states": system.states,
+            "H": system.H,
+            "F": system.F.tolist(),
+            "g": system.g.tolist(),
+        }
+    elif parts.robot is None:
+        kind = "mechanical"
+        table = {"coordinates": parts.coordinates, "momenta": parts.momenta}
+        table |= {"M": parts.M.tolist(), "V": parts.V}
+        if any(parts.D.values()):
+            table["D"] = parts.D.tolist()
+        if sp.eye(parts.B.rows) != parts.B:
+            table["B"] = parts.B.tolist()
+    else:
+        kind = "robot"
+        table = {"urdf": urdf or parts.robot.file_name, **parts.robot.options}
+    domain = {x: bounds for x, bounds in system.domain.items() if bounds != (-sp.oo, sp.oo)}
+    table["inputs"] = system.inputs
+    return {kind: table, "parameters": system.parameters, "domain": domain}
+
+
+def _design_table(design: Design) -> dict[str, Any]:
+    table = {
+        "F_d": None if design.F_d is None else design.F_d.tolist(),
+        "H_d": design.H_d,
+        "equilibrium": design.equilibrium or None,
+        "tune": [quoted(name) for name in design.tune] or None,
+        "shapeable": design.shapeable or None,
+    }
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _task_table(task: Task) -> dict[str, Any]:
+    if keys := callable_costs(task):
+        fix = "a model file cannot store a Python function; write the cost as an expression"
+        raise ModelError(*(f"task.{key}: {fix}" for key in keys))
+    table = {"horizon": task.horizon}
+    for key in ("target", "initial"):
+        table[key] = {x: a if a == b else (a, b) for x, (a, b) in getattr(task, key).items()}
+    table |= {key: getattr(task, key) for key in (*_COSTS, "running_weight")}
+    return table | {k: getattr(task, k) for k in ("input_limits", "uncertain") if getattr(task, k)}
+
+
+def _string(text: str) -> str:
+    # JSON's escapes are TOML's too, but JSON leaves the delete character bare.
+    text = text.encode(errors="replace").decode()
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _key(key: Any) -> str:
+    text = quoted(key.name) if isinstance(key, sp.Symbol) else str(key)
+    return text if re.fullmatch("[A-Za-z0-9_-]+", text) else _string(text)
+
+
+def _value(value: Any, declared: Mapping[str, sp.Symbol]) -> str:
+    if isinstance(value, sp.Expr):
+        if value in (sp.oo, -sp.oo):
+            return "inf" if value > 0 else "-inf"
+        text = to_text(value, declared)
+        if hidden := sorted(set(re.findall(r"(\w+)\(", text)) & declared.keys()):
+            raise ModelError(f"the name {hidden[0]!r} hides a function that is used; rename it")
+        return to_decimal(value) or _string(text)
+    if isinstance(value, str | os.PathLike):
+        return _string(str(value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, numbers.Real):
+        return repr(int(value) if isinstance(value, numbers.Integral) else float(value))
+    if isinstance(value, Mapping):
+        items = ", ".join(f"{_key(k)} = {_value(v, declared)}" for k, v in value.items())
+        return f"{{ {items} }}"
+    if is_list(value):
+        return f"[{', '.join(_value(item, declared) for item in value)}]"
+    raise ModelError(f"a model file cannot store {brief(value)}")
