@@ -20,6 +20,7 @@ from .._errors import ModelError
 from . import limits
 from .names import brief
 from .numbers import OUT_OF_RANGE, from_decimal, from_float
+from .opaque import Opaque
 
 # fmt: off
 FUNCTIONS = {name: getattr(sp, name) for name in (
@@ -34,12 +35,6 @@ _BITS = math.ceil(limits.DIGITS * math.log2(10))
 _LARGEST = sp.Float(10) ** limits.MAGNITUDE * 10
 _SMALLEST = 1 / _LARGEST
 _TOO_LONG = f"a number has more than {limits.DIGITS} digits"
-
-
-class Opaque(sp.Function):
-    """A function of the state that is known only to the program, such as a robot's potential."""
-
-    is_real = True
 
 
 class _Facts(NamedTuple):

@@ -99,8 +99,7 @@ def _read_mechanical(
     elif design.M_d is not None:
         M_d = read_inertia(context, "design.M_d", design.M_d, q)
     if design.V_d is not None:
-        extra = {"V": mechanism.V} if mechanism.robot else None
-        V_d = context.expression("design.V_d", design.V_d, of=q, extra=extra)
+        V_d = context.expression("design.V_d", design.V_d, of=q, extra=opaque_names(mechanism))
     J_2 = sp.zeros(n) if design.J_2 is None else context.matrix("design.J_2", design.J_2, n, n)
     K_v = read_gain(context, "design.K_v", 0 if design.K_v is None else design.K_v, B.cols)
     if J_2 is not None and (pair := unequal_pair(J_2, -1, context.values, context.domain)):

@@ -6,6 +6,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import TypeVar
 
 Value = TypeVar("Value")
@@ -26,11 +27,15 @@ def unquoted(spelling: str) -> str:
     return spelling[1:-1] if re.fullmatch("`[^`]+`", spelling) else spelling
 
 
+@lru_cache(maxsize=10_000)
 def folded(name: str) -> str:
-    """Return what all spellings of a name share: θ₁, ϑ1 and theta1 all give theta1."""
-    if name.isascii():
-        return name
-    return "".join(map(_spelled_out, unicodedata.normalize("NFKC", name)))
+    """Return what all spellings of a name share: θ₁, ϑ1 and theta1 all give theta1.
+
+    A sign such as the hyphen in a joint's name counts as an underscore.
+    """
+    if not name.isascii():
+        name = "".join(map(_spelled_out, unicodedata.normalize("NFKC", name)))
+    return re.sub(r"[ -/:-@\[-^{-~]", "_", name)
 
 
 def _spelled_out(character: str) -> str:

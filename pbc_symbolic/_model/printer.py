@@ -8,7 +8,6 @@ from typing import Any
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
-from .builder import Opaque
 from .names import folded, quoted
 
 
@@ -27,9 +26,6 @@ class _Printer(StrPrinter):
 
     def _print_Pi(self, e: sp.Expr) -> str:
         return self.pi
-
-    def _print_Function(self, e: sp.Expr) -> str:
-        return type(e).__name__ if isinstance(e, Opaque) else str(super()._print_Function(e))
 
     def _print_ITE(self, e: Any) -> str:
         return str(self._print(e.to_nnf()))

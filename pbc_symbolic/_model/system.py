@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import sympy as sp
@@ -12,7 +14,7 @@ from .._errors import ModelError
 from .context import Context
 from .mechanism import Mechanism, recognise
 from .names import brief, find, unquoted
-from .parts import Structure, declare_rest, read_mechanism, read_structure
+from .parts import Structure, read_mechanism, read_structure
 
 
 class System:
@@ -119,6 +121,41 @@ class System:
         context = Context()
         return assemble(context, read_mechanism(context, "", given), name)
 
+    @classmethod
+    def from_urdf(
+        cls,
+        urdf: str | os.PathLike[str],
+        *,
+        actuated: Sequence[str] | None = None,
+        locked: Mapping[str, Any] | None = None,
+        gravity: Any = 9.81,
+        parameters: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Any] | None = None,
+        inputs: Sequence[Any] | None = None,
+        name: str | None = None,
+    ) -> System:
+        """Return the fixed-base robot of a URDF file. Its states are q_<joint>, then p_<joint>.
+
+        Parameters
+        ----------
+        urdf : path
+        actuated : sequence of str, optional
+            The joints that have an input, in the order of the inputs. By default all.
+        locked : mapping, optional
+            The position at which to hold each of some joints.
+        gravity : number or (x, y, z), optional
+            Its size along −z, or the vector in the root link's frame.
+        parameters, domain, inputs, name
+            As for `System`.
+        """
+        from .._robot.reading import read_robot
+
+        given = {"urdf": urdf, "actuated": actuated, "locked": locked, "gravity": gravity}
+        given |= {"parameters": parameters, "domain": domain, "inputs": inputs}
+        context = Context()
+        parts = read_robot(context, "", given, Path())
+        return assemble(context, parts, name or (parts and parts.robot and parts.robot.name) or "")
+
     def _assemble(self, context: Context, parts: Structure | Mechanism | None, name: Any) -> None:
         if not isinstance(name, str):
             context.report("name", f"expected text, not {brief(name)}")
@@ -166,11 +203,11 @@ class System:
         if not isinstance(parts, Mechanism):
             given |= {"states": self.states, "F": self.F, "g": self.g, "H": self.H}
             return assemble(context, read_structure(context, "", given), self.name)
-        if parts.robot is not None:
-            context.states = self.states
-            context.symbols = {x.name: x for x in self.states}
-            declare_rest(context, "", given, len(self.inputs), {})
-            return assemble(context, parts, self.name)
+        if robot := parts.robot:
+            from .._robot.reading import read_robot
+
+            given |= {"urdf": robot.file_name, "source": robot.source, **robot.options}
+            return assemble(context, read_robot(context, "", given, Path()), self.name)
         given |= {key: getattr(parts, key) for key in ("coordinates", "momenta", *"MVDB")}
         return assemble(context, read_mechanism(context, "", given), self.name)
 
@@ -200,4 +237,5 @@ def opaque_names(parts: Structure | Mechanism | None) -> dict[str, sp.Expr]:
     """Return a robot's energies by name, since a user cannot write them out."""
     if not isinstance(parts, Mechanism) or parts.robot is None:
         return {}
-    return {"T": parts.T, "V": parts.V, "H": parts.T + parts.V}
+    slopes = (parts.V.fdiff(index + 1) for index in range(len(parts.coordinates)))
+    return {type(e).__name__: e for e in (parts.T, parts.V, *slopes)} | {"H": parts.T + parts.V}

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import sympy as sp
+
+from .._model.opaque import Opaque
 from .._model.system import System
+from .._robot.dynamics import Pose
 from .derivative import gradient
 from .linalg import dot, solve_definite, times, transpose
 from .lower import Scope
-from .node import Node, substitute, total, variables
+from .node import Node, Operand, apply, constant, substitute, total, variables
 
 
 @dataclass(frozen=True)
@@ -49,24 +54,69 @@ def lower_plant(system: System, free: Mapping[str, Node] | None = None) -> Plant
     """Lower a system; ``free`` is as in `parameter_nodes`."""
     x = variables("x", len(system.states))
     states = {symbol.name: node for symbol, node in zip(system.states, x, strict=True)}
-    scope = Scope(parameter_nodes(system, free) | states)
+    scope = _PlantScope(parameter_nodes(system, free) | states, x)
     F, g = scope.matrix(system.F), scope.matrix(system.g)
     mechanism = system.mechanism
-    if mechanism is None:
+    if mechanism is None or mechanism.given == "M_inverse":
         H = scope(system.H)
-        return Plant(x, H, gradient(H, x), F, g, scope)
-    n = len(mechanism.coordinates)
-    q, p = x[:n], x[n:]
-    if mechanism.given == "M_inverse":
-        H, W = scope(system.H), scope.matrix(mechanism.M_inverse)
-        columns = [solve_definite(W, [int(i == j) for i in range(n)]) for j in range(n)]
-        M = [[columns[min(i, j)][max(i, j)] for j in range(n)] for i in range(n)]
+        M = None if mechanism is None else _inverse(scope.matrix(mechanism.M_inverse))
         return Plant(x, H, gradient(H, x), F, g, scope, M)
 
     # With v = M⁻¹p, ∇_p H = v and ∇_q H = ∇V − ∇_q(vᵀM v/2) at fixed v.
-    M, V = scope.matrix(mechanism.M), scope(mechanism.V)
-    v, held = solve_definite(M, p), variables("velocity", n)
-    terms = (M[i][j] * (held[i] * held[j] / (1 + (i == j))) for i in range(n) for j in range(i + 1))
-    slopes = substitute(gradient(total(terms), q), dict(zip(held, v, strict=True)))
-    grad_q = [a - b for a, b in zip(gradient(V, q), slopes, strict=True)]
-    return Plant(x, dot(p, v) / 2 + V, grad_q + v, F, g, scope, M)
+    n = len(mechanism.coordinates)
+    q, p = x[:n], x[n:]
+    if mechanism.robot is None:
+        M, V = scope.matrix(mechanism.M), scope(mechanism.V)
+        v, grad_V = solve_definite(M, p), gradient(V, q)
+        slopes = _kinetic_slopes(M, q, v)
+    else:
+        pose = Pose(mechanism.robot.bodies, q, partial(apply, "cos"), partial(apply, "sin"))
+        gravity = [scope(entry) for entry in mechanism.robot.gravity]
+        M, V = [_nodes(row) for row in pose.inertia_matrix()], constant(pose.potential(gravity))
+        # Eliminating from the tips inwards keeps the zeros between the branches of a tree.
+        v = solve_definite([row[::-1] for row in M[::-1]], p[::-1])[::-1]
+        grad_V, slopes = _nodes(pose.potential_slopes(gravity)), _nodes(pose.kinetic_slopes(v))
+    T = dot(p, v) / 2
+    scope.M, scope.energies = M, {"V": (V, grad_V), "T": (T, [-s for s in slopes] + v)}
+    grad_q = [a - b for a, b in zip(grad_V, slopes, strict=True)]
+    return Plant(x, T + V, grad_q + v, F, g, scope, M)
+
+
+def _nodes(values: Iterable[Operand]) -> list[Node]:
+    return list(map(constant, values))
+
+
+def _kinetic_slopes(M: list[list[Node]], q: list[Node], v: list[Node]) -> list[Node]:
+    w = variables("held velocity", len(q))
+    terms = (M[i][j] * (w[i] * w[j] / (1 + (i == j))) for i in range(len(q)) for j in range(i + 1))
+    return substitute(gradient(total(terms), q), dict(zip(w, v, strict=True)))
+
+
+def _inverse(A: list[list[Node]]) -> list[list[Node]]:
+    indices = range(len(A))
+    columns = [solve_definite(A, [int(i == j) for i in indices]) for j in indices]
+    return [[columns[min(i, j)][max(i, j)] for j in indices] for i in indices]
+
+
+class _PlantScope(Scope):
+    """A scope that also knows a robot's opaque functions."""
+
+    def __init__(self, symbols: Mapping[str, Node], x: list[Node]) -> None:
+        super().__init__(symbols)
+        self.x = x
+        self.M: list[list[Node]] = []
+        self.energies: dict[str, tuple[Node, list[Node]]] = {}  # each with its gradient
+
+    def _lower(self, e: sp.Basic) -> Node:
+        if not isinstance(e, Opaque):
+            return super()._lower(e)
+        by = list(e.by)
+        if e.quantity in self.energies:
+            node, slopes = self.energies[e.quantity]
+            node = slopes[by.pop()] if by else node
+        else:
+            matrix, i, j = e.quantity.split("_")
+            node = (self.M if matrix == "M" else _inverse(self.M))[int(i) - 1][int(j) - 1]
+        for index in by:
+            (node,) = gradient(node, [self.x[index]])
+        return substitute([node], dict(zip(self.x, map(self, e.args), strict=False)))[0]

@@ -1,0 +1,1 @@
+"""Robots: from a URDF to a tree of bodies, and its dynamics by recursion."""
