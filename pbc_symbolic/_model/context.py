@@ -40,6 +40,7 @@ class Context:
         self.values: dict[sp.Symbol, sp.Expr] = {}
         self.domain: dict[sp.Symbol, Range] = {}
         self.problems: list[str] = []
+        self.place = ""  # the latest one that was read
         self.builder = Builder()
         self._parsed: dict[str, sp.Expr] = {}  # large matrices repeat a few entries
 
@@ -52,6 +53,7 @@ class Context:
     @contextmanager
     def at(self, place: str) -> Iterator[None]:
         """Note the problems that the block raises, and go on after it."""
+        self.place = place
         try:
             yield
         except TooManyProblems:
@@ -105,7 +107,7 @@ class Context:
         of: Iterable[sp.Symbol] | None = None,
         extra: Mapping[str, sp.Expr] | None = None,
     ) -> sp.Expr | None:
-        """Read a function of the parameters, the ``extra`` names and ``of`` (default: the state)."""
+        """Read a function of the parameters, the ``extra`` names and ``of`` (else the state)."""
         with self.at(place):
             result = self.convert(value, extra)
             if result.is_Rational:

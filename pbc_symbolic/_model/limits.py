@@ -14,4 +14,4 @@ NESTING = 50  # brackets, calls and powers inside one another
 DIGITS = 1_000  # of a numerator or denominator
 MAGNITUDE = 300  # a number other than 0 lies between 1e-300 and 1e300
 EXPONENT = 1_000
-SECONDS = 10  # of processor time, to read one model
+SECONDS = 5  # of processor time to read a model file, and as many again for each 250 kB

@@ -120,7 +120,7 @@ def recognise(system: System) -> Mechanism | None:
         return None
     if F[:n, n:] != sp.eye(n) or F[n:, :n] != -sp.eye(n):
         return None
-    parts = _by_degree(system.H, {symbol: index for index, symbol in enumerate(p)})
+    parts = by_degree(system.H, p)
     if parts is None or any(len(key) == 1 and sp.expand(c) != 0 for key, c in parts.items()):
         return None
     W = sp.zeros(n)
@@ -133,18 +133,18 @@ def recognise(system: System) -> Mechanism | None:
     return Mechanism(system.states, V, -F[n:, n:], g[n:, :], M_inverse=W.as_immutable())
 
 
-def _by_degree(e: sp.Expr, p: dict[sp.Symbol, int]) -> dict[tuple[int, ...], sp.Expr] | None:
+def by_degree(e: sp.Expr, p: tuple[sp.Symbol, ...]) -> dict[tuple[int, ...], sp.Expr] | None:
     """Split a quadratic in p into coefficients, keyed by the indices of each monomial."""
     if e in p:
-        return {(p[e],): sp.S.One}
-    if not e.free_symbols & p.keys():
+        return {(p.index(e),): sp.S.One}
+    if e.free_symbols.isdisjoint(p):
         return {(): e}
     is_square = e.is_Pow and e.exp == 2
     if not (e.is_Add or e.is_Mul or is_square):
         return None
     result = {} if e.is_Add else {(): sp.S.One}
     for arg in (e.base, e.base) if is_square else e.args:
-        part = _by_degree(arg, p)
+        part = by_degree(arg, p)
         if part is None:
             return None
         if e.is_Add:

@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from .display import as_latex, as_text, model_rows
 from .system import System
 
 
@@ -94,3 +95,9 @@ class Model:
         from .writer import save_model
 
         save_model(self, path)
+
+    def __repr__(self) -> str:
+        return as_text(self.system.name, model_rows(self))
+
+    def _repr_latex_(self) -> str:
+        return as_latex(self.system.name, model_rows(self))

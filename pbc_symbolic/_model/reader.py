@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 import re
+import time
 import tomllib
 from collections.abc import Mapping
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .._algebra.budget import attempt
 from .._errors import ModelError
 from . import limits
 from .builtin import builtin_paths
@@ -72,8 +75,21 @@ def loads(
     text: str, folder: str | os.PathLike[str] | None = None, *, name: str = "system"
 ) -> Model:
     """Read the text of a model file. A URDF is looked for in ``folder``."""
+    # The limits rule out what is known to be slow, but sympy can take exponential time over
+    # short expressions too. Only processor time counts, so that a busy machine refuses nothing.
+    allowed = seconds = limits.SECONDS * (1 + len(text) / 250_000)
+    while True:
+        context, start = Context(), time.thread_time()
+        if model := attempt(seconds, partial(_read, context, text, Path(folder or "."), name)):
+            return model
+        if time.thread_time() - start > allowed / 2 or seconds > 10 * allowed:
+            problem = f"still not read after {allowed:.0f} s; write it with less nesting"
+            raise ModelError(*context.problems, f"{context.place or 'the model'}: {problem}")
+        seconds *= 2
+
+
+def _read(context: Context, text: str, folder: Path, name: str) -> Model:
     document = _document(text)
-    context = Context()
     tables = _tables(context, document)
     plants = [kind for kind in _PLANTS if kind in tables]
     if len(plants) != 1:
@@ -87,7 +103,7 @@ def loads(
     if kind == "robot":
         from .._robot.reading import read_robot
 
-        parts = read_robot(context, "robot.", given, Path(folder or "."))
+        parts = read_robot(context, "robot.", given, folder)
     else:
         read = read_structure if kind == "system" else read_mechanism
         parts = read(context, f"{kind}.", given)

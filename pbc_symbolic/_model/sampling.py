@@ -1,4 +1,4 @@
-"""Looks for mistakes in a matrix at a few states. A sample can refute a property, never prove it."""
+"""Looks for mistakes in a matrix at a few states. Samples refute, and never prove."""
 
 from __future__ import annotations
 

@@ -12,6 +12,7 @@ import sympy as sp
 
 from .._errors import ModelError
 from .context import Context
+from .display import as_latex, as_text, system_rows
 from .mechanism import Mechanism, recognise
 from .names import brief, find, unquoted
 from .parts import Structure, read_mechanism, read_structure
@@ -122,6 +123,73 @@ class System:
         return assemble(context, read_mechanism(context, "", given), name)
 
     @classmethod
+    def from_lagrangian(
+        cls,
+        L: Any,
+        coordinates: Sequence[Any],
+        velocities: Sequence[Any] | None = None,
+        *,
+        momenta: Sequence[sp.Symbol | str] | None = None,
+        D: Any = None,
+        B: Any = None,
+        parameters: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Any] | None = None,
+        inputs: Sequence[Any] | None = None,
+        name: str = "system",
+    ) -> System:
+        """Return the mechanism of a Lagrangian that is quadratic in the velocities.
+
+        The momenta are p = M q'. Terms linear in the velocities become a skew part of D.
+
+        Parameters
+        ----------
+        L : expression
+        coordinates : sequence of Symbol, str or function of time
+        velocities : sequence of Symbol or str, optional
+            By default <coordinate>_dot, or the derivative of a function of time.
+        momenta, D, B, parameters, domain, inputs, name
+            As for `System.mechanical`.
+        """
+        from .lagrangian import from_lagrangian
+
+        given = {"momenta": momenta, "D": D, "B": B, "inputs": inputs, "name": name}
+        given |= {"parameters": parameters, "domain": domain}
+        return from_lagrangian(L, coordinates, velocities, given)
+
+    @classmethod
+    def from_mechanics(
+        cls,
+        method: Any,
+        *,
+        inputs: Sequence[Any] | None = None,
+        V: Any = None,
+        momenta: Sequence[sp.Symbol | str] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Any] | None = None,
+        name: str = "system",
+    ) -> System:
+        """Return the mechanism of a sympy.physics.mechanics method that has no constraints.
+
+        Its loads are sorted into a potential, friction and inputs. The momenta are conjugate to
+        the coordinates, whichever generalised speeds were used.
+
+        Parameters
+        ----------
+        method : LagrangesMethod or KanesMethod
+        inputs : sequence, optional
+            The symbols in the loads that are controls. By default, the functions of time that are
+            not coordinates or speeds; if there are none, every coordinate gets an input.
+        V : expression, optional
+            The potential, needed only if the static forces cannot be integrated.
+        momenta, parameters, domain, name
+            As for `System.mechanical`.
+        """
+        from .lagrangian import from_mechanics
+
+        given = {"momenta": momenta, "parameters": parameters, "domain": domain, "name": name}
+        return from_mechanics(method, inputs, V, given)
+
+    @classmethod
     def from_urdf(
         cls,
         urdf: str | os.PathLike[str],
@@ -212,7 +280,10 @@ class System:
         return assemble(context, read_mechanism(context, "", given), self.name)
 
     def __repr__(self) -> str:
-        return f"<System {self.name!r}: states {self.states}, inputs {self.inputs}>"
+        return as_text(self.name, system_rows(self))
+
+    def _repr_latex_(self) -> str:
+        return as_latex(self.name, system_rows(self))
 
 
 def assemble(context: Context, parts: Structure | Mechanism | None, name: Any) -> System:

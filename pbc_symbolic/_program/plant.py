@@ -28,6 +28,7 @@ class Plant:
     g: list[list[Node]]
     scope: Scope  # lowers any expression of the states and parameters
     M: list[list[Node]] | None = None  # the inertia matrix of a mechanism
+    definite: bool = False  # M is proved positive definite at every q, as for most robots
 
     def dynamics(self, u: Sequence[Node]) -> list[Node]:
         """Return x'."""
@@ -79,7 +80,8 @@ def lower_plant(system: System, free: Mapping[str, Node] | None = None) -> Plant
     T = dot(p, v) / 2
     scope.M, scope.energies = M, {"V": (V, grad_V), "T": (T, [-s for s in slopes] + v)}
     grad_q = [a - b for a, b in zip(grad_V, slopes, strict=True)]
-    return Plant(x, T + V, grad_q + v, F, g, scope, M)
+    definite = bool(mechanism.robot and mechanism.robot.definite)
+    return Plant(x, T + V, grad_q + v, F, g, scope, M, definite)
 
 
 def _nodes(values: Iterable[Operand]) -> list[Node]:

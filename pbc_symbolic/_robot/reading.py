@@ -189,10 +189,14 @@ def _check_inertias(
     links: Mapping[str, Link], joints: Sequence[Joint], motions: Mapping[str, Motion]
 ) -> None:
     """Refuse a negative moment of inertia in a link that moves, beyond the file's rounding."""
-    moving: dict[str, np.ndarray] = {}
+    moving, bad = set(), []
     for joint in joints:
         if joint.parent in moving or motions[joint.name].coordinate is not None:
-            moving[joint.child] = np.linalg.eigvalsh(links[joint.child].inertia)
-    if bad := [name for name, moments in moving.items() if moments[0] < -1e-4 * abs(moments[2])]:
+            moving.add(joint.child)
+            link = links[joint.child]
+            least, _, most = np.linalg.eigvalsh(link.inertia)
+            if least < -1e-4 * abs(most) - 1e-15 * link.mass:
+                bad.append(joint.child)
+    if bad:
         fix = "has a negative principal moment of inertia; check its <inertia>"
         raise ModelError(*(f"link {brief(name)} {fix}" for name in bad))

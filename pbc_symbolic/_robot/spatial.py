@@ -31,7 +31,7 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 class Turn(NamedTuple):
-    """An inner frame, turned about one axis of an outer frame by the angle of cosine c and sine s."""
+    """An inner frame, turned about an axis of an outer one by the angle of cosine c and sine s."""
 
     axis: int
     c: Any
