@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 import sys
 from fractions import Fraction
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ class Interval:
         if not isinstance(value, Fraction):
             return Interval(value)
         near = float(max(Fraction(-HUGE), min(value, Fraction(HUGE))))
+        if near == value:
+            return Interval(near)
         return Interval(
             near if near <= value else math.nextafter(near, -math.inf),
             near if near >= value else math.nextafter(near, math.inf),
@@ -130,20 +133,17 @@ def _corners(operation: np.ufunc, a: Interval, b: Interval) -> Interval:
         for x in ((a.low,) if a.low is a.high else (a.low, a.high))
         for y in ((b.low,) if b.low is b.high else (b.low, b.high))
     ]
-    low = high = values[0]
-    if any(np.isnan(value).any() for value in values):
+    low, high = reduce(np.minimum, values), reduce(np.maximum, values)
+    if np.minimum.reduce(np.abs(low * high), axis=None, initial=1.0) > 0:  # no zero and no NaN
+        return outward(low, high, absolute=TINY)
+    if np.isnan(low).any():
         # 0 * inf counts as 0; beside inf / inf, other corners give both 0 and the unbounded side.
         undefined = np.isnan(a.low) | np.isnan(b.low)
         values = [np.where(np.isnan(value) & ~undefined, 0.0, value) for value in values]
-        low = high = values[0]
-    for value in values[1:]:
-        low, high = np.minimum(low, value), np.maximum(high, value)
-    result = outward(low, high, absolute=TINY)
-    if low.all() and high.all():
-        return result
+        low, high = reduce(np.minimum, values), reduce(np.maximum, values)
     up_a, up_b, down_a, down_b = a.low >= 0, b.low >= 0, a.high <= 0, b.high <= 0
     zero = up_a & down_a | up_b & down_b
-    return result.clip(
+    return outward(low, high, absolute=TINY).clip(
         np.where(zero | up_a & up_b | down_a & down_b, 0.0, -np.inf),
         np.where(zero | up_a & down_b | down_a & up_b, 0.0, np.inf),
     )

@@ -1,0 +1,122 @@
+"""The result of `certify`."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pbc_symbolic._errors import ModelError
+from pbc_symbolic._verdict import Verdict
+
+
+def _no_states() -> np.ndarray:
+    return np.empty((0, 0))
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What is proved about the region {x in box: H_d(x) < level}.
+
+    Attributes
+    ----------
+    stable : Verdict
+        The region is in the domain, no motion leaves it, and the target is the only stationary
+        point of H_d in it, with a positive definite Hessian.
+    converges : Verdict
+        Also, every motion that starts in the region tends to the target.
+    level : float or None
+        In the units of ``controller.energy``; None if no region is proved.
+    box : mapping of str to (float, float), or None
+    coverage : float or None
+        The share of the task's starts in the region, by sampling; None without a task.
+    target : mapping of str to (float, float)
+        The range of targets for which it holds; the ends are equal for a single one.
+    counterexamples, counterexample_targets : ndarray, shape (count, states)
+        States that keep the region from covering the starts, and the target for each.
+    """
+
+    stable: Verdict
+    converges: Verdict
+    level: float | None = None
+    box: Mapping[str, tuple[float, float]] | None = None
+    coverage: float | None = None
+    target: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    counterexamples: np.ndarray = field(default_factory=_no_states, compare=False, repr=False)
+    counterexample_targets: np.ndarray = field(
+        default_factory=_no_states, compare=False, repr=False
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("counterexamples", "counterexample_targets"):
+            states = np.asarray(getattr(self, name), dtype=float)
+            object.__setattr__(
+                self, name, states if len(states) else np.empty((0, len(self.target)))
+            )
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("stable", str(self.stable)), ("converges", str(self.converges))]
+        if any(low != high for low, high in self.target.values()):
+            rows.append(("targets", _ranges(self.target)))
+        elif self.target:
+            rows.append(("target", _ranges(self.target)))
+        if self.box is not None:
+            rows += [("region", f"H_d < {self.level:.6g} in the box"), ("box", _ranges(self.box))]
+        if self.coverage is not None:
+            share = int(1000 * self.coverage) / 10  # never rounded up to 100
+            rows.append(("coverage", f"{share:g}% of the task's starts"))
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name:<10} {text}" for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">'
+        rows = (
+            f"<tr><th>{name}</th>{cell}{html.escape(text)}</td></tr>" for name, text in self._rows()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the certificate as plain data."""
+        return {
+            "stable": self.stable.to_json(),
+            "converges": self.converges.to_json(),
+            "level": self.level,
+            "box": self.box and {name: list(ends) for name, ends in self.box.items()},
+            "coverage": self.coverage,
+            "target": {name: list(ends) for name, ends in self.target.items()},
+            "counterexamples": self.counterexamples.tolist(),
+            "counterexample_targets": self.counterexample_targets.tolist(),
+        }
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Certificate:
+        """Read what `to_json` returned. Nothing is proved again."""
+        try:
+            return cls(
+                Verdict(**data["stable"]),
+                Verdict(**data["converges"]),
+                data["level"],
+                data["box"] and _pairs(data["box"]),
+                data["coverage"],
+                _pairs(data["target"]),
+                data["counterexamples"],
+                data["counterexample_targets"],
+            )
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise ModelError(f"this is not a certificate: {error!r}") from None
+
+
+def _pairs(ranges: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    return {name: (float(low), float(high)) for name, (low, high) in ranges.items()}
+
+
+def _ranges(ranges: Mapping[str, tuple[float, float]]) -> str:
+    return ", ".join(
+        f"{name} = {low:.6g}" if low == high else f"{name} in [{low:.6g}, {high:.6g}]"
+        for name, (low, high) in ranges.items()
+    )

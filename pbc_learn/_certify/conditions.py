@@ -1,0 +1,97 @@
+"""Conditions that must hold at every state of a region."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pbc_symbolic._program.derivative import gradient
+from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.linalg import product, transpose
+from pbc_symbolic._program.node import Node, ordered, total
+
+from .functions import Coordinates, Function, as_matrices, as_symmetric, upper_triangle
+from .loop import Loop
+from .matrices import definite, finite, full_rank
+from .search import Examine, Findings
+from .structure import roughness
+
+Matrix = Sequence[Sequence[Node]]
+
+
+class Condition:
+    """Some nodes are defined, their roughness is zero, and a matrix of them passes a test."""
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        defined: Sequence[Node],
+        rough: Node,
+        entries: Sequence[Node] = (),
+        test: Callable[[Interval], np.ndarray] | None = None,
+    ) -> None:
+        self._function = Function(coordinates, defined=defined, rough=[rough], entries=entries)
+        self._test = test
+        used = set(ordered([*defined, rough, *entries]))
+        self.involved = np.array([variable in used for variable in coordinates.variables])
+
+    def holds(self, cells: Interval) -> np.ndarray:
+        """Tell on which cells it is proved."""
+        found = self._function.on(cells)
+        holds = ~np.isnan(found["defined"].low).any(1) & (found["rough"].high[:, 0] == 0)
+        return holds if self._test is None else holds & self._test(found["entries"])
+
+
+def failures(
+    holds: Callable[[Interval], np.ndarray],
+    involved: np.ndarray,
+    bound: Callable[[Interval], Findings],
+) -> Examine:
+    """Return a search for the states where a condition fails; ``bound`` bounds their energy."""
+
+    def examine(cells: Interval, goal: float) -> Findings:
+        failing = ~holds(cells)
+        bounds = np.full(len(failing), np.inf)
+        if failing.any():
+            bounds[failing] = bound(cells[failing]).bound
+        # Once a cell is known to fail at its centre, only its energy is left to narrow down.
+        certain = ~holds(Interval(cells.middle))
+        return Findings(bounds, np.where(certain[:, None] | involved, np.nan, 0.0), failing)
+
+    return examine
+
+
+def law_is_defined(loop: Loop, grad_H: Sequence[Node]) -> Condition:
+    """g has full rank, what the input is made of is defined, and the closed loop is continuous."""
+    plant, coordinates = loop.plant, loop.coordinates
+    closed = [entry for row in (*loop.F_d, *plant.g) for entry in row]
+    defined = [*closed, *(entry for row in plant.F for entry in row), *grad_H]
+    rough = roughness(closed, coordinates.variables, order=0)
+    gram = upper_triangle(product(transpose(plant.g), plant.g))
+    inputs = len(plant.g[0])
+    if not inputs:
+        return Condition(coordinates, defined, rough)
+    return Condition(coordinates, defined, rough, gram, lambda a: definite(as_symmetric(a, inputs)))
+
+
+def is_smooth_and_definite(matrix: Matrix, coordinates: Coordinates) -> Condition:
+    """A symmetric matrix is differentiable and positive definite."""
+    entries, variables = upper_triangle(matrix), coordinates.variables
+    return Condition(
+        coordinates,
+        gradient(total(entries), variables),
+        roughness(entries, variables, order=1),
+        entries,
+        lambda upper: definite(as_symmetric(upper, len(matrix))),
+    )
+
+
+def has_full_rank(matrix: Matrix, rough: Node, coordinates: Coordinates) -> Condition:
+    """The columns of a matrix are independent."""
+
+    def test(entries: Interval) -> np.ndarray:
+        A = as_matrices(entries, len(matrix))
+        return full_rank(A, finite(1 / A.magnitude.max(1, keepdims=True), 1.0))
+
+    return Condition(coordinates, [], rough, [entry for row in matrix for entry in row], test)

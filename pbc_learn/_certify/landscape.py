@@ -1,0 +1,132 @@
+"""The function whose shape is proved: H_d, or only the potential where H_d is that of a mechanism.
+
+Let H_d = pᵀM⁻¹(q) p / 2 + V_d(q), with M positive definite on the box. Its stationary points are
+those of V_d with p = 0, it is at least V_d, and where |p_i| = P it is at least V_d + P² / (2 M_ii).
+So the proof needs only the coordinates q.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pbc_symbolic._program.derivative import gradient, jacobian
+from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.linalg import solve_definite
+from pbc_symbolic._program.node import ZERO, Node, substitute
+
+from .conditions import Condition, is_smooth_and_definite, law_is_defined
+from .functions import Function
+from .loop import Loop
+from .structure import collect, degrees
+from .surface import Surface
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """H_d at zero momenta. Without momenta it is H_d itself."""
+
+    loop: Loop
+    positions: list[int]
+    momenta: list[int]
+    potential: Node
+    surface: Surface
+    law: Condition  # of the whole state
+    inertia: Condition | None  # None where there is nothing to prove
+    masses: list[Node]  # the diagonal of M
+
+    @property
+    def columns(self) -> list[int]:
+        """Where its coordinates stand among those of the loop."""
+        return [*self.positions, *range(len(self.loop.names), len(self.loop.coordinates.variables))]
+
+    def at_rest(self, points: np.ndarray) -> np.ndarray:
+        """Complete points with zero momenta."""
+        states = np.zeros((len(points), len(self.loop.coordinates.variables)))
+        states[:, self.columns] = points
+        return states
+
+    def with_any_momenta(self, cells: Interval) -> Interval:
+        """Complete cells with every momentum of the domain."""
+        low, high = self.at_rest(cells.low), self.at_rest(cells.high)
+        low[:, self.momenta] = self.loop.domain.low[self.momenta]
+        high[:, self.momenta] = self.loop.domain.high[self.momenta]
+        return Interval(low, high)
+
+    def momentum_bounds(self, cell: Interval, level: float) -> np.ndarray:
+        """Bound each |p_i| below the level, given that V_d is least at the target."""
+        coordinates = self.surface.coordinates
+        masses = Function(coordinates, M=self.masses)
+        for halvings in (8, 12, 15):
+            cells = _grid(cell, halvings)
+            least = self.surface.value.on(coordinates.target_of(cells))["value"]
+            squares = (2 * (level - least) * masses.on(cells)["M"]).high.max(0)
+            if np.isfinite(squares).all():
+                break
+        return np.sqrt(squares) * 1.001
+
+    def at_momentum(self, index: int, size: float) -> Surface:
+        """Return the least H_d among the states with this size of one momentum."""
+        kinetic = size / self.masses[index] * size / 2
+        return Surface(self.potential + kinetic, self.surface.coordinates)
+
+
+def survey(loop: Loop) -> Landscape:
+    """Find the fewest coordinates that a proof needs."""
+    for momenta in _possible_momenta(loop):
+        landscape = _without(loop, momenta)
+        targets = landscape.surface.coordinates.targets
+        centre = landscape.surface.coordinates.target_of(Interval(targets.middle))
+        if landscape.law.holds(landscape.with_any_momenta(centre)).all() and (
+            landscape.inertia is None or landscape.inertia.holds(centre).all()
+        ):
+            return landscape
+    law = law_is_defined(loop, loop.plant.grad_H)
+    return Landscape(loop, list(range(len(loop.names))), [], loop.H_d, loop.surface, law, None, [])
+
+
+def _possible_momenta(loop: Loop) -> Iterator[list[int]]:
+    """Yield sets of states, zero at the target, of which H_d is a quadratic form plus a rest."""
+    n, x = len(loop.names), loop.plant.x
+    choices = [] if n % 2 else [list(range(n // 2, n)), list(range(1, n, 2))]
+    if n > 4:  # such as a mechanism with a circuit
+        choices += [list(range(first, n)) for first in range(n // 2 + 1, n)]
+    for momenta in choices:
+        if all(loop.coordinates.target[i] is ZERO for i in momenta):
+            found = degrees([loop.H_d], [x[i] for i in momenta]).get(loop.H_d)
+            if found in ({0, 2}, {2}):
+                yield momenta
+
+
+def _without(loop: Loop, momenta: list[int]) -> Landscape:
+    plant, whole = loop.plant, loop.coordinates
+    positions = [i for i in range(len(plant.x)) if i not in momenta]
+    q, p = [plant.x[i] for i in positions], [plant.x[i] for i in momenta]
+    coordinates = replace(whole, states=q, target=[whole.target[i] for i in positions])
+    potential, V = substitute([loop.H_d, plant.H], dict.fromkeys(p, ZERO))
+    added = collect(loop.H_d - plant.H, whole.variables, whole.weights)
+    if plant.M and p == plant.x[len(plant.M) :] and degrees([added], p).get(added) == {0}:
+        # The plant's own M is far easier to bound than its inverse.
+        inertia = None if loop.definite_inertia else is_smooth_and_definite(plant.M, coordinates)
+        masses = [row[i] for i, row in enumerate(plant.M)]
+        grad_H = gradient(V, q)
+    else:
+        inverse = jacobian(gradient(loop.H_d, p), p)
+        inverse = [substitute(row, dict.fromkeys(p, ZERO)) for row in inverse]
+        inertia = is_smooth_and_definite(inverse, coordinates)
+        units = np.eye(len(p)).tolist()
+        masses = [solve_definite(inverse, unit)[i] for i, unit in enumerate(units)]
+        grad_H = plant.grad_H
+    surface, law = Surface(potential, coordinates), law_is_defined(loop, grad_H)
+    return Landscape(loop, positions, momenta, potential, surface, law, inertia, masses)
+
+
+def _grid(cell: Interval, halvings: int) -> Interval:
+    for count in range(halvings):
+        axis = count % cell.low.shape[1]
+        low, high = cell.low.copy(), cell.high.copy()
+        low[:, axis] = high[:, axis] = cell.middle[:, axis]
+        cell = Interval(np.vstack([cell.low, low]), np.vstack([high, cell.high]))
+    return cell

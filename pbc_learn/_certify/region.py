@@ -1,0 +1,218 @@
+"""Find and prove the largest region {x in box: H_d(x) < level}."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.node import substitute
+
+from .boxes import Limit, Plan, Planner, faces_of
+from .conditions import failures
+from .functions import Coordinates
+from .landscape import Landscape
+from .search import TOLERANCE, Outcome, Search
+from .surface import Surface
+
+
+@dataclass(frozen=True)
+class Region:
+    """What was proved on a box; it is empty if the level is not above the target's energy."""
+
+    box: Interval
+    level: float
+    limit: Limit
+    obstacle: np.ndarray | None = None  # where, in the coordinates of the landscape
+
+
+class RegionFinder:
+    """Proposes boxes and proves them, small ones first, so that it can be stopped at any time."""
+
+    def __init__(self, landscape: Landscape, hessian: np.ndarray, deadline: float) -> None:
+        self.landscape, self.surface, self.loop = landscape, landscape.surface, landscape.loop
+        self.coordinates = coordinates = self.surface.coordinates
+        cell = coordinates.targets
+        points = cell.low + np.random.default_rng(0).random((256, 1)) * (cell.high - cell.low)
+        self.floor = float(self.surface.at(coordinates.target_near(points)).max())
+        self.search = Search(self.floor, deadline, self.surface.batch)
+        domain = self.loop.domain[landscape.positions]
+        self.planner = Planner(self.surface, domain, self._scale(), self.floor, hessian)
+        self.obstacles: list[np.ndarray] = []
+        #: Why the last proof got no further.
+        self.limit = Limit.NARROW
+
+    @cached_property
+    def needed(self) -> float:
+        """The height above the target of the highest start; NaN if there are none."""
+        heights = self.loop.energy(np.vstack(self.loop.sampled_starts)) - self.floor
+        return float(heights[heights > 0].max()) if (heights > 0).any() else np.nan
+
+    def _scale(self) -> np.ndarray:
+        """Return a length for each state that is natural to the problem."""
+        positions, starts = self.landscape.positions, self.loop.starts
+        targets = self.coordinates.targets[0, : len(positions)]
+        width = (self.loop.domain.high - self.loop.domain.low)[positions]
+        scale = np.where(np.isfinite(width), width, np.maximum(targets.magnitude, 1.0))
+        if starts is None:
+            return scale
+        spread = (starts[positions] - targets).magnitude
+        return np.where(spread > 1e-9 * targets.magnitude, spread, scale)
+
+    def largest(self) -> Region | None:
+        """Return the best region that is proved by the deadline."""
+        best = None
+        for _ in range(6):
+            left = self.search.deadline - time.monotonic()
+            plans = self.planner.grow(time.monotonic() + left / 2)
+            for plan in self._stages(plans):
+                if best is not None and self._reaches(best.level, plan.level):
+                    continue
+                region = self.prove(plan)
+                self.limit = region.limit
+                if region.level > (self.floor if best is None else best.level):
+                    best = region
+                if not self._reaches(region.level, plan.level):
+                    break
+            else:
+                break
+            if region.obstacle is None or region.limit == Limit.TIME:
+                break
+            self._avoid(region)
+        if self.planner.summit is not None:
+            self.obstacles.append(self.planner.summit)
+        return best and replace(best, limit=self.limit)
+
+    def _reaches(self, level: float, planned: float) -> bool:
+        return level >= planned - 3 * TOLERANCE * (planned - self.floor)
+
+    def _stages(self, plans: list[Plan]) -> Iterator[Plan]:
+        if not plans:
+            return
+        heights = np.array([plan.level - self.floor for plan in plans])
+        last = (1 - TOLERANCE / 2) * heights[-1]
+        if self.planner.limit is Limit.FAR:
+            # Nothing is in the way, so there is no largest level: stop well past the starts.
+            scale = self.planner.scale[self.planner.axis]
+            near = [(plan.offsets <= 10 * scale).all() for plan in plans]
+            enough = heights[near].max(initial=0) if np.isnan(self.needed) else 1.5 * self.needed
+            last = min(last, enough)
+        first = last if np.isnan(self.needed) else min(last, 1.02 * self.needed)
+        wanted = [first / 256, first / 16, first / 4, first] if self.surface.size > 2 else [first]
+        for index in np.unique(np.searchsorted(heights, [*wanted, last])):
+            yield plans[index]
+
+    def _avoid(self, region: Region) -> None:
+        """Tell the planner what it overlooked. A smaller box may allow a higher level."""
+        point = region.obstacle
+        assert point is not None
+        self.planner.seeds.append(point)
+        if region.limit != Limit.BOUNDARY:
+            self.obstacles.append(point)
+            nearer = point - 0.002 * (point - self.coordinates.target_near(point))
+            self.planner.excluded.append((nearer, region.level, region.limit))
+
+    def prove(self, plan: Plan) -> Region:
+        """Return the highest level that can be proved on a planned box."""
+        cell = self.coordinates.cell(plan.box)
+        level = plan.level - TOLERANCE * (plan.level - self.floor)
+        region = Region(self.loop.domain, level, self.planner.limit)
+        for limit, step in (
+            (Limit.INERTIA, self._inertia),
+            (Limit.BOUNDARY, self._boundary),
+            (Limit.LAW, self._law),
+            (Limit.STATIONARY, self._stationary),
+        ):
+            outcome = step(cell, region.level)
+            if outcome.level < region.level:
+                if limit is Limit.STATIONARY and outcome.rough:
+                    limit = Limit.ROUGH
+                limit = limit if outcome.finished else Limit.TIME
+                region = Region(region.box, outcome.level, limit, outcome.obstacle)
+            if not region.level > self.floor:
+                return region
+        region = self._with_momenta(cell, region)
+        return region if self._holds_targets(region.level) else replace(region, level=-np.inf)
+
+    def _inertia(self, cell: Interval, level: float) -> Outcome:
+        inertia = self.landscape.inertia
+        if inertia is None:
+            return Outcome(level)
+        # It must hold on the whole box: where M is indefinite, H_d falls below any level.
+        examine = failures(inertia.holds, inertia.involved, self.surface.bound)
+        outcome = self.search.lowest(cell, examine, None, np.inf)
+        return outcome if outcome.level == np.inf else replace(outcome, level=-np.inf)
+
+    def _boundary(self, cell: Interval, level: float) -> Outcome:
+        return self._least(self.surface, faces_of(cell, self.surface.size), level)
+
+    def _least(self, surface: Surface, cells: Interval, level: float) -> Outcome:
+        return self.search.lowest(cells, surface.bound, lambda at: (at, surface.at(at)), level)
+
+    def _law(self, cell: Interval, level: float) -> Outcome:
+        landscape = self.landscape
+        examine = failures(
+            lambda cells: landscape.law.holds(landscape.with_any_momenta(cells)),
+            landscape.law.involved[landscape.columns],
+            self.surface.bound,
+        )
+        return self.search.lowest(cell, examine, None, level)
+
+    def _stationary(self, cell: Interval, level: float) -> Outcome:
+        surface = self.surface
+        return self.search.lowest(
+            cell, surface.stationary, lambda at: surface.stationary_near(at, cell), level
+        )
+
+    def _with_momenta(self, cell: Interval, region: Region) -> Region:
+        """Add the momenta to the box, and lower the level if the domain leaves too little room."""
+        landscape, domain = self.landscape, self.loop.domain
+        low, high = domain.low.copy(), domain.high.copy()
+        positions, momenta = landscape.positions, landscape.momenta
+        low[positions], high[positions] = (
+            cell.low[0, : len(positions)],
+            cell.high[0, : len(positions)],
+        )
+        if not momenta:
+            return replace(region, box=Interval(low, high))
+        bounds = landscape.momentum_bounds(cell, region.level)
+        if not np.isfinite(bounds).all():
+            return Region(domain, -np.inf, Limit.INERTIA)
+        room = np.minimum(-low, high)[momenta]
+        for index in np.flatnonzero(bounds > room).tolist():
+            outcome = self._least(landscape.at_momentum(index, room[index]), cell, region.level)
+            if outcome.level < region.level:
+                limit = Limit.DOMAIN if outcome.finished else Limit.TIME
+                region = Region(domain, outcome.level, limit)
+        if region.level > self.floor:
+            bounds = np.fmin(bounds, landscape.momentum_bounds(cell, region.level))
+        low[momenta], high[momenta] = (
+            np.maximum(low[momenta], -bounds),
+            np.minimum(high[momenta], bounds),
+        )
+        return replace(region, box=Interval(low, high))
+
+    def _holds_targets(self, level: float) -> bool:
+        """Prove that H_d is below the level at every target."""
+        coordinates = self.coordinates
+        if self.surface.value.on(coordinates.targets)["value"].high[0, 0] < level:
+            return True
+        if not coordinates.set_points:
+            return False
+        # This is a small proof, and the region is lost without it.
+        search = Search(-level, time.monotonic() + 1.0)
+        goal = -(level + self.floor) / 2
+        depth = self._depth_of_targets
+        outcome = search.lowest(coordinates.ranges[None], depth.bound, None, goal)
+        return -outcome.level < level
+
+    @cached_property
+    def _depth_of_targets(self) -> Surface:
+        coordinates, points = self.coordinates, self.coordinates.set_points
+        at_target = dict(zip(coordinates.states, coordinates.target, strict=True))
+        (energy,) = substitute([self.landscape.potential], at_target)
+        return Surface(-energy, Coordinates(points, points, [], Interval([]), coordinates.weights))

@@ -1,0 +1,117 @@
+"""An energy on cells: a lower bound, and whether it may have another stationary point."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pbc_symbolic._program.derivative import gradient, jacobian
+from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.node import Node
+
+from .functions import Coordinates, Function, as_symmetric, other_zeros, upper_triangle
+from .matrices import centred, definite, excludes_zero, least_quadratic
+from .ridges import split_ridges
+from .search import Findings
+from .structure import collect, roughness
+
+
+class Curvature(NamedTuple):
+    """The Hessian on cells; NaN where the function may not be smooth."""
+
+    entries: Interval
+    below: Interval  # at each state, the Hessian is ⪰ a member of this
+
+
+class _Expansion(NamedTuple):
+    findings: Findings
+    gradient: Interval  # on the cell
+    central_gradient: Interval
+    curvature: Curvature
+    radius: np.ndarray
+
+
+class Surface:
+    """A scalar function of the coordinates, with the derivatives that bound it."""
+
+    def __init__(self, energy: Node, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+        self.size = len(coordinates.states)
+        variables = coordinates.variables
+        energy = collect(energy, variables, coordinates.weights)
+        slope = gradient(energy, variables)
+        self._ridges, rest = split_ridges(energy, variables, coordinates.weights)
+        self.value = Function(coordinates, value=[energy])
+        self.first_order = Function(coordinates, value=[energy], gradient=slope)
+        self._second_order = Function(
+            coordinates,
+            hessian=upper_triangle(jacobian(gradient(rest, variables), variables)),
+            rough=[roughness([energy], variables, order=1)],
+            value=[energy],
+            gradient=slope,
+        )
+        stationary = slope[: self.size]
+        entries = [entry for row in jacobian(stationary, variables) for entry in row]
+        self._newton = Function(coordinates, value=stationary, jacobian=entries)
+
+    @property
+    def batch(self) -> int:
+        """How many cells can be examined in a fraction of a second."""
+        cost = self._second_order.cost + len(self.coordinates.variables) ** 3
+        return int(np.clip(8e6 / cost, 32, 2048))
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Return the values at points, with no guarantee."""
+        return self.value.at(points)["value"][:, 0]
+
+    def curvature(self, cells: Interval) -> Curvature:
+        """Enclose the Hessian in every coordinate."""
+        return self._curvature(cells, self._second_order.on(cells))
+
+    def bound(self, cells: Interval, goal: float = np.inf) -> Findings:
+        """Bound the value from below."""
+        return self._expand(cells).findings
+
+    def stationary(self, cells: Interval, goal: float) -> Findings:
+        """Bound the value at the stationary points other than the target."""
+        found, slope, central_slope, curvature, radius = self._expand(cells)
+        states = slice(self.size)
+        clear = ~found.rough & (
+            (abs(slope[:, states]).low > 0).any(1)
+            | excludes_zero(central_slope[:, states], curvature.entries[:, states], radius)
+        )
+        # A function that is strictly convex on a cell with the target has no other there.
+        hopeful = ~clear & (found.bound < goal) & definite(curvature.below[:, states, states])
+        if hopeful.any():
+            spans = self.coordinates.spanning_target(cells[hopeful])
+            clear[hopeful] = definite(self.curvature(spans).below[:, states, states])
+        return found._replace(bound=np.where(clear, np.inf, found.bound))
+
+    def stationary_near(self, points: np.ndarray, cell: Interval) -> tuple[np.ndarray, np.ndarray]:
+        """Return stationary points in the cell other than the target, and their values."""
+        zeros = other_zeros(self._newton, self.coordinates, points, cell)
+        return zeros, self.at(zeros)
+
+    def _curvature(self, cells: Interval, found: dict[str, Interval]) -> Curvature:
+        smooth = (found["rough"].high == 0) & ~np.isnan(found["value"].low)
+        entries = below = found["hessian"].defined_where(smooth)
+        for ridge in self._ridges:
+            more_entries, more_below = ridge.hessian(cells)
+            entries, below = entries + more_entries, below + more_below
+        size = cells.low.shape[1]
+        return Curvature(as_symmetric(entries, size), as_symmetric(below, size))
+
+    def _expand(self, cells: Interval) -> _Expansion:
+        centre, radius = centred(cells)
+        whole, central = self._second_order.on(cells), self.first_order.on(Interval(centre))
+        curvature = self._curvature(cells, whole)
+        rough = np.isnan(curvature.entries.low).any((1, 2))
+        value = central["value"][:, 0]
+        mean_value = value + (whole["gradient"] * Interval(-radius, radius)).sum(1)
+        taylor = value + least_quadratic(central["gradient"], curvature.below, radius)
+        expanded = np.where(rough, np.nan, np.fmax(mean_value.low, taylor.low))
+        bound = np.fmax(np.fmax(whole["value"].low[:, 0], expanded), -np.inf)
+        sensitivity = np.sqrt(np.diagonal(curvature.entries.magnitude, axis1=1, axis2=2))
+        findings = Findings(bound, sensitivity, rough)
+        return _Expansion(findings, whole["gradient"], central["gradient"], curvature, radius)
