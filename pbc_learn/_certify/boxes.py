@@ -140,6 +140,7 @@ class Planner:
             # Newton's step for the root of the height, which is exact for a quadratic.
             height = np.maximum(plan.values - self.floor, 0.1 * (aim - self.floor))
             rise = 2 * (np.sqrt(height * (aim - self.floor)) - height)
+            rise += np.maximum(self.floor - plan.values, 0.0)
             away = np.abs(self._away(plan.points)[np.arange(2 * size), self.axis])
             push = np.where(low & plan.rising, np.minimum(rise / plan.slopes, 0.5 * away), 0.0)
             plan = self._faces(np.minimum(plan.offsets + push, self.reach), plan)

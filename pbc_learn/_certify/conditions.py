@@ -15,7 +15,6 @@ from .functions import Coordinates, Function, as_matrices, as_symmetric, upper_t
 from .loop import Loop
 from .matrices import definite, finite, full_rank
 from .search import Examine, Findings
-from .structure import roughness
 
 Matrix = Sequence[Sequence[Node]]
 
@@ -67,7 +66,7 @@ def law_is_defined(loop: Loop, grad_H: Sequence[Node]) -> Condition:
     plant, coordinates = loop.plant, loop.coordinates
     closed = [entry for row in (*loop.F_d, *plant.g) for entry in row]
     defined = [*closed, *(entry for row in plant.F for entry in row), *grad_H]
-    rough = roughness(closed, coordinates.variables, order=0)
+    rough = coordinates.roughness(closed, order=0)
     gram = upper_triangle(product(transpose(plant.g), plant.g))
     inputs = len(plant.g[0])
     if not inputs:
@@ -81,7 +80,7 @@ def is_smooth_and_definite(matrix: Matrix, coordinates: Coordinates) -> Conditio
     return Condition(
         coordinates,
         gradient(total(entries), variables),
-        roughness(entries, variables, order=1),
+        coordinates.roughness(entries, order=1),
         entries,
         lambda upper: definite(as_symmetric(upper, len(matrix))),
     )

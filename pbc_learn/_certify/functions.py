@@ -15,7 +15,7 @@ from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.program import Program
 
 from .matrices import finite
-from .structure import Weights
+from .structure import Weights, roughness
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class Coordinates:
     def targets(self) -> Interval:
         """The cell of every target."""
         return self.target_of(self.cell(Interval(np.zeros(len(self.states)))))
+
+    def roughness(self, outputs: Sequence[Node], order: int) -> Node:
+        """As `structure.roughness`, in the states; in the set points, ask only for continuity."""
+        return roughness(outputs, self.states, order) + roughness(outputs, self.set_points, 0)
 
     def cell(self, box: Interval) -> Interval:
         """Return a box of states, with every set point, as a batch of one cell."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -55,14 +56,21 @@ class Landscape:
         high[:, self.momenta] = self.loop.domain.high[self.momenta]
         return Interval(low, high)
 
+    @cached_property
+    def floor(self) -> Interval:
+        """Bounds on H_d at every target."""
+        coordinates = self.surface.coordinates
+        at_target = dict(zip(coordinates.states, coordinates.target, strict=True))
+        function = Function(coordinates, value=substitute([self.potential], at_target))
+        cells = _grid(coordinates.targets, 12 if coordinates.set_points else 0)
+        values = function.on(cells)["value"]
+        return Interval(values.low.min(), values.high.max())
+
     def momentum_bounds(self, cell: Interval, level: float) -> np.ndarray:
         """Bound each |p_i| below the level, given that V_d is least at the target."""
-        coordinates = self.surface.coordinates
-        masses = Function(coordinates, M=self.masses)
+        masses = Function(self.surface.coordinates, M=self.masses)
         for halvings in (8, 12, 15):
-            cells = _grid(cell, halvings)
-            least = self.surface.value.on(coordinates.target_of(cells))["value"]
-            squares = (2 * (level - least) * masses.on(cells)["M"]).high.max(0)
+            squares = (2 * (level - self.floor) * masses.on(_grid(cell, halvings))["M"]).high.max(0)
             if np.isfinite(squares).all():
                 break
         return np.sqrt(squares) * 1.001

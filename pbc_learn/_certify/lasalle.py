@@ -26,7 +26,7 @@ from .landscape import Landscape
 from .matrices import centred, excludes_zero, full_rank
 from .region import Region
 from .search import Findings, Outcome, Search
-from .structure import collect, roughness
+from .structure import collect
 
 # Work is the number of states times the operations in the constraints and their derivatives.
 _MOST_WORK = 40_000
@@ -119,7 +119,7 @@ class LaSalle:
             self._eliminate(rows, tried)
             if len(self.vanishing) == n:
                 return "every momentum is damped, and only the target can stay at rest"
-        rough = roughness([self.loop.H_d], self.coordinates.variables, order=2)
+        rough = self.coordinates.roughness([self.loop.H_d], order=2)
         differentiated: set[int] = set()
         while (new := self.vanishing - differentiated) and time.monotonic() < self.search.deadline:
             columns = transpose(self.loop.F_d)
@@ -217,7 +217,7 @@ class _Zeros:
             self.loop.H_d,
             *(entry for row in (*self.loop.F_d, *self.loop.plant.g) for entry in row),
         ]
-        rough = roughness(parts, variables, order=2)
+        rough = coordinates.roughness(parts, order=2)
         self.values = Function(coordinates, value=equations)
         self.slopes = Function(coordinates, value=equations, jacobian=entries, rough=[rough])
 

@@ -39,7 +39,7 @@ def prove(loop: Loop, seconds: float) -> Certificate:
             search = replace(finder.search, deadline=deadline, batch=2048)
             converges, level = LaSalle(landscape, region, search).verdict()
             if not converges and level > finder.floor:
-                converges, region = _settle_for(level, converges, region, finder)
+                converges, region = _settle_for(level, region, finder)
             certificate = Certificate(
                 stable=_stable(landscape, region),
                 converges=converges,
@@ -99,21 +99,21 @@ def _stable(landscape: Landscape, region: Region) -> Verdict:
     names = landscape.loop.names
     method = "interval branch and bound"
     if landscape.momenta:
-        method += " in " + ", ".join(names[i] for i in landscape.positions)
+        positions = [names[i] for i in landscape.positions]
+        method += " in " + (", ".join(positions) if len(positions) < 4 else "the coordinates")
     return Verdict("proved", f"{method}; the level is limited by {region.limit}")
 
 
-def _settle_for(
-    level: float, verdict: Verdict, region: Region, finder: RegionFinder
-) -> tuple[Verdict, Region]:
+def _settle_for(level: float, region: Region, finder: RegionFinder) -> tuple[Verdict, Region]:
     """Use convergence that is proved up to a level, if little of the region is lost."""
     lower = replace(region, level=min(level, region.level))
     if level - finder.floor < 0.98 * (region.level - finder.floor):
         if _coverage(finder.loop, lower) != 1:
-            method = f"{verdict.method}, but only where H_d < {level:.6g}"
-            return replace(
-                verdict, method=method.replace("only the linearisation", "the linearisation")
-            ), region
+            method = (
+                "the linearisation is asymptotically stable, and LaSalle's step is established "
+                f"only where H_d < {level:.6g}"
+            )
+            return Verdict("undecided", method), region
         lower = replace(lower, limit=Limit.LASALLE)
     method = (
         "LaSalle's principle: by branch and bound, the dissipation and its derivatives along a "

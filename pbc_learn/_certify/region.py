@@ -10,11 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from pbc_symbolic._program.interval import Interval
-from pbc_symbolic._program.node import substitute
 
 from .boxes import Limit, Plan, Planner, faces_of
 from .conditions import failures
-from .functions import Coordinates
 from .landscape import Landscape
 from .search import TOLERANCE, Outcome, Search
 from .surface import Surface
@@ -35,10 +33,8 @@ class RegionFinder:
 
     def __init__(self, landscape: Landscape, hessian: np.ndarray, deadline: float) -> None:
         self.landscape, self.surface, self.loop = landscape, landscape.surface, landscape.loop
-        self.coordinates = coordinates = self.surface.coordinates
-        cell = coordinates.targets
-        points = cell.low + np.random.default_rng(0).random((256, 1)) * (cell.high - cell.low)
-        self.floor = float(self.surface.at(coordinates.target_near(points)).max())
+        self.coordinates = self.surface.coordinates
+        self.floor = float(landscape.floor.high)
         self.search = Search(self.floor, deadline, self.surface.batch)
         domain = self.loop.domain[landscape.positions]
         self.planner = Planner(self.surface, domain, self._scale(), self.floor, hessian)
@@ -135,8 +131,7 @@ class RegionFinder:
                 region = Region(region.box, outcome.level, limit, outcome.obstacle)
             if not region.level > self.floor:
                 return region
-        region = self._with_momenta(cell, region)
-        return region if self._holds_targets(region.level) else replace(region, level=-np.inf)
+        return self._with_momenta(cell, region)
 
     def _inertia(self, cell: Interval, level: float) -> Outcome:
         inertia = self.landscape.inertia
@@ -195,24 +190,3 @@ class RegionFinder:
             np.minimum(high[momenta], bounds),
         )
         return replace(region, box=Interval(low, high))
-
-    def _holds_targets(self, level: float) -> bool:
-        """Prove that H_d is below the level at every target."""
-        coordinates = self.coordinates
-        if self.surface.value.on(coordinates.targets)["value"].high[0, 0] < level:
-            return True
-        if not coordinates.set_points:
-            return False
-        # This is a small proof, and the region is lost without it.
-        search = Search(-level, time.monotonic() + 1.0)
-        goal = -(level + self.floor) / 2
-        depth = self._depth_of_targets
-        outcome = search.lowest(coordinates.ranges[None], depth.bound, None, goal)
-        return -outcome.level < level
-
-    @cached_property
-    def _depth_of_targets(self) -> Surface:
-        coordinates, points = self.coordinates, self.coordinates.set_points
-        at_target = dict(zip(coordinates.states, coordinates.target, strict=True))
-        (energy,) = substitute([self.landscape.potential], at_target)
-        return Surface(-energy, Coordinates(points, points, [], Interval([]), coordinates.weights))

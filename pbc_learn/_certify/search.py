@@ -59,7 +59,7 @@ class Search:
         # A row holds a cell's low and high corners, its widths as they matter, and its bound.
         pool = np.empty((0, 3 * size + 1))
         inherited = np.full(len(cells.low), -np.inf)
-        level, obstacle, rough, rounds = goal, None, False, 0
+        obstacle, rough, rounds = None, False, 0
         while True:
             found = examine(cells, goal)
             bound = np.fmax(found.bound, inherited)
@@ -74,13 +74,11 @@ class Search:
                 if len(values) and (aim := self._just_below(np.min(values))) < goal:
                     goal, obstacle, rough = aim, points[np.argmin(values)], bool(is_rough)
             pool = np.vstack([pool, np.column_stack([cells.low, cells.high, scores, bound])])
-            settled = pool[:, -1] >= goal
-            level = min(level, pool[settled, -1].min(initial=np.inf))
-            pool = pool[~settled]
+            pool = pool[pool[:, -1] < goal]
             if not len(pool):
-                return Outcome(float(level), obstacle, rough)
+                return Outcome(float(goal), obstacle, rough)
             if time.monotonic() > self.deadline:
-                return Outcome(float(min(level, pool[:, -1].min())), obstacle, finished=False)
+                return Outcome(float(pool[:, -1].min()), obstacle, finished=False)
             chosen, pool = _take_lowest(pool, self.batch // 2)
             chosen = _halve(chosen)
             while 2 * len(chosen) <= self.batch // 8:  # fewer cells take no less time

@@ -47,7 +47,8 @@ class Surface:
         self._second_order = Function(
             coordinates,
             hessian=upper_triangle(jacobian(gradient(rest, variables), variables)),
-            rough=[roughness([energy], variables, order=1)],
+            rough=[coordinates.roughness([energy], order=1)],
+            creased=[roughness([energy], variables, order=1)],  # across set points too
             value=[energy],
             gradient=slope,
         )
@@ -110,6 +111,7 @@ class Surface:
         value = central["value"][:, 0]
         mean_value = value + (whole["gradient"] * Interval(-radius, radius)).sum(1)
         taylor = value + least_quadratic(central["gradient"], curvature.below, radius)
+        taylor = taylor.defined_where(whole["creased"].high[:, 0] == 0)
         expanded = np.where(rough, np.nan, np.fmax(mean_value.low, taylor.low))
         bound = np.fmax(np.fmax(whole["value"].low[:, 0], expanded), -np.inf)
         sensitivity = np.sqrt(np.diagonal(curvature.entries.magnitude, axis1=1, axis2=2))

@@ -1,0 +1,51 @@
+"""Prove a region of attraction of a trained run, or of a model's design."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from pbc_symbolic import ModelError
+from pbc_symbolic._verdict import exit_status
+
+from ..outcome import Outcome
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "subject", metavar="RUN|MODEL", help="a run folder, a model file or a built-in model"
+    )
+    parser.add_argument(
+        "--target",
+        metavar="STATE",
+        help="for a set-point controller: 'q=1.5', 'q=-1:pi/2' or a value for every state, "
+        "'1.5,0' (default: the whole range)",
+    )
+    parser.add_argument(
+        "--budget",
+        "--timeout",
+        type=float,
+        default=30.0,
+        metavar="SECONDS",
+        help="then report the best region so far (default: %(default)g)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    from ..._certify.certify import certify
+
+    target = None if arguments.target is None else _target(arguments.target)
+    certificate = certify(arguments.subject, target=target, budget=arguments.budget)
+    status = exit_status([certificate.stable, certificate.converges])
+    return Outcome(str(certificate), certificate.to_json(), status)
+
+
+def _target(text: str) -> Any:
+    entries = [entry.rpartition("=") for entry in text.strip("[] ").split(",")]
+    names = [name.strip() for name, _, _ in entries]
+    values = [value.split(":") if ":" in value else value for _, _, value in entries]
+    if not any(names):
+        return values
+    if not all(names) or len(set(names)) < len(names):
+        raise ModelError("--target: name each state once, as in 'q1=1,q2=0', or name none")
+    return dict(zip(names, values, strict=True))
