@@ -124,7 +124,9 @@ class RegionFinder:
             (Limit.STATIONARY, self._stationary),
         ):
             outcome = step(cell, region.level)
-            if outcome.level < region.level:
+            if self._reaches(outcome.level, plan.level):
+                region = replace(region, level=outcome.level)
+            elif outcome.level < region.level:
                 if limit is Limit.STATIONARY and outcome.rough:
                     limit = Limit.ROUGH
                 limit = limit if outcome.finished else Limit.TIME
@@ -140,7 +142,7 @@ class RegionFinder:
         # It must hold on the whole box: where M is indefinite, H_d falls below any level.
         examine = failures(inertia.holds, inertia.involved, self.surface.bound)
         outcome = self.search.lowest(cell, examine, None, np.inf)
-        return outcome if outcome.level == np.inf else replace(outcome, level=-np.inf)
+        return replace(outcome, level=level if outcome.level == np.inf else -np.inf)
 
     def _boundary(self, cell: Interval, level: float) -> Outcome:
         return self._least(self.surface, faces_of(cell, self.surface.size), level)

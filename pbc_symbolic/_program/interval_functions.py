@@ -10,8 +10,8 @@ import numpy as np
 
 from .interval import EPS, TINY, Interval, outward
 
-#: The relative error assumed of numpy's elementary functions: at least 32 units in the last place.
-FUNCTION_ERROR = 32 * EPS
+#: numpy's functions are assumed to be within 16 EPS; this leaves room for composing two of them.
+FUNCTION_ERROR = 64 * EPS
 PI = Interval(math.pi, math.nextafter(math.pi, 4.0))
 
 _Enclosure = Callable[[Interval], Interval]
