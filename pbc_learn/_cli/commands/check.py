@@ -1,0 +1,52 @@
+"""Derive the matching equations and shapeable functions of a model, and verify its design."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from ..outcome import Outcome
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file, or a built-in model's name")
+    parser.add_argument("--latex", action="store_true", help="print a LaTeX document")
+    parser.add_argument(
+        "--timeout",
+        type=float,
+        default=60.0,
+        metavar="SECONDS",
+        help="what is not done by then is undecided (default: %(default)g)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    from pbc_symbolic import analyze, load, verify
+    from pbc_symbolic._analysis.analysis import OUT_OF_TIME, budget_of
+    from pbc_symbolic._present.formats import as_latex, as_text
+    from pbc_symbolic._present.sections import sections
+    from pbc_symbolic._verdict import exit_status
+
+    budget_of(arguments.timeout)
+    model = load(arguments.model)
+    system, design, budget = model.system, model.design, budget_of(arguments.timeout)
+    results: list[Any] = []
+    if design is not None and design.H_d is not None:
+        results.append(verify(system, design, timeout=0.7 * arguments.timeout))
+    # With F_d, the design's z are those of IDA-PBC, which verify has checked.
+    own = design.shapeable if design is not None and design.F_d is None else None
+    analysis = analyze(system, shapeable=own, timeout=max(budget.left, 1e-9))
+    results.insert(0, analysis)
+
+    verdicts = [verdict for result in results for verdict in result.verdicts]
+    if budget.left < 0.5 * arguments.timeout and (analysis.unfinished or results[-1].law is None):
+        verdicts.append(OUT_OF_TIME)
+    data: dict[str, Any] = {}
+    text = ""
+    if arguments.latex or not arguments.json:
+        parts = [section for result in results for section in sections(result)]
+        text = (as_latex if arguments.latex else as_text)(system.name, parts)
+    if arguments.json:
+        data = analysis.to_json() | ({"design": results[1].to_json()} if results[1:] else {})
+        data |= {"latex": text} if arguments.latex else {}
+    return Outcome(text, data, exit_status(verdicts))

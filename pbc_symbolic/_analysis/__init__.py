@@ -1,0 +1,1 @@
+"""The derivation for a plant, and the verification of a design."""

@@ -1,0 +1,114 @@
+"""Why energy balancing can shape so little, and what to try, in a control engineer's words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import sympy as sp
+
+from .._algebra.space import Space
+from .._algebra.tidy import length
+from .._model.names import listed
+from .distribution import Distribution
+from .integrals import Search
+from .structure import damping, product
+
+if TYPE_CHECKING:
+    from .._model.system import System
+
+_TRY_IDA = "Try IDA-PBC, which may also change the interconnection and damping: see pbc solve."
+
+
+def matching_matrix(
+    F: sp.MatrixBase, g: sp.MatrixBase, g_perp: sp.MatrixBase
+) -> sp.ImmutableMatrix:
+    """Return A = [g⊥Fᵀ; gᵀ]. An added energy H_a is admissible where A ∇H_a = 0."""
+    return sp.ImmutableMatrix(sp.Matrix.vstack(sp.Matrix(product(g_perp, F.T)), sp.Matrix(g.T)))
+
+
+def explain(
+    system: System,
+    g_perp: sp.MatrixBase,
+    distribution: Distribution,
+    conserved: Sequence[sp.Expr],
+) -> list[str]:
+    """Return a paragraph for each thing that limits energy balancing here."""
+    space, F, g = distribution.space, system.F, system.g
+    n, count = len(space.states), distribution.count
+    inputs = n - g_perp.rows
+    found = []
+    if conserved:
+        found.append(
+            f"{listed(list(map(str, conserved)))} is conserved whatever the input, so adding a function of "
+            "it gives the law u = 0 and moves nothing. Only equilibria with its initial value can "
+            "be reached."
+        )
+    mechanism = system.mechanism
+    if mechanism is not None and inputs < n // 2:
+        found.append(
+            f"Underactuation: {inputs} of {n // 2} degrees of freedom are driven. Energy balancing "
+            "adds potential only along the actuated directions, so it can stabilise a pose only "
+            "if the plant's own potential already curves upwards along the others. Otherwise the "
+            f"kinetic energy must be shaped too. {_TRY_IDA}"
+        )
+    if n - distribution.rank > count:
+        found.append(
+            f"Non-integrability: at each state {n - distribution.rank} gradient direction(s) satisfy the "
+            f"matching equations, but they twist from state to state, and only {count} function(s) "
+            "can follow them (Frobenius' theorem). The force directions are not gradients of any "
+            f"function of the state. {_TRY_IDA}"
+        )
+    if count > inputs + len(conserved):
+        found.append(
+            f"There are {count} shapeable functions for {inputs} input(s), as in a nonholonomic "
+            "system. A strict minimum of H_d is then stable, but the motion may come to rest "
+            "elsewhere; no smooth static feedback may be able to prevent that."
+        )
+    useful = count - len(conserved)
+    if useful < inputs and (obstacle := _dissipation(space, F, g, g_perp, count)):
+        found.append(obstacle)
+    if useful <= 0 and not found:
+        found.append(
+            "Damping is not the cause: no function of the state changes at a rate that is set by "
+            "the passive output alone, so the supplied energy cannot be written as a function of "
+            f"the state. {_TRY_IDA}"
+        )
+    if useful < inputs and not g_perp.rows:
+        found.append("Since g is square, every pair (F_d, H_d) matches: choose any that you like.")
+    return found
+
+
+def _dissipation(
+    space: Space, F: sp.MatrixBase, g: sp.MatrixBase, g_perp: sp.MatrixBase, count: int
+) -> str | None:
+    """Name the damping that acts on functions which could otherwise be shaped."""
+    R = damping(space, F)
+    if not R.values():
+        return None
+    same_structure = Distribution(space, product(g_perp, F))
+    for freer in (Distribution(space, matching_matrix(F + R, g, g_perp)), same_structure):
+        touched = {j for form in freer.forms().values() for j in form}
+        culprits = [j for j in sorted(touched) if R[j, j] != 0]
+        if freer.count > count and culprits:
+            break
+    else:
+        return None
+    names = [
+        f"{R[j, j]} on {space.states[j]}" if length(R[j, j]) < 30 else f"on {space.states[j]}"
+        for j in culprits
+    ]
+    text = (
+        f"Dissipation obstacle: the damping {listed(names)} acts on what would have to be shaped. "
+        "Energy balancing can draw only a finite energy from the source, so it cannot hold a state "
+        "at which this damping keeps consuming power. "
+    )
+    search = Search(same_structure)
+    search.run(seconds=1)
+    if same_structure.count > count and search.found and sum(map(length, search.found)) < 60:
+        functions = listed(list(map(str, search.found)))
+        return (
+            text
+            + f"Try IDA-PBC with F_d = F, which lets you add any function of {functions}: see pbc solve."
+        )
+    return text + _TRY_IDA

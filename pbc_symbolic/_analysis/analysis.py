@@ -1,0 +1,245 @@
+"""The derivation for a plant."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import sympy as sp
+
+from .._algebra.budget import Budget
+from .._algebra.space import Space
+from .._algebra.tidy import tidy
+from .._algebra.zero import is_zero, zero_test
+from .._errors import ModelError
+from .._model.design import bind_design
+from .._model.model import Design
+from .._model.system import System
+from .._present.result import Presentable
+from .._verdict import Verdict
+from .advice import explain, matching_matrix
+from .distribution import Distribution
+from .equations import fresh, homogeneous, ida_equations, unknown_gradient
+from .equilibria import Equilibria, assignable_equilibria
+from .integrals import Search
+from .structure import RankDrop, annihilator, left_inverse, passivity, product, rank_drops
+
+TIMEOUT = 60.0  # seconds
+OUT_OF_TIME = Verdict("undecided", "the time ran out, or an expression grew too large")
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis(Presentable):
+    """What `analyze` derived. A part that the time did not allow is None or empty.
+
+    Attributes
+    ----------
+    passive : Verdict
+        Whether F + Fᵀ ⪯ 0 on the domain.
+    annihilator : ImmutableMatrix
+        g⊥, with g⊥ g = 0. It has no rows if g is square.
+    matching_matrix, matching_equations
+        A = [g⊥Fᵀ; gᵀ], and the equations A ∇H_a = 0 on the energy that energy balancing adds.
+    ida_equations : tuple of Eq
+        g⊥F_d∇H_d = g⊥F∇H, in the unknowns F_d and H_d.
+    shapeable, shapeable_count
+        The functions z such that H_a = Φ(z) for any Φ, and how many there are.
+    complete : Verdict
+        Proved if ``shapeable`` holds them all. If not, ``remaining_equations`` define the rest.
+    given : tuple of (Expr, Verdict)
+        Each z that you proposed, and whether it solves the matching equations.
+    law : ImmutableMatrix
+        The input that adds Φ(z), before damping is injected.
+    equilibria : Equilibria
+        The assignable equilibria, with the input that holds them.
+    casimirs, casimir_count
+        The functions C with Fᵀ∇C = 0, which the unforced plant conserves whatever H is.
+    rank_drops : tuple of RankDrop
+        Where g, g⊥ or A has less than its usual rank.
+    advice, notes : tuple of str
+        What limits energy balancing and what to try; and what the results rest on.
+    unfinished : tuple of str
+        The parts that were given up.
+    """
+
+    system: System
+    passive: Verdict = OUT_OF_TIME
+    annihilator: sp.ImmutableMatrix | None = None
+    matching_matrix: sp.ImmutableMatrix | None = None
+    matching_equations: tuple[sp.Eq, ...] = ()
+    ida_equations: tuple[sp.Eq, ...] = ()
+    shapeable: tuple[sp.Expr, ...] = ()
+    shapeable_count: int | None = None
+    complete: Verdict = OUT_OF_TIME
+    remaining_equations: tuple[sp.Eq, ...] = ()
+    given: tuple[tuple[sp.Expr, Verdict], ...] = ()
+    law: sp.ImmutableMatrix | None = None
+    equilibria: Equilibria | None = None
+    casimirs: tuple[sp.Expr, ...] = ()
+    casimir_count: int | None = None
+    rank_drops: tuple[RankDrop, ...] = ()
+    advice: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    unfinished: tuple[str, ...] = ()
+
+    @property
+    def verdicts(self) -> tuple[Verdict, ...]:
+        """Every verdict in it."""
+        return (self.passive, self.complete, *(verdict for _, verdict in self.given))
+
+
+def analyze(
+    system: System, *, shapeable: Sequence[Any] | None = None, timeout: float | None = TIMEOUT
+) -> Analysis:
+    """Derive passivity, g⊥, the matching equations, the shapeable functions and the control law.
+
+    Parameters
+    ----------
+    system : System
+    shapeable : sequence of expressions, optional
+        Your own functions z. They are verified, and used where no linear function serves.
+    timeout : float or None
+        Seconds. What is not done by then is undecided, and what is done is kept.
+    """
+    budget = budget_of(timeout)
+    proposed = bind_design(system, Design(shapeable=() if shapeable is None else shapeable))
+    return _Derivation(system, proposed.shapeable, budget).run()
+
+
+def budget_of(timeout: float | None) -> Budget:
+    """Return the budget for a user's timeout."""
+    if timeout is not None and not (isinstance(timeout, Real) and timeout > 0):
+        raise ModelError(f"timeout: expected a positive number of seconds, not {timeout!r}")
+    return Budget(None if timeout is None else float(timeout))
+
+
+class _Derivation:
+    """Each step stores what it finds at once, so that an interruption loses only that step."""
+
+    def __init__(self, system: System, proposed: Sequence[sp.Expr], budget: Budget) -> None:
+        self.system, self.space, self.budget = system, Space.of(system), budget
+        self.found: dict[str, Any] = {"notes": (), "rank_drops": (), "unfinished": ()}
+        self.given = dict.fromkeys(proposed, OUT_OF_TIME)
+        self.search: Search | None = None
+
+    def run(self) -> Analysis:
+        found = self.found
+        self.step("passivity", self.passivity, 0.4)
+        if self.step("the matching equations", self.matching, 0.6):
+            self.step("your shapeable functions", self.check_given, 0.4)
+            self.step("the shapeable functions", self.shapeable, 0.8)
+            self.step("the IDA-PBC equations", self.ida, 0.3, 5)
+        if self.search is not None:
+            found["shapeable"] = tuple(self.search.found)
+            found["complete"] = _completeness(self.search)
+            self.step("the control law", self.law, 0.4, 10)
+            self.step("the advice", self.advice, 0.4, 5)
+        self.step("the assignable equilibria", self.equilibria, 0.5, 6)
+        self.step("the Casimirs", self.casimirs, 0.6, 5)
+        self.step("the sets where ranks drop", self.ranks, 1, 4)
+        return Analysis(self.system, given=tuple(self.given.items()), **found)
+
+    def step(
+        self, name: str, work: Callable[[], None], share: float, at_most: float = math.inf
+    ) -> bool:
+        try:
+            done = self.budget.run(work, False, share=share, at_most=at_most) is None
+        except ZeroDivisionError:
+            done = False
+            self.found["notes"] += (f"A divisor is identically zero in {name}.",)
+        self.found["unfinished"] += () if done else (name,)
+        return done
+
+    def passivity(self) -> None:
+        self.found["passive"] = passivity(self.space, self.system.F)
+
+    def matching(self) -> None:
+        F, g, space = self.system.F, self.system.g, self.space
+        self.found["annihilator"] = g_perp = annihilator(space, g)
+        self.found["matching_matrix"] = A = tidy(space, matching_matrix(F, g, g_perp))
+        self.found["matching_equations"] = homogeneous(A, "H_a", space.states)
+        if (rank := g.rows - g_perp.rows) < g.cols:
+            self.found["notes"] += (
+                f"g has rank {rank}, so of its {g.cols} inputs some are redundant.",
+            )
+
+    def ida(self) -> None:
+        self.found["ida_equations"] = ida_equations(
+            self.space, self.system, self.found["annihilator"]
+        )
+
+    def check_given(self) -> None:
+        for z in self.given:
+            self.given[z] = zero_test(
+                self.space, product(self.found["matching_matrix"], self.space.gradient(z))
+            )
+
+    def shapeable(self) -> None:
+        distribution = Distribution(self.space, self.found["matching_matrix"])
+        self.found["shapeable_count"] = distribution.count
+        if special := distribution.elimination.coincidences:
+            equations = ", ".join(dict.fromkeys(f"{tidy(self.space, e)} = 0" for e in special[:3]))
+            self.found["notes"] += (
+                f"The shapeable functions rest on the given values, for which {equations}.",
+            )
+        self.search = Search(distribution)
+        self.search.run(
+            0.6 * min(self.budget.left, 1e4), [z for z, verdict in self.given.items() if verdict]
+        )
+        if not self.search.done:
+            self.found["remaining_equations"] = homogeneous(
+                distribution.matrix(), "z", self.space.states
+            )
+
+    def law(self) -> None:
+        space, z = self.space, self.found["shapeable"]
+        gradients = sp.Matrix(len(z), len(space.states), [e for f in z for e in space.gradient(f)])
+        gains = -product(left_inverse(space, self.system.g), product(self.system.F.T, gradients.T))
+        names = [fresh(space, f"z{i + 1}") for i in range(len(z))]
+        self.found["law"] = product(tidy(space, gains), unknown_gradient("Phi", names))
+
+    def advice(self) -> None:
+        assert self.search is not None
+        space, z = self.space, self.search.found
+        conserved = [
+            f
+            for f in z
+            if all(map(partial(is_zero, space), product(self.system.F.T, space.gradient(f))))
+        ]
+        self.found["advice"] = tuple(
+            explain(self.system, self.found["annihilator"], self.search.distribution, conserved)
+        )
+
+    def equilibria(self) -> None:
+        self.found["equilibria"] = assignable_equilibria(self.space, self.system)
+
+    def casimirs(self) -> None:
+        search = Search(Distribution(self.space, self.system.F.T))
+        self.found["casimir_count"] = search.distribution.count
+        search.run(seconds=3)
+        self.found["casimirs"] = tuple(search.found)
+
+    def ranks(self) -> None:
+        matrices = {
+            "g": self.system.g,
+            "g_perp": self.found.get("annihilator"),
+            "A": self.found.get("matching_matrix"),
+        }
+        for name, M in matrices.items():
+            drops = [] if M is None else rank_drops(self.space, name, M)
+            if drops is None:
+                self.found["notes"] += (f"{name} has too many minors to say where its rank drops.",)
+            self.found["rank_drops"] += tuple(drops or ())
+
+
+def _completeness(search: Search) -> Verdict:
+    distribution = search.distribution
+    if not search.done:
+        found = f"{len(search.found)} of the {distribution.count} shapeable functions"
+        return Verdict("undecided", f"closed forms were found for {found}")
+    # The rank is proved from below at a point, and from above by the verified functions.
+    return Verdict("proved", "counted by Frobenius' theorem, and each verified by its residual")

@@ -1,0 +1,68 @@
+"""Designs for a robot, whose energies have a program but no formula."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from .._algebra.space import Space
+from .._model.opaque import Opaque
+from .._model.system import System
+from .._program.interval_backend import Interval, enclose
+from .._program.plant import lower_plant
+from .._program.program import Program
+from .._verdict import Verdict
+from .minimum import Minimum, strict_minimum
+
+
+def nonzero_somewhere(space: Space, system: System, residuals: sp.MatrixBase) -> Verdict:
+    """Refute that residuals are zero, by intervals around sample points."""
+    points = [point.witness() for point in space.samples(8)]
+    return _refutation(
+        system, residuals, points, "the residual is not zero, by interval arithmetic"
+    )
+
+
+def robot_minimum(space: Space, system: System, H_d: sp.Expr, point: Sequence[sp.Expr]) -> Minimum:
+    """Decide a minimum of c T + V_d(q), where the robot's own potential has been cancelled."""
+    mechanism = system.mechanism
+    assert mechanism is not None and mechanism.robot is not None
+    scale, V_d = sp.expand_mul(H_d).coeff(mechanism.T), H_d.xreplace({mechanism.T: sp.S.Zero})
+    separate = sp.expand_mul(H_d - scale * mechanism.T - V_d) == 0
+    V_d = sp.expand_mul(V_d) if V_d.has(Opaque) else V_d
+    if separate and not space.varies(scale) and not V_d.has(Opaque, *mechanism.momenta):
+        if not (definite := mechanism.robot.definite):
+            return Minimum(Verdict("undecided", f"the inertia may be singular: {definite.method}"))
+        # Any positive definite kinetic energy has its minimum where this one has.
+        found = strict_minimum(
+            space, scale * sp.Add(*(p**2 for p in mechanism.momenta)) + V_d, point
+        )
+        return replace(found, verdict=replace(found.verdict, residual=None))
+    here = space.point(dict(zip(space.states, point, strict=True))).witness()
+    return Minimum(_refutation(system, space.gradient(H_d), [here], "the gradient is not zero"))
+
+
+def _refutation(
+    system: System, expressions: sp.MatrixBase, points: list[dict[str, float]], method: str
+) -> Verdict:
+    unknown = Verdict(
+        "undecided", "a robot's own energy has no formula; cancel it, as in H - V + ..."
+    )
+    if any(len(f.by) > 1 for f in expressions.atoms(Opaque)):
+        return unknown
+    plant = lower_plant(system)
+    program = Program({"x": plant.x}, {"values": [plant.scope(e) for e in expressions]})
+    x = np.array([list(point.values()) for point in points])
+    values = enclose(program, x=Interval(np.nextafter(x, -np.inf), np.nextafter(x, np.inf)))[
+        "values"
+    ]
+    size = np.nan_to_num(np.maximum(values.low, -values.high))
+    i, j = np.unravel_index(size.argmax(), size.shape)
+    return (
+        Verdict("refuted", method, points[i], float(values.middle[i, j]))
+        if size[i, j] > 0
+        else unknown
+    )

@@ -1,0 +1,88 @@
+"""Expressions and prose in LaTeX. Whatever a user has named stays text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from typing import Any
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+# fmt: off
+_GREEK = dict(zip(
+    "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩϑϕϵϱ",
+    ["alpha", "beta", "gamma", "delta", "varepsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "varphi", "chi", "psi", "omega", "Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega", "vartheta", "phi", "epsilon", "varrho"],
+    strict=True,
+))
+_SIGNS = {
+    **{letter: "\\" + name for letter, name in _GREEK.items()}, "µ": r"\mu", "∇": r"\nabla",
+    "∂": r"\partial", "⊥": r"^{\perp}", "ᵀ": r"^{\top}", "⁺": "^{+}", "⪯": r"\preceq", "−": "-",
+    "⪰": r"\succeq", "<": "<", ">": ">", "|": "|", "·": r"\cdot", "²": "^{2}", "\\": r"\backslash",
+    "≥": r"\geq", "≤": r"\leq", "~": r"\sim", "^": r"\wedge", "°": r"^{\circ}",
+}
+_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u0327": "c"}
+# fmt: on
+
+
+def escape(text: str) -> str:
+    """Return prose for pdflatex. A character that it cannot set is shown by its code."""
+
+    def character(c: str) -> str:
+        base, *marks = unicodedata.normalize("NFD", c)
+        if c in _SIGNS:
+            return f"${_SIGNS[c]}$"
+        if c in "#$%&_{}":
+            return "\\" + c
+        if c.isspace() or (c.isascii() and c.isprintable()):
+            return " " if c.isspace() else c
+        if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+            return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+        return {"–": "--", "—": "---", "’": "'", "ß": r"\ss{}"}.get(c, f"[U+{ord(c):04X}]")
+
+    return "".join(map(character, text))
+
+
+def _word(word: str) -> str:
+    if (name := word.removeprefix("\\")) in _GREEK.values():
+        return "\\" + name
+    if word.isascii() and word.isalnum():
+        return word if len(word) == 1 or word.isdigit() else rf"\mathit{{{word}}}"
+    return " ".join(
+        _SIGNS[c]
+        if c.isalpha() and c in _SIGNS and c != "ᵀ"
+        else c
+        if c.isascii() and c.isalnum()
+        else rf"\text{{{escape(c)}}}"
+        for c in word
+    )
+
+
+def symbol(name: str) -> str:
+    """Return a name, with what follows an underscore, or its last digits, as a subscript."""
+    head, *rest = parts = name.split("_")
+    if not all(parts):
+        return _word(name)
+    if numbered := re.fullmatch(r"(\D+)([0-9]+)", head):
+        head, rest = numbered[1], [numbered[2], *rest]
+    head = (
+        {"Fd": "(F_{d})", "fd": r"(F_{d} \nabla H_{d})"}.get(head, _word(head))
+        if rest and "".join(rest).isdigit() and name.count("_")
+        else _word(head)
+    )
+    return head + (f"_{{{','.join(map(_word, rest))}}}" if rest else "")
+
+
+class _Printer(LatexPrinter):
+    def _print_Symbol(self, e: sp.Symbol, style: str = "plain") -> str:
+        return symbol(e.name)
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Derivative(self, e: Any) -> str:
+        return rf"\frac{{\partial {symbol(e.expr.func.__name__)}}}{{\partial {self._print(e.variables[0])}}}"
+
+
+def to_latex(e: sp.Basic) -> str:
+    """Return an expression or a matrix as a formula."""
+    return str(_Printer({"mat_str": "bmatrix", "mat_delim": "", "ln_notation": True}).doprint(e))

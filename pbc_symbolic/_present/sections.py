@@ -1,0 +1,228 @@
+"""An analysis or a verification as titled sections of prose and formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import sympy as sp
+
+from .._algebra.tidy import length
+from .._analysis.analysis import Analysis
+from .._analysis.verification import Verification
+from .._model.system import System
+from .._verdict import Verdict
+from .blocks import Formula, Name, Paragraph, Section, equals, formula, plain
+
+_WIDEST = 10  # columns of a matrix that is displayed as one
+_MATRICES = {"g": "g", "g_perp": "g⊥", "A": "The matching matrix A"}
+
+
+def title(result: Any) -> str:
+    """Return the heading of a result."""
+    return str(result.system.name)
+
+
+def sections(result: Any) -> list[Section]:
+    """Return the derivation in an `Analysis`, or the checks in a `Verification`."""
+    parts = _analysis(result) if isinstance(result, Analysis) else _verification(result)
+    return [
+        Section(heading, tuple(Paragraph(b) if isinstance(b, str) else b for b in blocks))
+        for heading, blocks in parts.items()
+        if blocks
+    ]
+
+
+def _analysis(a: Analysis) -> dict[str, list[Any]]:
+    unfinished = (
+        [f"Not finished in the time allowed: {', '.join(a.unfinished)}."] if a.unfinished else []
+    )
+    return {
+        "Plant": _plant(a.system),
+        "Passivity": [_verdict("F + Fᵀ ⪯ 0 on the domain", a.passive)],
+        "Annihilator": _annihilator(a),
+        "Matching equations": _matching(a),
+        "Shapeable functions": _shapeable(a),
+        "Limits of energy balancing": list(a.advice),
+        "Assignable equilibria": _equilibria(a),
+        "Casimirs": _casimirs(a),
+        "Notes": [*a.notes, *unfinished],
+    }
+
+
+def _plant(system: System) -> list[Any]:
+    def names(symbols: Iterable[Any]) -> str:
+        return ", ".join(map(str, symbols))
+
+    blocks: list[Any] = [
+        f"x' = F ∇H + g u, with x = ({names(system.states)}) and u = ({names(system.inputs)})."
+    ]
+    if system.joints is not None:
+        return [*blocks, f"A robot with the joints {names(system.joints)}, and H = T + V."]
+    mechanism = system.mechanism
+    if mechanism is not None and mechanism.given == "M":
+        blocks += ["H is the kinetic energy of the inertia M, plus the potential V."]
+        blocks += _matrix(Name("M"), mechanism.M) + formula(equals(Name("V"), mechanism.V))
+    elif length(system.H) < 400:
+        blocks += formula(equals(Name("H"), system.H))
+    return blocks + _matrix(Name("F"), system.F) + _matrix(Name("gᵀ", r"g^{\top}"), system.g.T)
+
+
+def _matrix(name: Name, M: sp.MatrixBase) -> list[Formula]:
+    return formula(equals(name, sp.ImmutableMatrix(M))) if max(M.shape) <= _WIDEST else []
+
+
+def _verdict(claim: str, verdict: Verdict) -> str:
+    text = f"{claim}: {verdict.verdict} ({verdict.method})."
+    if verdict.witness:
+        text += " Witness: " + ", ".join(f"{x} = {v:.12g}" for x, v in verdict.witness.items())
+        text += "." if verdict.residual is None else f", with the residual {verdict.residual:.3g}."
+    return text
+
+
+def _annihilator(a: Analysis) -> list[Any]:
+    if a.annihilator is None:
+        return []
+    blocks: list[Any] = _matrix(Name("g⊥", r"g^{\perp}"), a.annihilator)
+    if not a.annihilator.rows:
+        blocks = ["g has full rank in every direction, so g⊥ is empty."]
+    elif not blocks:
+        v = sp.Matrix([sp.Symbol(f"v_{x.name}") for x in a.system.states])
+        blocks = ["g⊥ takes a vector v to these entries:", *formula(*a.annihilator * v)]
+    return blocks + _drops(a, "g", "g_perp")
+
+
+def _drops(a: Analysis, *matrices: str) -> list[Any]:
+    blocks: list[Any] = []
+    for drop in (drop for drop in a.rank_drops if drop.matrix in matrices):
+        place = "outside the domain, " if drop.outside else ""
+        blocks += [f"{_MATRICES[drop.matrix]} loses rank {place}where", *_zeros(drop.where)]
+    return blocks
+
+
+def _zeros(expressions: Sequence[sp.Expr]) -> list[Formula]:
+    return formula(*(equals(e, 0) for e in expressions))
+
+
+def _matching(a: Analysis) -> list[Any]:
+    if a.matching_matrix is None:
+        return []
+    blocks: list[Any] = ["Energy balancing, H_d = H + H_a, needs A ∇H_a = 0 with A = [g⊥Fᵀ; gᵀ]:"]
+    blocks += formula(*a.matching_equations) + _drops(a, "A")
+    if a.ida_equations:
+        unknowns = (
+            "the entries of F_d"
+            if a.ida_equations[0].has(sp.Derivative) and a.ida_equations[0].lhs.has(sp.Derivative)
+            else "the entries of F_d∇H_d"
+        )
+        blocks += [f"IDA-PBC needs g⊥F_d∇H_d = g⊥F∇H. In {unknowns}:", *formula(*a.ida_equations)]
+    return blocks
+
+
+def _numbered(letter: str, expressions: Sequence[sp.Expr]) -> list[Formula]:
+    return formula(*(equals(Name(f"{letter}{i + 1}"), e) for i, e in enumerate(expressions)))
+
+
+def _inputs(system: System, u: sp.MatrixBase) -> list[Formula]:
+    return formula(*map(equals, system.inputs, u))
+
+
+def _given(given: Sequence[tuple[sp.Expr, Verdict]]) -> list[str]:
+    return [_verdict(f"Your z = {plain(z)} is shapeable", verdict) for z, verdict in given]
+
+
+def _shapeable(a: Analysis) -> list[Any]:
+    count, blocks = a.shapeable_count, list[Any](_given(a.given))
+    if count is None:
+        return [*blocks, _verdict("Their number", a.complete)]
+    if not count:
+        return [*blocks, "None: only a constant solves the energy-balancing equations."]
+    blocks += [
+        f"There {'is 1' if count == 1 else f'are {count}'}. The solutions are H_a = Φ(z), for any function Φ."
+    ]
+    blocks += _numbered("z", a.shapeable)
+    if not a.complete:
+        blocks += [
+            f"For {count - len(a.shapeable)} of them no closed form was found. If you know one, give it as "
+            "shapeable to have it verified. Each solves:",
+            *formula(*a.remaining_equations),
+        ]
+    if a.law is not None and a.shapeable:
+        blocks += [
+            "The law u = −g⁺Fᵀ∇H_a adds Φ(z) to the energy, and −K gᵀ∇H_d then adds damping:"
+        ]
+        blocks += _inputs(a.system, a.law)
+    return blocks
+
+
+def _equilibria(a: Analysis) -> list[Any]:
+    if a.equilibria is None:
+        return []
+    blocks: list[Any] = []
+    for branch in a.equilibria.branches:
+        where = [
+            *map(equals, branch.states, branch.states.values()),
+            *(equals(e, 0) for e in branch.conditions),
+        ]
+        opening = "It can also rest where" if blocks else "The plant can rest where"
+        blocks += (
+            [opening, *formula(*where), "held by"] if where else ["Every state can be held, by"]
+        )
+        blocks += _inputs(a.system, branch.holding_input)
+    return blocks or ["No input holds the plant at rest anywhere on the domain."]
+
+
+def _casimirs(a: Analysis) -> list[Any]:
+    if not a.casimir_count:
+        return [] if a.casimir_count is None else ["None."]
+    missing = a.casimir_count - len(a.casimirs)
+    blocks: list[Any] = [
+        f"With u = 0 the plant conserves {a.casimir_count} function(s), whatever H is."
+    ]
+    return (
+        blocks
+        + _numbered("C", a.casimirs)
+        + [f"For {missing} no closed form was found."] * bool(missing)
+    )
+
+
+def _verification(v: Verification) -> dict[str, list[Any]]:
+    design, system = v.design, v.system
+    candidate: list[Any] = ["Energy balancing, with F_d = F." if design.F_d is None else "IDA-PBC."]
+    candidate += formula(equals(Name("H_d"), design.H_d))
+    candidate += (
+        []
+        if design.F_d is None or length(sp.Tuple(*design.F_d)) > 200
+        else _matrix(Name("F_d"), design.F_d)
+    )
+    candidate += [
+        "Its equilibrium is",
+        *formula(*map(equals, system.states, v.equilibrium or design.equilibrium)),
+    ]
+    if v.equations and sum(map(length, v.equations)) < 400:
+        candidate += ["Its matching equations are", *formula(*v.equations)]
+    verdicts: list[Any] = [
+        _verdict("Matches", v.matches),
+        _verdict("Dissipative, F_d + F_dᵀ ⪯ 0", v.dissipative),
+        _verdict("Strict minimum", v.minimum),
+    ]
+    if v.conditions:
+        verdicts += [
+            "While each parameter keeps its sign, the Hessian stays positive definite if",
+            *formula(*v.conditions),
+        ]
+    elif v.conditions is not None:
+        verdicts += ["The minimum holds for all parameter values of the same signs."]
+    law: list[Any] = []
+    if v.law is not None:
+        caveat = (
+            ""
+            if v.matches
+            else " The design is not proved to match, so this law need not give its closed loop."
+        )
+        law = [f"u = g⁺(F_d∇H_d − F∇H).{caveat}", *_inputs(system, v.law)]
+    return {
+        "Design": candidate,
+        "Verdicts on the design": verdicts + _given(v.given),
+        "Control law": law,
+    }
