@@ -120,6 +120,12 @@ def test_a_dip_in_a_network_is_found_and_returned(position):
     assert np.abs(certificate.counterexamples - [position, 0]).sum(1).min() < 0.01
 
 
+@pytest.mark.parametrize("height", [-0.5, 0.5])
+def test_a_jump_is_not_crossed_although_its_derivative_is_flat(height):
+    controller = controller_of("pendulum", lambda q, _: q**2 + height * apply("less", 1, q), {})
+    assert 0.95 < pl.certify(controller).level <= 1
+
+
 def narrowing_well(q, target):
     """Its saddles are at |q - target| = pi, with the height 2 (2 + cos target)."""
     return (2 + apply("cos", target)) * (1 - apply("cos", q - target))
