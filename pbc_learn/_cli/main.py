@@ -6,15 +6,15 @@ import argparse
 import contextlib
 import io
 import json
-import math
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
 from pbc_symbolic import DesignError, ModelError
 
+from .._json import finite
 from .outcome import Outcome
 
 #: Modules of ``commands``, in the order of the pipeline. A module's docstring is its help.
@@ -69,10 +69,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except DesignError as error:
         outcome = _failure(str(error), 1)
     except OSError as error:
-        outcome = _failure(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
+        outcome = _failure(
+            f"{error.filename}: {error.strerror}" if error.filename else str(error), 2
+        )
     except KeyboardInterrupt as interrupt:
         outcome = _failure(str(interrupt) or "interrupted", 130)
-    text = json.dumps(_finite(outcome.data), indent=2) if "--json" in argv else outcome.text
+    text = json.dumps(finite(outcome.data), indent=2) if "--json" in argv else outcome.text
     try:
         if text:
             print(text, flush=True)
@@ -84,12 +86,3 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _failure(message: str, status: int, **details: Any) -> Outcome:
     print(f"pbc: {message}", file=sys.stderr)
     return Outcome("", {"error": message, **details}, status)
-
-
-def _finite(data: Any) -> Any:
-    """Replace infinities and NaN, which JSON cannot hold, by null."""
-    if isinstance(data, Mapping):
-        return {key: _finite(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [_finite(value) for value in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data

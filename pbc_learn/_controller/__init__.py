@@ -1,0 +1,1 @@
+"""The controller: a passive law for any weights, as a program and as a torch module."""

@@ -1,0 +1,58 @@
+"""The injected damping K(t, x, target): positive definite and bounded for any weights."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pbc_symbolic._program.node import ONE, Node, apply, pack, unpack
+
+from .definite import definite, shear_count
+from .frame import Frame
+from .networks import Approximator, Network, correction
+from .weights import Weights
+
+#: K ⪰ FLOOR times the natural damping.
+FLOOR = 1e-3
+#: Over this last share of the horizon the network hands over to the classic constant K. No cost
+#: shapes K afterwards, and a last hard brake, frozen for ever, would make the loop creep.
+_HANDOVER = 0.02
+
+
+def build_damping(
+    frame: Frame, weights: Weights, scale: np.ndarray, form: Approximator | None, full: bool
+) -> list[list[Node]]:
+    """Return K. It does not depend on t after the horizon."""
+    size = len(scale)
+    shears = shear_count(size, full)
+    scale = scale if full else np.diag(1 / np.diag(np.linalg.inv(scale)))
+    progress = apply("min", apply("max", frame.t / frame.horizon, 0), 1)
+    offset = [x - target for x, target in zip(frame.x, frame.target, strict=True)]
+
+    if isinstance(form, Network) and form.xavier:  # the paper's: softplus of a network, in SI units
+        features = pack([progress * frame.horizon, *offset, *frame.set_point])
+        entries = _entries(weights, form, features, size + shears)
+        gains = [apply("softplus", a) + FLOOR * scale[i, i] for i, a in enumerate(entries[:size])]
+        return definite(np.eye(size), gains, entries[size:])
+
+    entries = weights.scalars("damping.constant", np.zeros(size + shears), frozen=form is not None)
+    if form is not None:
+        per_unit = weights.scalars("damping.input_scale", np.ones(len(offset)), frozen=True)
+        scaled = (a * b for a, b in zip(offset, per_unit, strict=True))
+        features = pack([2 * progress - 1, *scaled, *frame.set_point])
+        share = apply(
+            "min", apply("max", frame.horizon - frame.t, 0) / (_HANDOVER * frame.horizon), ONE
+        )
+        learned = _entries(weights, form, features, size + shears)
+        entries = [
+            constant + share * change for constant, change in zip(entries, learned, strict=True)
+        ]
+    # Each gain is exp(entry) while that is small, and levels off at the ceiling, which keeps the
+    # training solver stable.
+    (ceiling,) = weights.scalars("damping.ceiling", [1e6], frozen=True)
+    gains = [ceiling * apply("sigmoid", a - apply("log", ceiling)) for a in entries[:size]]
+    return definite(scale, gains, entries[size:], FLOOR)
+
+
+def _entries(weights: Weights, form: Approximator, features: Node, count: int) -> list[Node]:
+    network = correction(weights, "damping", form, features.width, count)
+    return unpack(network.function(features) + weights.vector("damping.offset", np.zeros(count)))

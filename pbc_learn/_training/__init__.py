@@ -1,0 +1,1 @@
+"""Training: tune the classic controller, then learn a correction to it."""

@@ -1,0 +1,44 @@
+"""How long to train, and in what precision. Both follow from the model, never from a clock."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from pbc_symbolic._program.numpy_backend import evaluate
+from pbc_symbolic._program.program import Program
+
+from .._controller.frame import Frame
+from .loop import Loop
+from .sampling import Sampler
+
+#: What a stage may spend: operations times trajectories when compiled, and torch calls otherwise.
+#: Each is about a minute and a half on two cores.
+_BUDGET = {"native": 4e11, "torch": 6e6}
+
+
+def iterations(loop: Loop, wanted: int, batch_size: int, steps: int, share: float = 1.0) -> int:
+    """Return the wanted number of iterations, or fewer where those would take too long."""
+    problem = loop.objective.problem
+    if loop.backend.name == "native":
+        work = (problem.operations + 4 * len(problem.field.nodes)) * batch_size * steps
+    else:
+        work = len(problem.field.nodes) * steps
+    return int(min(wanted, max(share * _BUDGET[loop.backend.name] / work, 200 * share)))
+
+
+def needed_precision(frame: Frame, sampler: Sampler) -> torch.dtype:
+    """Return float32 unless the model's numbers would overflow or drown in it."""
+    sample = sampler.draw(16, sampler.random("precision"))
+    inputs = {"x": frame.x, "target": frame.target_input}
+    wanted = [*frame.plant.dynamics(frame.input_for(frame.hold)), frame.H_0, *frame.error]
+    nodes = [node for node in Program(inputs, {"y": wanted}).nodes if not node.width]
+    values = evaluate(
+        Program(inputs, {"y": nodes}), frame.untuned, x=sample.starts, target=sample.targets
+    )["y"]
+    sizes = np.nan_to_num(np.abs(values), posinf=0).max(axis=0)
+    distance = np.abs(sample.starts - sample.targets).max(axis=0)
+    # Derivatives multiply these by each other, so each may use only part of the exponent's range.
+    extreme = np.any(sizes > 1e13) or np.any((distance > 0) & (distance < 1e-8))
+    drowned = np.any((distance > 0) & (distance < 1e-2 * np.abs(sample.targets).max(axis=0)))
+    return torch.float64 if extreme or drowned else torch.float32

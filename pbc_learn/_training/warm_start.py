@@ -1,0 +1,90 @@
+"""Starts the networks from the tuned classic controller."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._controller.networks import Network
+from .classic import STABLE, Classic
+from .descent import MOST_STEPS, energy_level
+from .loop import Loop
+from .objective import Knobs
+from .sampling import Sampler
+from .settings import Settings
+
+#: The damping may grow to at least this multiple of the classic controller's.
+_HEADROOM = 4
+_HEIGHT = 0.05
+_PENALTY = 0.3
+
+
+@dataclass(frozen=True)
+class Start:
+    """The classic controller, written in the weights of the neural law."""
+
+    weights: np.ndarray
+    steps: int
+    knobs: Knobs
+
+
+def warm_start(
+    sampler: Sampler, loop: Loop, classic_loop: Loop, classic: Classic, settings: Settings
+) -> Start:
+    """Carry the classic gains over, and set every scale from its trajectories."""
+    frame, law = loop.frame, classic_loop.law
+    tuned = classic_loop.layout.split(classic.descent.weights)
+    named = {name: tuned.get(name, values).copy() for name, values in loop.law.initial.items()}
+    knobs = Knobs(loop.running_weight, classic.cost_scale)
+    inputs = len(frame.system.inputs)
+
+    # Damping K decays at the eigenvalues of K times the mobility ∂y/∂x g.
+    states = classic.visited[:: max(1, len(classic.visited) // 128)]
+    mobility = np.nan_to_num(
+        frame.slopes(law.output)(states, tuned) @ frame.matrix_values(frame.plant.g, states)
+    )
+
+    def decay(weights: dict[str, np.ndarray]) -> float:
+        K = frame.values([k for row in law.free_damping for k in row], weights=weights)
+        rates = np.abs(np.linalg.eigvals(K.reshape(inputs, inputs) @ mobility)).max(axis=1)
+        return float(np.quantile(rates, 0.95)) + 1e-300
+
+    needed = math.ceil(_HEADROOM * decay(tuned) * frame.horizon / STABLE)
+    steps = settings.steps or min(max(classic.descent.steps, needed), MOST_STEPS)
+    if "damping.ceiling" in named:
+        unit = decay(tuned | {"damping.constant": 0 * tuned["damping.constant"]})
+        gains = 1 / (np.exp(-tuned["damping.constant"][:inputs]) + 1 / tuned["damping.ceiling"])
+        ceiling = max(
+            min(STABLE * steps / frame.horizon / unit, 1e3 * gains.max()), 1.5 * gains.max()
+        )
+        named["damping.ceiling"][:] = ceiling
+        named["damping.constant"][:inputs] = -np.log(1 / gains - 1 / ceiling)
+        named["damping.input_scale"] = 1 / classic.sizes[:-1]
+    if not frame.z:
+        return Start(loop.layout.join(named), steps, knobs)
+
+    stiffness = frame.values([k for row in law.potential.stiffness for k in row], weights=tuned)
+    stiffness = stiffness.reshape(len(frame.z), -1)
+    if isinstance(loop.law.form.potential, Network) and loop.law.form.potential.xavier:
+        named["stiffness.gains"][:] = math.log(1e-3)  # the paper starts from no shaping at all
+        return Start(loop.layout.join(named), steps, knobs)
+
+    targets = (frame.targets.low, frame.targets.high)
+    errors = [
+        np.abs(frame.values(frame.error, classic.visited, target, tuned)) for target in targets
+    ]
+    reach = np.nanmax(errors, axis=(0, 1))
+    reach = np.where(reach > 0, reach, 1)
+    energy = energy_level(classic_loop, sampler, classic.descent.weights)
+    named["potential.input_scale"] = 1 / reach
+    named["potential.output_scale"][:] = _HEIGHT * max(
+        np.mean(np.diag(stiffness) * reach**2), 0.1 * energy
+    )
+    # A bowl this much softer than the classic one still settles within a few horizons.
+    slowest = max(-classic_loop.poles(classic.descent.weights).real.max(), 1e-300)
+    share = np.clip(0.3 / (slowest * frame.horizon), 0.02, 0.5)
+    return Start(
+        loop.layout.join(named), steps, replace(knobs, penalty=_PENALTY, margin=share * stiffness)
+    )
