@@ -1,0 +1,60 @@
+"""Quantities that no input changes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from .._algebra.linear import rank
+from .._algebra.space import Space
+from .._algebra.zero import is_zero
+from .._analysis.integrals import first_integrals
+from .._errors import DesignError
+from .._model.model import Task
+from .._model.printer import to_text
+from .._model.system import System
+from .._program.derivative import gradient
+from .._program.lower import Scope
+from .._program.node import variables
+from .._program.numpy_backend import evaluate
+from .._program.plant import parameter_nodes
+from .._program.program import Program
+from .span import rounding
+
+
+def check_conserved(
+    system: System, space: Space, z: Sequence[sp.Expr], task: Task
+) -> list[sp.Expr]:
+    """Return the Casimirs that no input changes, those among z included.
+
+    Raises `DesignError` if one of them differs between a start and the target.
+    """
+    rows = system.F.row_join(system.g).T
+    if rank(space, rows) == len(system.states):
+        return []
+    conserved = [f for f in z if all(is_zero(space, e) for e in rows * space.gradient(f))]
+    conserved += first_integrals(space, rows, seconds=5).functions
+
+    x = variables("x", len(system.states))
+    states = {symbol.name: node for symbol, node in zip(system.states, x, strict=True)}
+    scope = Scope(parameter_nodes(system) | states)
+    random = np.random.default_rng(0)
+    boxes = [[box[name] for name in states] for box in (task.initial, task.target)]
+    points = np.array([random.uniform(*np.array(b, float).T, (32, len(x))) for b in boxes])
+    slack = np.array([[rounding(a) if a == b else 0.0 for a, b in box] for box in boxes])
+    for function in conserved:
+        node = scope(function)
+        at = evaluate(Program({"x": x}, {"C": [node], "dC": gradient(node, x)}), x=points)
+        start, target = at["C"][..., 0]
+        allowed = (np.abs(at["dC"]) * (slack[:, None] + 1e-9 * np.abs(points))).sum(axis=(0, 2))
+        worst = int(np.argmax(np.abs(start - target) - allowed))
+        if abs(start[worst] - target[worst]) > allowed[worst]:
+            raise DesignError(
+                f"the target cannot be reached: {to_text(function)} is conserved whatever the "
+                f"input, and is {start[worst]:.6g} at one of the starts but {target[worst]:.6g} "
+                "at the target. Give the starts the target's value of it, or add an input that "
+                "changes it."
+            )
+    return conserved

@@ -1,0 +1,153 @@
+"""Refuse a target that no member of a family can hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from .._algebra.budget import attempt
+from .._algebra.linear import null_space
+from .._algebra.space import Space
+from .._algebra.tidy import tidy
+from .._analysis.equilibria import assignable_equilibria
+from .._errors import DesignError
+from .._model.model import Design, Task
+from .._model.printer import to_text
+from .._model.system import System
+from .._program.derivative import gradient
+from .._program.linalg import times, transpose
+from .._program.plant import lower_plant
+from .span import remainders, rounding
+
+_SAMPLES = 128  # of a range of set points
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """A target at which every H_0 + Φ(z) has a slope, or else is a saddle."""
+
+    point: np.ndarray
+    stationary: bool
+
+
+def check_agreement(system: System, design: Design, task: Task) -> None:
+    """Raise if the task has one target and the design is for another equilibrium."""
+    if any(low != high for low, high in task.target.values()):
+        return
+    for x, given in zip(system.states, design.equilibrium, strict=False):
+        value, wanted = sp.sympify(given).xreplace(system.values), task.target[x.name][0]
+        slack = max(rounding(value), rounding(wanted), 1e-12 * abs(float(wanted)))
+        if abs(float(value - wanted)) > slack:
+            raise DesignError(
+                f"the design has its equilibrium at {x} = {float(value):.10g}, but the task's "
+                f"target is {x} = {float(wanted):.10g}. Make them agree, or remove H_d and "
+                "equilibrium from the design and run `pbc solve`."
+            )
+
+
+def find_obstacle(
+    system: System, H_0: sp.Expr | None, z: Sequence[sp.Expr], task: Task
+) -> Obstacle | None:
+    """Return a target that no Φ makes a minimum of H_0 + Φ(z), where H_0 is by default H."""
+    mechanism = system.mechanism
+    if H_0 is None and mechanism and set(mechanism.coordinates) <= set(z):
+        at_rest = all(end == 0 for p in mechanism.momenta for end in task.target[p.name])
+        if at_rest:  # the whole potential is free, and a robot need not be lowered
+            return None
+    plant = lower_plant(system)
+    slope = plant.grad_H if H_0 is None else gradient(plant.scope(H_0), plant.x)
+    columns = [gradient(plant.scope(function), plant.x) for function in z]
+    points, slack, scale = _targets(system, task)
+    found = remainders(plant.x, slope, columns, points, slack, scale)
+    for point, remainder in zip(points, found, strict=True):
+        if not remainder.inside:
+            return Obstacle(point, stationary=False)
+    for point, remainder in zip(points, found, strict=True):
+        # Φ adds any curvature across the level sets of z, and none along them.
+        along = np.linalg.qr(remainder.across / scale[:, None])[0] * scale[:, None]
+        curvature = np.linalg.eigvalsh(along.T @ remainder.slope @ along)
+        if curvature.size and curvature[0] < -1e-6 * curvature[-1]:
+            return Obstacle(point, stationary=True)
+    return None
+
+
+def check_target(
+    system: System, space: Space, H_0: sp.Expr | None, z: Sequence[sp.Expr], task: Task
+) -> None:
+    """Raise, with what is assignable and what to try, unless the family can hold every target."""
+    obstacle = find_obstacle(system, H_0, z, task)
+    if obstacle is None:
+        return
+    target = f"the target {describe(system, obstacle.point)}"
+    method = "energy balancing" if H_0 is None else "this design"
+    freedom = f"it shapes only {', '.join(map(to_text, z))}" if z else "it can shape nothing"
+    advice = "`pbc solve` searches for an IDA-PBC design that can."
+    if system.joints is not None:
+        advice = "Actuate more joints, or choose a pose in which the free ones hang at rest."
+    if obstacle.stationary:
+        raise DesignError(
+            f"{method} cannot stabilise {target}: {freedom}, and the energy falls away from the "
+            f"target in another direction, so that no Φ makes it a minimum. {advice}"
+        )
+    if not _is_equilibrium(system, obstacle.point, task):
+        raise DesignError(
+            f"{target} is not assignable: no input holds the plant there. "
+            + describe_equilibria(system, space)
+        )
+    conditions = attempt(10, lambda: _stationary_set(system, space, H_0, z), "")
+    raise DesignError(
+        f"{target} is not assignable by {method}: {freedom}, so that no Φ makes the target a "
+        f"stationary point of H_d. {conditions}A constant input does hold the plant there, and "
+        "`pbc solve` searches for an IDA-PBC design that assigns it."
+    )
+
+
+def describe(system: System, point: Sequence[float] | np.ndarray) -> str:
+    """Return a state in words."""
+    return ", ".join(f"{x} = {float(v):.6g}" for x, v in zip(system.states, point, strict=True))
+
+
+def describe_equilibria(system: System, space: Space) -> str:
+    """Return a sentence that names the plant's assignable equilibria."""
+    if system.joints is not None:
+        return "The assignable equilibria have p = 0 and no gravity torque on a free joint."
+    found = attempt(10, lambda: assignable_equilibria(space, system).conditions)
+    conditions = "g⊥F∇H = 0" if found is None else _equations(found)
+    return f"The assignable equilibria satisfy {conditions}."
+
+
+def _stationary_set(system: System, space: Space, H_0: sp.Expr | None, z: Sequence[sp.Expr]) -> str:
+    if system.joints is not None:
+        return ""
+    slope = space.gradient(system.H if H_0 is None else H_0)
+    if z:
+        slope = null_space(space, sp.Matrix.hstack(*map(space.gradient, z)).T) * slope
+    return f"The equilibria that it can assign satisfy {_equations(tidy(space, slope))}. "
+
+
+def _equations(expressions: Sequence[sp.Expr]) -> str:
+    return " and ".join(f"{to_text(e)} = 0" for e in expressions if e != 0)
+
+
+def _is_equilibrium(system: System, point: np.ndarray, task: Task) -> bool:
+    plant = lower_plant(system)
+    _, slack, scale = _targets(system, task)
+    drift = times(plant.F, plant.grad_H)
+    return remainders(plant.x, drift, transpose(plant.g), point[None], slack, scale)[0].inside
+
+
+def _targets(system: System, task: Task) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return targets that cover the task's range, their rounding, and each state's scale."""
+    ranges = [task.target[x.name] for x in system.states]
+    low, high = np.array(ranges, dtype=float).T
+    slack = np.array([rounding(a) if a == b else 0.0 for a, b in ranges])
+    points = low[None]
+    if np.any(low != high):
+        inner = np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low)))
+        points = np.vstack([low, high, (low + high) / 2, inner])
+    starts = np.array([task.initial[x.name] for x in system.states], dtype=float).T
+    scale = np.abs(np.vstack([low, high, starts])).max(axis=0)
+    return points, slack, np.where(scale > 0, scale, 1.0)
