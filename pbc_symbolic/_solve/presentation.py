@@ -1,0 +1,142 @@
+"""A solution as sections of prose and formulas, and as plain data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from .._algebra.space import Space
+from .._algebra.tidy import length, tidy
+from .._model.model import Model
+from .._model.printer import to_text
+from .._present.blocks import Name, Paragraph, Section, equals, formula, plain
+from .._present.sections import sections as sections_of
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+_LONGEST = 400  # symbols of a formula that is still worth reading on a screen
+_TITLES = {
+    "matching": "The matching PDEs, g⊥F_d∇H_d = g⊥F∇H:",
+    "kinetic": "The kinetic PDE, B⊥(M_d M⁻¹∇_q(pᵀM_d⁻¹p) − 2 J_2 M_d⁻¹p) = B⊥∇_q(pᵀM⁻¹p):",
+    "potential": "The potential PDE, B⊥M_d M⁻¹∇V_d = B⊥∇V:",
+    "last_tried": "In the last form that was tried, with its free constants:",
+}
+
+
+def sections(solution: Solution) -> list[Section]:
+    """Return what to show of a solution."""
+    equations = [
+        block
+        for name, group in solution.equations.items()
+        for block in ([_TITLES[name], *formula(*group)] if group else [])
+    ]
+    tried = [f"With {form}: {outcome}." for form, outcome in solution.tried]
+    if solution.verification is None:
+        parts = {
+            "No design": [_sentence(solution.method)],
+            "Tried": tried,
+            "What remains": equations,
+        }
+    else:
+        checks = {section.title: section.blocks for section in sections_of(solution.verification)}
+        law = solution.verification.law
+        short = law is not None and length(sp.Tuple(*law)) < _LONGEST
+        parts = {
+            "Design": _design(solution),
+            "Matching equations": equations,
+            "Verdicts": list(checks["Verdicts on the design"]),
+            "Control law": list(checks["Control law"]) if short else [],
+            "Also tried": tried,
+        }
+    return [
+        Section(title, tuple(Paragraph(b) if isinstance(b, str) else b for b in blocks))
+        for title, blocks in (parts | {"Notes": list(solution.notes)}).items()
+        if blocks
+    ]
+
+
+def data(solution: Solution) -> dict[str, Any]:
+    """Return a solution for JSON. An equation is text, as it has matrices and derivatives."""
+    system, design = solution.model.system, solution.design
+    declared = {symbol.name for symbol in (*system.states, *system.inputs, *system.parameters)}
+
+    def text(e: Any) -> Any:
+        if isinstance(e, sp.MatrixBase):
+            e = e.tolist()
+        return [text(part) for part in e] if isinstance(e, list | tuple) else to_text(e, declared)
+
+    result = {
+        "found": solution.found,
+        "method" if solution else "reason": solution.method,
+        "tried": [{"form": form, "outcome": outcome} for form, outcome in solution.tried],
+        "equations": {
+            name: [f"{plain(e.lhs)} = {plain(e.rhs)}" for e in group]
+            for name, group in solution.equations.items()
+        },
+        "notes": list(solution.notes),
+        "timed_out": solution.timed_out,
+    }
+    if design and solution.verification is not None:
+        parts = {
+            "H_d": design.H_d,
+            "shapeable": design.shapeable,
+            **mechanical_parts(solution.model),
+        }
+        parts |= {} if design.F_d is None else {"F_d": design.F_d}
+        result["design"] = solution.verification.to_json() | {k: text(e) for k, e in parts.items()}
+        result["design"]["tune"] = list(design.tune)
+        result["parameters"] = {name: text(e) for name, e in solution.parameters.items()}
+    return result
+
+
+def mechanical_parts(model: Model) -> dict[str, Any]:
+    """Return M_d, V_d and J_2 if the closed loop is itself a mechanism."""
+    system, design = model.system, model.design
+    if system.mechanism is None or design is None or design.F_d is None or design.H_d is None:
+        return {}
+    F_d, p, space = design.F_d, system.mechanism.momenta, Space.of(system)
+    n = len(p)
+    ratio = F_d[:n, n:]
+    if any(F_d[:n, :n]) or ratio.has(*p) or any(tidy(space, ratio + F_d[n:, :n].T)):
+        return {}
+    corner = F_d[n:, n:] + system.mechanism.D * ratio
+    return {
+        "M_d": tidy(space, system.mechanism.M * ratio),
+        "V_d": design.H_d.xreplace(dict.fromkeys(p, sp.S.Zero)),
+        "J_2": tidy(space, (corner - corner.T) / 2),
+    }
+
+
+def _design(solution: Solution) -> list[Any]:
+    design, system = solution.model.design, solution.model.system
+    assert design is not None
+    blocks: list[Any] = [f"Found with {solution.method}."]
+    parts = {"H_d": design.H_d} | (mechanical_parts(solution.model) or {"F_d": design.F_d})
+    for name, e in parts.items():
+        if (
+            e is not None
+            and length(sp.Tuple(*e) if isinstance(e, sp.MatrixBase) else e) >= _LONGEST
+        ):
+            blocks.append(f"{name} is too long to show here.")
+        elif e is not None:
+            blocks += formula(equals(Name(name), e))
+    values = [equals(sp.Symbol(name), _decimal(e)) for name, e in solution.parameters.items()]
+    blocks += ["where", *formula(*values)] if values else []
+    rest = map(equals, system.states, map(_decimal, design.equilibrium))
+    blocks += ["Its equilibrium is", *formula(*rest)]
+    if design.shapeable:
+        z = (equals(Name(f"z{i + 1}"), e) for i, e in enumerate(design.shapeable))
+        blocks += ["Any Φ(z) may be added to H_d, with", *formula(*z)]
+    return blocks + [f"Training may tune {', '.join(design.tune)}."] * bool(design.tune)
+
+
+def _decimal(e: sp.Expr) -> sp.Expr:
+    return sp.Float(e, 15) if e.is_Rational and not e.is_Integer else e
+
+
+def _sentence(text: str) -> str:
+    first = text.split(" ", 1)[0]
+    starts_with_a_word = first in ("a", "no", "none", "the", "that")
+    return (text[0].upper() + text[1:] if starts_with_a_word else text).rstrip(".") + "."

@@ -1,0 +1,44 @@
+"""What a user should know of a design beyond its three proofs."""
+
+from __future__ import annotations
+
+import numpy as np
+import sympy as sp
+
+from .._algebra.space import Space
+from .._model.printer import to_text
+from .ladder import Answer
+from .numeric import value_at
+from .problem import Problem
+from .scoring import DURATION, singular_factors
+
+
+def remarks(problem: Problem, answer: Answer) -> tuple[str, ...]:
+    """Return sentences on where the design is singular, how it settles, and whether it trains."""
+    choice, notes = answer.trial.choice, []
+    factors = singular_factors(problem, answer.trial.candidate)
+    states = np.vstack([problem.centre, problem.starts, problem.samples])
+    values = value_at(Space.of(answer.model.system), sp.Matrix(factors), states)
+    for factor, signs in zip(factors, np.sign(values.reshape(len(states), -1)).T, strict=True):
+        if np.any(signs * signs[0] < 0):
+            notes.append(
+                f"The design is singular in the domain: it holds only while "
+                f"{to_text(factor)} {'>' if signs[0] > 0 else '<'} 0."
+            )
+    if not problem.linear.stabilisable:
+        notes.append(
+            "The equilibrium is stable, but the linearised plant has a mode that neither decays "
+            "nor answers to the input, so the loop may come to rest elsewhere."
+        )
+    elif not choice.decay:
+        notes.append("The linearised loop has an undamped mode; training adds damping to F_d.")
+    else:
+        where = "the task's starts" if problem.task else "starts around the equilibrium"
+        notes.append(
+            f"The slowest mode decays at the rate {choice.decay:.3g}. In a rough simulation, "
+            f"{choice.settled:.0%} of {len(problem.starts)} samples of {where} had settled by "
+            f"t = {DURATION / problem.linear.rate:.3g}; `pbc certify` proves a region."
+        )
+    if answer.objection:
+        notes.append(f"The task cannot be trained with this design: {answer.objection}")
+    return tuple(notes)
