@@ -1,0 +1,1 @@
+"""Runs a controller against its plant."""

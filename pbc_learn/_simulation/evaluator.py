@@ -1,0 +1,53 @@
+"""Runs a program many times in float64, by the quickest means at hand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import torch
+
+from pbc_symbolic._program.program import Program
+from pbc_symbolic._program.torch_backend import TorchProgram
+
+from .._engines.native.compiler import NativeUnavailable
+from .._engines.native.engine import NativeFunction
+from .._engines.problem import Layout
+from .feedback import Feedback
+
+#: Interpreting this many operations takes about as long as compiling does.
+_WORTH_COMPILING = 100_000
+
+
+class Evaluator:
+    """A function from a table of a program's inputs, side by side, to a table of its outputs.
+
+    It starts in torch, and moves to compiled code, if it can, once it has been used enough.
+    """
+
+    def __init__(self, program: Program, feedback: Feedback) -> None:
+        self._program, self._weights = program, feedback.weights
+        tensors = {name: torch.tensor(w) for name, w in feedback.weights.items()}
+        self._stored = {**tensors, **feedback.bind_modules(tensors)}
+        self._interpreter = TorchProgram(program)
+        self._run: Callable[[np.ndarray], np.ndarray] = self._interpret
+        self._calls_left = -1 if program.modules else _WORTH_COMPILING // (len(program.nodes) + 20)
+
+    def __call__(self, *inputs: np.ndarray) -> np.ndarray:
+        """Take one array of shape (batch, size) for each input, or (batch,) for a scalar."""
+        if self._calls_left == 0:
+            layout = Layout(self._program.weights)
+            with suppress(NativeUnavailable):
+                compiled = NativeFunction(self._program, layout)
+                self._run = partial(compiled, layout.join(self._weights))
+        self._calls_left -= 1
+        return self._run(np.column_stack(inputs))
+
+    @torch.no_grad()
+    def _interpret(self, rows: np.ndarray) -> np.ndarray:
+        columns = torch.from_numpy(np.ascontiguousarray(rows.T, dtype=float))
+        outputs = self._interpreter.columns(self._stored, columns, columns.unbind())
+        results = [column.expand(len(rows)) for group in outputs.values() for column in group]
+        return torch.stack(results, 1).numpy()
