@@ -36,7 +36,8 @@ class Certificate:
     target : mapping of str to (float, float)
         The range of targets for which it holds; the ends are equal for a single one.
     counterexamples, counterexample_targets : ndarray, shape (count, states)
-        States that keep the region from covering the starts, and the target for each.
+        States that keep the region from covering the starts, and the target for each. None
+        are given if the time ran out.
     """
 
     stable: Verdict

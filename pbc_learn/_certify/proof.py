@@ -32,6 +32,7 @@ def prove(loop: Loop, seconds: float) -> Certificate:
         # The shape of H_d comes first, but LaSalle's step keeps a share of the time.
         finder = RegionFinder(landscape, hessian, deadline - 0.1 * seconds)
         region = finder.largest()
+        complete = region is not None and _coverage(loop, region) == 1
         if region is None:
             stable = Verdict("undecided", f"no region was proved, because of {finder.limit}")
             certificate = without_region(stable, loop.starts is not None)
@@ -50,7 +51,7 @@ def prove(loop: Loop, seconds: float) -> Certificate:
                 },
                 coverage=_coverage(loop, region),
             )
-        if certificate.coverage == 1:
+        if complete or finder.hurried:  # training, which uses them, must not depend on the clock
             return certificate
         points = landscape.at_rest(_counterexamples(finder))
         n = len(loop.names)

@@ -41,6 +41,8 @@ class RegionFinder:
         self.obstacles: list[np.ndarray] = []
         #: Why the last proof got no further.
         self.limit = Limit.NARROW
+        #: Whether the clock cut anything short. If not, the result is the same in every run.
+        self.hurried = False
 
     @cached_property
     def needed(self) -> float:
@@ -65,6 +67,7 @@ class RegionFinder:
         for _ in range(6):
             left = self.search.deadline - time.monotonic()
             plans = self.planner.grow(time.monotonic() + left / 2)
+            self.hurried |= self.planner.limit is Limit.TIME
             for plan in self._stages(plans):
                 if best is not None and self._reaches(best.level, plan.level):
                     continue
@@ -79,6 +82,7 @@ class RegionFinder:
             if region.obstacle is None or region.limit == Limit.TIME:
                 break
             self._avoid(region)
+        self.hurried |= time.monotonic() > self.search.deadline
         if self.planner.summit is not None:
             self.obstacles.append(self.planner.summit)
         return best and replace(best, limit=self.limit)
