@@ -149,13 +149,16 @@ class Builder:
                         self._check_power(factor.args[0], inner / factor)
 
     def _check_coefficients(self, operation: Any, args: tuple[sp.Expr, ...]) -> None:
-        numbers = [arg.as_coeff_Mul(rational=True)[0] for arg in args]
-        if operation is sp.Add:
-            bits = sum(q.bit_length() for q in {number.q for number in numbers})
-        else:
-            bits = sum(_bits(number) - 1 for number in numbers)
-        if bits > 100 * _BITS:
-            raise ModelError(_TOO_LONG)
+        """Refuse numbers whose exact sum or product would be slow to form."""
+        combined = 1
+        for arg in args:
+            number, rest = arg.as_coeff_Mul(rational=True)
+            if operation is sp.Mul:
+                combined *= (number.p or 1) * number.q
+            elif rest == 1:
+                combined = math.lcm(combined, number.q)
+            if combined.bit_length() > 4 * _BITS:
+                raise ModelError(_TOO_LONG)
 
 
 def _bits(number: sp.Rational) -> int:
@@ -169,11 +172,11 @@ def _check_depth(depth: int) -> None:
 
 def _check_operation(e: sp.Basic) -> None:
     if e in (sp.zoo, sp.nan, sp.oo, -sp.oo) or isinstance(e, sp.AccumBounds):
-        raise ModelError("it is not finite: look for a division by zero or log(0)")
+        raise ModelError("it is not finite; look for a division by zero or log(0)")
     if e is sp.I:
         raise ModelError(
-            "it is not real: look for a root or logarithm of a negative number, "
-            "or for sympy's imaginary unit I in place of a symbol"
+            "it is not real; look for a root or logarithm of a negative number, "
+            "an asin or acos beyond 1, or sympy's imaginary unit in place of a symbol I"
         )
     if e.is_Symbol or e.is_Number or e is sp.pi or e is sp.E:
         return

@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from .._errors import ModelError
+from . import limits
 from .builder import Builder
 from .names import brief, find, listed, suggestion, unquoted
 from .numbers import from_decimal, from_float
@@ -71,6 +72,8 @@ class Context:
 
     def convert(self, value: Any, extra: Mapping[str, sp.Expr] | None = None) -> sp.Expr:
         """Return a string, number or sympy object as an exact expression, or raise ModelError."""
+        if type(value) is int and abs(value) < 10**15:
+            return sp.Integer(value)
         names = {**extra, **self.symbols} if extra else self.symbols
         if isinstance(value, str):
             if extra:
@@ -164,6 +167,9 @@ class Context:
         table = as_rows(value)
         widths = {len(row) for row in table}
         before = len(self.problems)
+        if max(len(table), *widths, 0) > max(limits.STATES, limits.INPUTS):
+            self.report(place, f"it has more than {limits.STATES} rows or {limits.INPUTS} columns")
+            return None
         if len(widths) > 1:
             self.report(place, f"its rows differ in length: {listed(map(len, table))}")
         elif not table or widths == {0}:
@@ -239,7 +245,7 @@ def as_rows(value: Any) -> list[list[Any]]:
 
 
 def _infinity(value: Any) -> sp.Expr | None:
-    text = str(value).lower().replace("−", "-").strip() if not isinstance(value, int) else ""
+    text = brief(value).lower().replace("−", "-").strip("' ")
     if text.lstrip("+-") in ("inf", "infinity", "oo", "∞"):
         return -sp.oo if text.startswith("-") else sp.oo
     return None

@@ -78,5 +78,8 @@ def listed(names: Iterable[object]) -> str:
 
 def brief(value: object) -> str:
     """Show a user's value on one short line."""
-    text = repr(value) if isinstance(value, str) else " ".join(str(value).split())
+    try:
+        text = repr(value) if isinstance(value, str) else " ".join(str(value).split())
+    except ValueError:  # Python refuses to print a very long integer
+        return "a very long number"
     return text if len(text) <= 60 else text[:57] + "..."

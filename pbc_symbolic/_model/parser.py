@@ -96,8 +96,11 @@ class _Parser:
             return self.error(token, "the expression ends too early")
         if token.kind in ("name", "number", "fraction") or token.text in ("(", "√"):
             fix = f"write {before.text}*{token.text}" if before.kind != "superscript" else "add *"
+            if before.text in CALLABLE and before.text not in self.symbols:
+                fix = f"write {before.text}({token.text})"
             return self.error(token, "an operator is missing", fix)
         fixes = {")": "check the brackets", ",": "decimals are written with a point"}
+        fixes["|"] = "write abs(...) for an absolute value"
         return self.error(token, f"unexpected {token.text!r}", fixes.get(token.text, ""))
 
     def build(self, token: Token, operation: Callable[..., Any], *args: Any) -> Any:
@@ -255,8 +258,10 @@ def advice(name: str, symbols: Mapping[str, sp.Expr]) -> str:
     if name in ("e", "E"):
         return "give it a value under parameters, or write exp(...) for the exponential"
     for cut in range(1, min(len(name), limits.NAME_LENGTH)):
-        if name[:cut] in symbols and name[cut:] in symbols:
+        if name[:cut] in symbols and name[cut:] in symbols and name[:cut] != name[cut:]:
             return f"did you mean {name[:cut]}*{name[cut:]}?"
+        if name[:cut] in CALLABLE and name[cut:] in symbols:
+            return f"did you mean {name[:cut]}({name[cut:]})?"
     match = nearest(name, [*symbols, "pi"])
     return (
         f"did you mean {match!r}? If not, " if match else ""

@@ -7,6 +7,7 @@ from typing import Any
 
 import sympy as sp
 
+from .._errors import ModelError
 from . import limits
 from .context import Context, as_rows, is_list
 from .declarations import declare, declare_domain, declare_parameters, symbols_in
@@ -21,6 +22,10 @@ def declare_rest(
     context: Context, prefix: str, given: Mapping[str, Any], m: int, adopt: Mapping[str, sp.Symbol]
 ) -> None:
     """Declare the m inputs, the parameters and the domain, once the states are known."""
+    if m > limits.INPUTS:
+        raise ModelError(
+            *context.problems, f"{prefix}inputs: there are {m}; the limit is {limits.INPUTS}"
+        )
     inputs = given.get("inputs")
     if inputs is None:
         # A default name gives way to one that the user has declared.

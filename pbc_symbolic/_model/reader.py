@@ -131,6 +131,8 @@ def _document(text: str) -> dict[str, Any]:
     if text.lstrip().startswith("<"):
         raise ModelError('this is XML, not a model file; write one with [robot] urdf = "FILE"')
     too_deep = ModelError(f"tables or lists are nested more than {limits.NESTING} deep")
+    if re.search(rf"""(\.[ \t]*[\w"'-]+[ \t]*){{{limits.NESTING}}}""", text):  # a.b.c... = 1
+        raise too_deep
     try:
         document = tomllib.loads(text, parse_float=_decimal)
     except RecursionError:
@@ -170,6 +172,8 @@ def _syntax_problem(text: str, message: str) -> str:
         problem += f" in {brief(line)}"
         if re.search("[“”‘’]", line):
             problem += "; use straight quotes"
+        elif re.search(r"=\s*-?\d+,\d+(e-?\d+)?$", line):
+            problem += "; decimals are written with a point"
         elif message.startswith(("Invalid value", "Expected newline", "Unclosed array")):
             problem += '; an expression goes in quotes, as in "2*pi"'
         elif not line.partition("=")[0].isascii():

@@ -63,7 +63,7 @@ def read_task(
     ranges = context.table(
         "task.uncertain", given.get("uncertain", {}), context.parameters, "a parameter"
     )
-    uncertain = {s.name: _uncertainty(context, s, value) for s, value in ranges.items()}
+    uncertain = {s.name: _uncertainty(context, system, s, value) for s, value in ranges.items()}
     training = given.get("training", {})
     if not isinstance(training, Mapping):
         context.report("training", f"expected a table of settings, not {brief(training)}")
@@ -101,9 +101,24 @@ def _cost(context: Context, place: str, cost: Any) -> Any:
     return context.expression(place, cost, of=(*context.states, *context.inputs), extra=extra)
 
 
-def _uncertainty(context: Context, parameter: sp.Symbol, value: Any) -> Range | None:
+def _uncertainty(
+    context: Context, system: System | None, parameter: sp.Symbol, value: Any
+) -> Range | None:
     place = f"task.uncertain.{parameter.name}"
     if isinstance(value, str) or not hasattr(value, "__len__"):
         context.report(place, f"expected [low, high], not {brief(value)}")
         return None
+    robot = system.mechanism.robot if system and system.joints and system.mechanism else None
+    held = robot.options.get("locked", {}).values() if robot else ()
+    if any(parameter in _used(context, position) for position in held):
+        context.report(place, "it sets the position of a locked joint, which cannot vary")
     return context.range(place, value, single=True)
+
+
+def _used(context: Context, expression: sp.Expr) -> set[sp.Symbol]:
+    """Return the parameters that an expression uses, directly or through others."""
+    used = set(expression.free_symbols)
+    for symbol, definition in reversed(context.parameters.items()):
+        if symbol in used:
+            used |= definition.free_symbols
+    return used

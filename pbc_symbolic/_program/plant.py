@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import sympy as sp
+from sympy.utilities.iterables import connected_components
 
 from .._model.opaque import Opaque
 from .._model.system import System
@@ -14,7 +15,7 @@ from .._robot.dynamics import Pose
 from .derivative import gradient
 from .linalg import dot, solve_definite, times, transpose
 from .lower import Scope
-from .node import Node, Operand, apply, constant, substitute, total, variables
+from .node import ZERO, Node, Operand, apply, constant, substitute, total, variables
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,13 @@ def lower_plant(system: System, free: Mapping[str, Node] | None = None) -> Plant
     q, p = x[:n], x[n:]
     if mechanism.robot is None:
         M, V = scope.matrix(mechanism.M), scope(mechanism.V)
-        v, grad_V = solve_definite(M, p), gradient(V, q)
+        v, grad_V = _solve(M, p), gradient(V, q)
         slopes = _kinetic_slopes(M, q, v)
     else:
         pose = Pose(mechanism.robot.bodies, q, partial(apply, "cos"), partial(apply, "sin"))
         gravity = [scope(entry) for entry in mechanism.robot.gravity]
         M, V = [_nodes(row) for row in pose.inertia_matrix()], constant(pose.potential(gravity))
-        # Eliminating from the tips inwards keeps the zeros between the branches of a tree.
-        v = solve_definite([row[::-1] for row in M[::-1]], p[::-1])[::-1]
+        v = _solve(M, p)
         grad_V, slopes = _nodes(pose.potential_slopes(gravity)), _nodes(pose.kinetic_slopes(v))
     T = dot(p, v) / 2
     scope.M, scope.energies = M, {"V": (V, grad_V), "T": (T, [-s for s in slopes] + v)}
@@ -94,10 +94,32 @@ def _kinetic_slopes(M: list[list[Node]], q: list[Node], v: list[Node]) -> list[N
     return substitute(gradient(total(terms), q), dict(zip(w, v, strict=True)))
 
 
-def _inverse(A: list[list[Node]]) -> list[list[Node]]:
+def _blocks(A: list[list[Node]]) -> Iterator[tuple[list[int], list[list[Node]]]]:
+    """Yield the indices and the entries of each block that is not coupled to the others."""
     indices = range(len(A))
-    columns = [solve_definite(A, [int(i == j) for i in indices]) for j in indices]
-    return [[columns[min(i, j)][max(i, j)] for j in indices] for i in indices]
+    edges = [(i, j) for i in indices for j in range(i) if A[i][j] is not ZERO]
+    for block in connected_components((list(indices), edges)):
+        # Eliminating from the last coordinate keeps the zeros between the branches of a robot.
+        block.sort(reverse=True)
+        yield block, [[A[i][j] for j in block] for i in block]
+
+
+def _solve(A: list[list[Node]], b: list[Node]) -> list[Node]:
+    x = [ZERO] * len(b)
+    for block, entries in _blocks(A):
+        for i, value in zip(block, solve_definite(entries, [b[i] for i in block]), strict=True):
+            x[i] = value
+    return x
+
+
+def _inverse(A: list[list[Node]]) -> list[list[Node]]:
+    result = [[ZERO] * len(A) for _ in A]
+    for block, entries in _blocks(A):
+        for j in block:
+            column = solve_definite(entries, [int(i == j) for i in block])
+            for i, value in zip(block, column, strict=True):
+                result[i][j] = result[j][i] = value
+    return result
 
 
 class _PlantScope(Scope):
