@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._runs.result import TrainingResult as TrainingResult
     from ._simulation.simulate import Trajectory as Trajectory
     from ._simulation.simulate import simulate as simulate
+    from ._sweep.result import Sweep as Sweep
     from ._sweep.sweep import sweep as sweep
     from ._training.train import train as train
 
@@ -27,6 +28,7 @@ _HOMES = {
     "certify": "_certify.certify",
     "Certificate": "_certify.certificate",
     "sweep": "_sweep.sweep",
+    "Sweep": "_sweep.result",
     "export": "_export.export",
     "to_control": "_export.python_control",
 }

@@ -35,6 +35,11 @@ class Layout:
     def size(self) -> int:
         return sum(self.sizes)
 
+    @cached_property
+    def trained(self) -> np.ndarray:
+        """1 for each entry that is trained, and 0 for the others."""
+        return self.join({n: np.full(s, n not in self.frozen) for n, s in self.shapes.items()})
+
     def join(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the flat vector of named arrays."""
         return np.concatenate([np.zeros(0), *(np.ravel(arrays[name]) for name in self.shapes)])

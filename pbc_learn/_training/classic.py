@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
 from pbc_symbolic import DesignError
 
-from .descent import MOST_STEPS, Descent, Plan, Session, descend
+from .checkpoint import Arrays
+from .descent import Descent, Session
 from .effort import iterations
 from .loop import Loop
 from .objective import Knobs
 from .sampling import Sample
-from .settings import Settings
+from .search import search_gains
+from .stepping import MOST_STEPS, refined_steps, stable_steps
 
-_FEWEST_STEPS = 24
-#: RK4 is stable on decay rates up to 2.78 per step.
-STABLE = 2.5
+#: L-BFGS tries a step of length one first; this is what that means in the gains' logarithms.
+_STRIDE = 0.3
 
 
 @dataclass(frozen=True)
@@ -40,21 +41,103 @@ class Classic:
     visited: np.ndarray  # states along its trajectories
 
 
-def tune_classic(session: Session, loop: Loop, settings: Settings, wanted: int) -> Classic:
-    """Search the gains coarsely, over orders of magnitude, and then descend."""
-    sampler = session.sampler
-    sample = sampler.draw(64, sampler.random("search"))
-    found = session.checkpoint.stages.get("search") or _Search(loop, sample, settings.steps).run()
-    session.checkpoint.keep("search", found)
-    weights, steps = found["weights"], int(found["steps"])
-    sizes, scale, _ = _measure(loop, weights, sample)
-    knobs = Knobs(loop.running_weight, scale)
-    count = iterations(loop, wanted, 256, steps, share=0.2)
-    plan = Plan(
-        "classic", count, 256, 0.08, knobs, sizes, reviews=4, fixed_steps=bool(settings.steps)
+def tune_classic(
+    session: Session, loop: Loop, fixed_steps: int | None, evaluations: int | None
+) -> Classic:
+    """Search the gains coarsely, and then run rounds of L-BFGS on one set of starts."""
+    sampler, checkpoint = session.sampler, session.checkpoint
+    few = sampler.draw(64, sampler.random("search"))
+    many = sampler.draw(512, sampler.random("classic"))
+    with session.bar("classic", None) as bar:
+        state = checkpoint.stages.get("classic")
+        if state is None:
+            weights, steps = search_gains(loop, few, fixed_steps)
+            if evaluations is None:
+                evaluations = iterations(loop, 200 + 10 * len(weights), len(many), steps, share=0.3)
+            values = {
+                "weights": weights,
+                "steps": steps,
+                "allowed": evaluations,
+                "history": [],
+                "stalled": 0,
+            }
+            state = {name: np.asarray(value) for name, value in values.items()}
+        while True:
+            checkpoint.keep("classic", state)
+            left = int(state["allowed"]) - len(state["history"])
+            if left <= 0 or state["stalled"]:
+                break
+            state = _round(loop, state, few, many, fixed_steps, left, bar.update)
+    weights = state["weights"]
+    return Classic(
+        Descent(weights, int(state["steps"]), state["history"], 0), *_measure(loop, weights, few)
     )
-    descent = descend(session, loop, plan, weights, steps)
-    return Classic(descent, *_measure(loop, descent.weights, sample))
+
+
+def _round(
+    loop: Loop,
+    state: Arrays,
+    few: Sample,
+    many: Sample,
+    fixed_steps: int | None,
+    most: int,
+    tick: Callable[[], object],
+) -> Arrays:
+    """Optimise within a factor of e² of the gains, on steps and a cost scale that fit them."""
+    weights = state["weights"]
+    sizes, scale, _ = _measure(loop, weights, few)
+    knobs = Knobs(loop.running_weight, scale)
+    before = loop.score(weights, many, sizes, tolerance=1e-5)
+    steps = fixed_steps or refined_steps(
+        loop,
+        weights,
+        many,
+        before,
+        knobs,
+        min(
+            max(
+                int(state["steps"]) * 2 // 3,
+                stable_steps(loop, 1.5 * np.abs(loop.poles(weights)).max()),
+            ),
+            MOST_STEPS,
+        ),
+    )
+    batch, trained = loop.objective.batch(many[before.finite], knobs), loop.layout.trained
+    losses: list[float] = []
+    history = list(state["history"])
+
+    def loss(change: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient, costs, diverged = loop.gradient(
+            weights + _STRIDE * change * trained, batch, steps
+        )
+        tick()
+        usable = not diverged and np.isfinite(gradient).all()
+        better = usable and costs[0] < min(losses, default=np.inf)
+        history.append(
+            costs[1] + loop.running_weight * costs[2] if better or not history else history[-1]
+        )
+        # Past the solver's stability the loss explodes; a wall of modest height turns the search back.
+        if not usable or (losses and costs[0] > losses[0] + 10):
+            return (losses[0] if losses else 0) + 10, np.zeros(len(change))
+        losses.append(costs[0])
+        return costs[0], _STRIDE * gradient * trained
+
+    options = {"maxfun": min(most, 30 + 2 * len(weights)), "maxcor": 30, "ftol": 1e-5, "gtol": 1e-6}
+    bounds = [(-2 / _STRIDE, 2 / _STRIDE)] * len(weights)
+    found = minimize(
+        loss, np.zeros(len(weights)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    new = weights + _STRIDE * found.x * trained
+    after = loop.score(new, many, sizes, tolerance=1e-5)
+    progress = after.rank < (before.rank[0], before.rank[1] - 2e-3 * scale)
+    new = new if after.rank < before.rank else weights
+    return {
+        **state,
+        "weights": new,
+        "steps": np.asarray(steps),
+        "history": np.array(history),
+        "stalled": np.asarray(int(not progress)),
+    }
 
 
 def _measure(
@@ -100,81 +183,3 @@ def _nothing_works(loop: Loop, sample: Sample, failures: dict[int, tuple[float, 
         f"every start diverges under every classic controller that was tried. From {start}, at "
         f"t = {time:.4g}, {cause}. Check the costs, or move task.initial closer to the target"
     )
-
-
-class _Search:
-    """A pattern search on two numbers: the logarithms of all stiffnesses and of all dampings."""
-
-    def __init__(self, loop: Loop, sample: Sample, steps: int | None) -> None:
-        self.loop, self.fixed_steps = loop, steps
-        self.batch = loop.objective.batch(sample, Knobs(loop.running_weight))
-        self.floor = loop.terminal(self._weights((0, 0)), sample.starts, sample)[:, 1]
-        self.tried: dict[tuple[float, float], tuple[tuple[float, ...], int]] = {}
-
-    def run(self) -> dict[str, np.ndarray]:
-        best = (0.0, 0.0)
-        self._try(best, _FEWEST_STEPS, MOST_STEPS)
-        moves = [
-            (a, b)
-            for a, b in itertools.product((0, 1, -1) if self.loop.frame.z else (0,), (0, 1, -1))
-        ]
-        for stride in (2.0, 1.0, 0.5):
-            for _ in range(6):
-                centre, steps = best, self.tried[best][1]
-                for a, b in moves:
-                    point = (centre[0] + stride * a, centre[1] + stride * b)
-                    self._try(point, max(_FEWEST_STEPS, steps // 2), min(4 * steps, MOST_STEPS))
-                    if self._better(point, best):
-                        best = point
-                if best == centre:
-                    break
-        return {"weights": self._weights(best), "steps": np.asarray(self.tried[best][1])}
-
-    def _better(self, point: tuple[float, float], best: tuple[float, float]) -> bool:
-        # Gains that keep growing for a negligible gain would only make the loop stiff.
-        (*flaws, cost), (*best_flaws, best_cost) = self.tried[point][0], self.tried[best][0]
-        return (flaws, cost) < (best_flaws, best_cost - 2e-3 * abs(best_cost))
-
-    def _weights(self, point: tuple[float, float]) -> np.ndarray:
-        named = {name: values.copy() for name, values in self.loop.law.initial.items()}
-        if self.loop.frame.z:
-            named["stiffness.gains"] += point[0]
-        named["damping.constant"][: len(self.loop.frame.system.inputs)] += point[1]
-        return self.loop.layout.join(named)
-
-    def _try(self, point: tuple[float, float], steps: int, most: int) -> None:
-        if point in self.tried:
-            return
-        weights = self._weights(point)
-        poles = self.loop.poles(weights)
-        rate = float(np.abs(poles).max())
-        unstable = poles.real.max() > 1e-7 * rate
-        steps = self.fixed_steps or max(steps, math.ceil(rate * self.loop.frame.horizon / STABLE))
-        if steps > most and not self.fixed_steps:
-            if not self.tried:
-                raise DesignError(
-                    f"the loop has a time constant of {1 / rate:.3g}, so the horizon would take more than "
-                    f"{MOST_STEPS:,} solver steps; shorten it, or leave the fastest dynamics out of the model"
-                )
-            self.tried[point] = ((np.inf, np.inf, np.inf), steps)
-            return
-        excess = self._excess(weights, steps)
-        while not self.fixed_steps and 2 * steps <= most:
-            coarse, excess = excess, self._excess(weights, 2 * steps)
-            finite = np.isfinite(excess)
-            close = (
-                np.abs(coarse - excess)[finite] <= 0.05 * np.abs(excess[finite]).mean()
-                if finite.any()
-                else finite
-            )
-            if close.mean() > 0.9 or (not finite.any() and steps > 50 * _FEWEST_STEPS):
-                break
-            steps *= 2
-        finite = np.isfinite(excess)
-        cost = excess[finite].mean() if finite.any() else np.inf
-        self.tried[point] = ((float(unstable), float((~finite).sum()), cost), steps)
-
-    def _excess(self, weights: np.ndarray, steps: int) -> np.ndarray:
-        costs = self.loop.costs(weights, self.batch, steps)
-        with np.errstate(all="ignore"):
-            return costs[:, 1] - self.floor + self.loop.running_weight * costs[:, 2]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +14,7 @@ from .loop import Loop
 from .objective import PROBES, Knobs
 from .optimiser import Optimiser
 from .sampling import Sample, Sampler
-
-#: The training solver may differ from the accurate one by this share of the cost scale.
-_AGREEMENT = 0.02
-MOST_STEPS = 20_000
+from .stepping import refined_steps
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,12 @@ class Session:
     checkpoint: Checkpoint
     progress: bool
 
+    def bar(self, name: str, total: int | None, done: int = 0) -> tqdm:
+        """Return a stage's progress bar. In a log, which keeps every redraw, it moves rarely."""
+        hidden = not self.progress or done == total
+        pause = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
+        return tqdm(desc=name, total=total, initial=done, disable=hidden, mininterval=pause)
+
 
 def descend(session: Session, loop: Loop, plan: Plan, weights: np.ndarray, steps: int) -> Descent:
     """Run a stage, from its checkpoint if it has one. The result is never worse than the start."""
@@ -62,10 +66,7 @@ def descend(session: Session, loop: Loop, plan: Plan, weights: np.ndarray, steps
     done = int(state["iteration"])
     history = np.r_[state["history"], np.zeros(plan.iterations - done)]
     every = max(1, math.ceil(plan.iterations / plan.reviews))
-    hidden = not session.progress or done == plan.iterations
-    with tqdm(
-        desc=plan.name, total=plan.iterations, initial=done, disable=hidden, mininterval=0.5
-    ) as bar:
+    with session.bar(plan.name, plan.iterations, done) as bar:
         for i in range(done + 1, plan.iterations + 1):
             state, history[i - 1] = stage.step(state)
             if i % every == 0 or i == plan.iterations:
@@ -153,22 +154,12 @@ class _Stage:
                 "caution": state["caution"] / 2,
             }
 
-        steps = int(state["steps"])
-        if scores.finite.any() and not plan.fixed_steps:
-            batch = loop.objective.batch(self.validation[scores.finite], knobs)
-            for _ in range(4):
-                costs = loop.costs(weights, batch, steps)
-                error = np.abs(
-                    costs[:, 1] + loop.running_weight * costs[:, 2] - scores.total[scores.finite]
-                )
-                # A start on the border of two basins differs at any step, so each counts only so far.
-                if (
-                    np.fmin(error / knobs.cost_scale, 0.5).mean() <= _AGREEMENT
-                    or steps >= MOST_STEPS
-                ):
-                    break
-                steps = math.ceil(1.25 * steps)
-        return {**new, "steps": np.asarray(steps)}
+        if not plan.fixed_steps:
+            steps = refined_steps(
+                loop, weights, self.validation, scores, knobs, int(state["steps"])
+            )
+            new["steps"] = np.asarray(steps)
+        return new
 
     def _penalty(self, weights: np.ndarray, knobs: Knobs) -> float:
         if not knobs.penalty:

@@ -23,9 +23,7 @@ class Optimiser:
     """Turns gradients into steps of about unit size. Without ``rotate`` it is plain Adam."""
 
     def __init__(self, layout: Layout, rotate: bool = True) -> None:
-        self.trained = layout.join(
-            {n: np.full(s, n not in layout.frozen) for n, s in layout.shapes.items()}
-        )
+        self.trained = layout.trained
         self._blocks = []
         for (name, shape), size in zip(layout.shapes.items(), layout.sizes, strict=True):
             if rotate and name not in layout.frozen and size > 1:

@@ -39,7 +39,6 @@ from .warm_start import warm_start
 
 _log = logging.getLogger("pbc")
 
-_CLASSIC_ITERATIONS = 300
 _ITERATIONS_PER_STATE = 2000
 
 
@@ -65,10 +64,9 @@ def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
     baseline, *learner = _loops(request, frame, session.sampler)
     checkpoint.require("engine", f"{baseline.backend.name} {baseline.backend.dtype}")
 
-    wanted = _CLASSIC_ITERATIONS
-    if not learner and settings.iterations is not None:
-        wanted = settings.iterations
-    classic = tune_classic(session, baseline, settings, wanted)
+    classic = tune_classic(
+        session, baseline, settings.steps, None if learner else settings.iterations
+    )
     loop, trained, certificate, notes = baseline, classic.descent, None, []
     reference = metrics = assess(
         baseline, session.sampler, trained.weights, classic.sizes, settings.test_starts

@@ -8,15 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._controller.networks import Network
-from .classic import STABLE, Classic
-from .descent import MOST_STEPS, energy_level
+from .classic import Classic
+from .descent import energy_level
 from .loop import Loop
 from .objective import Knobs
 from .sampling import Sampler
 from .settings import Settings
+from .stepping import MOST_STEPS, STABLE, stable_steps
 
-#: The damping may grow to at least this multiple of the classic controller's.
-_HEADROOM = 4
+#: The damping may grow to these multiples of the classic controller's: the first at any price,
+#: and the second where that takes few steps.
+_HEADROOM, _CHEAP_STEPS = (1.5, 4), 100
 _HEIGHT = 0.05
 _PENALTY = 0.3
 
@@ -51,7 +53,8 @@ def warm_start(
         rates = np.abs(np.linalg.eigvals(K.reshape(inputs, inputs) @ mobility)).max(axis=1)
         return float(np.quantile(rates, 0.95)) + 1e-300
 
-    needed = math.ceil(_HEADROOM * decay(tuned) * frame.horizon / STABLE)
+    least, roomy = (stable_steps(loop, factor * decay(tuned)) for factor in _HEADROOM)
+    needed = max(least, min(roomy, _CHEAP_STEPS))
     steps = settings.steps or min(max(classic.descent.steps, needed), MOST_STEPS)
     if "damping.ceiling" in named:
         unit = decay(tuned | {"damping.constant": 0 * tuned["damping.constant"]})

@@ -262,10 +262,7 @@ def _simplify(op: str, args: tuple[Node, ...], data: Any) -> Node | None:
     elif op == "pick" and a.op in ("pack", "spread"):
         return a.args[data if a.op == "pack" else 0]
     elif op == "pack" and a.op == "pick" and a.args[0].width == len(args):
-        if all(
-            arg.op == "pick" and arg.args == a.args and arg.data == i for i, arg in enumerate(args)
-        ):
-            return a.args[0]
+        return a.args[0] if list(args) == unpack(a.args[0]) else None
     return None
 
 

@@ -1,0 +1,41 @@
+"""The training solver's number of steps: enough to be stable, and to agree with an accurate solve."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .loop import Loop, Scores
+from .objective import Knobs
+from .sampling import Sample
+
+FEWEST_STEPS, MOST_STEPS = 24, 20_000
+#: RK4 is stable on poles up to about 2.8 per step.
+STABLE = 2.5
+#: The training solver may differ from the accurate one by this share of the cost scale.
+_AGREEMENT = 0.02
+
+
+def stable_steps(loop: Loop, rate: float) -> int:
+    """Return the fewest steps that are stable on a pole of this magnitude."""
+    return max(FEWEST_STEPS, math.ceil(min(rate * loop.frame.horizon / STABLE, 1e18)))
+
+
+def refined_steps(
+    loop: Loop, weights: np.ndarray, sample: Sample, accurate: Scores, knobs: Knobs, steps: int
+) -> int:
+    """Add steps until the costs agree, so that the optimiser cannot live on the solver's error."""
+    kept = accurate.finite
+    if not kept.any():
+        return steps
+    batch = loop.objective.batch(sample[kept], knobs)
+    for _ in range(5):
+        costs = loop.costs(weights, batch, steps)
+        with np.errstate(all="ignore"):
+            error = np.abs(costs[:, 1] + loop.running_weight * costs[:, 2] - accurate.total[kept])
+        # A start on the border of two basins differs at any step, so each counts only so far.
+        if np.fmin(error / knobs.cost_scale, 0.5).mean() <= _AGREEMENT or steps >= MOST_STEPS:
+            break
+        steps = math.ceil(1.25 * steps)
+    return steps
