@@ -1,0 +1,99 @@
+"""Panels of the injected damping K(t, x)."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from .canvas import curves, label, name_axes, span
+from .motion import style_of, time_axis
+from .scene import Scene, gains
+
+_MOMENTS = (0, 0.35, 0.7, 0.95)  # of the horizon
+_PIXELS = 48
+
+
+def along_trajectories(scene: Scene) -> list[np.ndarray]:
+    """Return the diagonal of K for each actor, of shape (times, batch, m)."""
+    goals = np.resize(scene.targets, scene.starts.shape)
+    return [gains(a.controller, scene.times[:, None], a.paths.states, goals) for a in scene.actors]
+
+
+def varies(K: np.ndarray) -> bool:
+    """Return whether gains of shape (times, batch, m) are other than constant."""
+    known = np.ma.masked_invalid(K.reshape(-1, K.shape[-1]))
+    return bool((known.max(axis=0) > known.min(axis=0) * (1 + 1e-6)).filled(False).any())
+
+
+def gain_over_time(axes: Axes, scene: Scene, along: list[np.ndarray], input: int) -> None:
+    """Draw the gain that the trajectories meet."""
+    for actor, K in zip(scene.actors, along, strict=True):
+        curves(axes, scene.times[:, None], K[..., input], **style_of(scene, actor))
+    time_axis(axes, scene, "gain K")
+    axes.set_yscale("log")
+    ends = _positive_span(*(K[..., input] for K in along))
+    axes.set_ylim(ends)
+    _plain_ticks(axes, ends)
+
+
+def gain_maps(figure: Figure, scene: Scene, input: int) -> None:
+    """Fill a figure with maps of one diagonal entry of K, on one scale."""
+    controller = scene.result.controller
+    if not scene.planes:
+        x = scene.line(0, _PIXELS)
+        t = np.linspace(0, scene.times[-1], 2 * _PIXELS)
+        states = np.broadcast_to(x[:, None, None], (len(x), len(t), 1))
+        maps = gains(controller, t, states, scene.target)[None, ..., input]
+        lines, names = [t, x], ["time", scene.states[0]]
+    else:
+        plane = scene.plane_of(input)
+        lines, names = [scene.line(i, _PIXELS) for i in plane], [scene.states[i] for i in plane]
+        grid = scene.through(scene.target, dict(zip(plane, lines, strict=True)))
+        moments = [np.abs(scene.times - share * scene.horizon).argmin() for share in _MOMENTS]
+        states = np.broadcast_to(grid, (len(moments), *grid.shape))
+        maps = gains(controller, scene.times[moments, None, None], states, scene.target)[..., input]
+
+    side = round(len(maps) ** 0.5)
+    margins = {"left": 0.16, "right": 0.81, "bottom": 0.14, "top": 0.93, "hspace": 0.28}
+    table = figure.subplots(side, side, squeeze=False, gridspec_kw=margins | {"wspace": 0.08})
+    ends = _positive_span(maps)
+    extent = (lines[0][0], lines[0][-1], lines[1][0], lines[1][-1])
+    for k, (axes, K) in enumerate(zip(table.flat, maps, strict=True)):
+        image = axes.imshow(
+            K, "viridis", LogNorm(*ends), aspect="auto", origin="lower", extent=extent,
+            interpolation="bilinear",
+        )  # fmt: skip
+        if scene.planes:
+            x = scene.actors[-1].paths.states[moments[k]]
+            axes.plot(*x.T[list(plane)], "o", ms=3, mfc="white", mec="black", mew=0.4)
+            axes.set_title(
+                f"t = {scene.times[moments[k]]:.3g}", size=9, weight="normal", pad=3, loc="right"
+            )
+        axes.set(xlim=extent[:2], ylim=extent[2:])
+        name_axes(axes, label(names[0], 20), label(names[1], 18))
+        axes.locator_params(nbins=3)
+        # Ticks are most of the time that a figure takes, so the inner axes go without.
+        if k % side:
+            axes.set(yticks=[], ylabel="")
+        if k < len(maps) - side:
+            axes.set(xticks=[], xlabel="")
+    bar = figure.add_axes((0.835, margins["bottom"], 0.025, margins["top"] - margins["bottom"]))
+    figure.colorbar(image, bar).outline.set_visible(False)  # type: ignore[operator]
+    _plain_ticks(bar, ends)
+
+
+def _positive_span(*values: np.ndarray) -> tuple[float, float]:
+    low, high = span(*map(np.log, values), margin=0.03)
+    return float(np.exp(low)), float(np.exp(high))
+
+
+def _plain_ticks(axes: Axes, ends: tuple[float, float]) -> None:
+    """Label a logarithmic axis without mathtext, however narrow its range is."""
+    ratio = ends[1] / ends[0]
+    decades = LogLocator(subs=(1, 3) if ratio < 300 else (1,), numticks=7)
+    axes.yaxis.set_major_locator(decades if ratio > 10 else MaxNLocator(4))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))

@@ -1,0 +1,88 @@
+"""report.html: one file, which needs no network and runs no script."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+from . import gallery, mathematics, tables
+from .canvas import house_style
+from .markup import paragraph, text
+from .scene import Scene
+
+if TYPE_CHECKING:
+    from .._runs.result import TrainingResult
+
+_log = logging.getLogger("pbc")
+
+#: A section that returns nothing does not apply to the run.
+_SECTIONS: dict[str, Callable[[Scene], str]] = {
+    "Costs": tables.costs,
+    "Verdicts": tables.verdicts,
+    "Trajectories": gallery.trajectories,
+    "Energy and input": gallery.effort,
+    "Shaping": gallery.shaping,
+    "Damping": gallery.injected_damping,
+    "Certified region": gallery.certified_region,
+    "Uncertainty": gallery.uncertainty,
+    "Learning": gallery.learning,
+    "Derivation": mathematics.derivation,
+    "Task": tables.task,
+}
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{name}</title>
+<style>
+{style}</style>
+</head>
+<body>
+<header><p class="kicker">pbc-toolkit · training report</p><h1>{name}</h1>{summary}</header>
+<nav aria-label="Contents">{links}</nav>
+<main>
+{sections}
+</main>
+</body>
+</html>
+"""
+
+
+def render(result: TrainingResult) -> str:
+    """Return the report of a training."""
+    with house_style():
+        scene = Scene(result)
+        bodies = {title: _section(title, scene) for title in _SECTIONS}
+    anchors = {title: title.lower().replace(" ", "-") for title, body in bodies.items() if body}
+    return _PAGE.format(
+        name=text(scene.system.name),
+        style=files(__package__).joinpath("page.css").read_text(encoding="utf-8"),
+        summary=paragraph(_summary(scene)),
+        links="".join(f'<a href="#{anchor}">{title}</a>' for title, anchor in anchors.items()),
+        sections="\n".join(
+            f'<section id="{anchor}"><h2>{title}</h2>{bodies[title]}</section>'
+            for title, anchor in anchors.items()
+        ),
+    )
+
+
+def _section(title: str, scene: Scene) -> str:
+    try:
+        return _SECTIONS[title](scene)
+    except Exception as error:  # such as from a user's module; the other sections still serve
+        _log.warning("the report lacks its section %r, which failed: %r", title, error)
+        return paragraph(f"This section failed: {error!r}", "note")
+
+
+def _summary(scene: Scene) -> str:
+    design = scene.task.design
+    method = "energy balancing" if design is None or design.F_d is None else "IDA-PBC"
+    sizes = {"state": len(scene.states), "input": len(scene.inputs)}
+    plant = " and ".join(f"{count} {name}{'s' * (count > 1)}" for name, count in sizes.items())
+    goal = ", for a range of set points" * scene.set_points
+    return f"A {scene.metrics['controller']} controller by {method}{goal}. The plant has {plant}."
