@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._program.node import Node
 from pbc_symbolic._program.program import Program
 
 from .._engines import adaptive
@@ -38,12 +37,21 @@ class Rollouts:
     failures: dict[int, tuple[float, str]]
 
 
+@dataclass(frozen=True)
+class Scales:
+    """How far each state, and H_d, may stray from its value at the target."""
+
+    states: np.ndarray
+    energy: float
+
+
 def rollouts(
     controller: Subject | Feedback,
     starts: ArrayLike,
     times: ArrayLike,
     targets: ArrayLike | None = None,
     tolerance: float = 1e-7,
+    most_steps: int = 50_000,
 ) -> Rollouts:
     """Solve from ``starts`` (batch, n) at ``times[0]``, and report at each of the rising times.
 
@@ -56,26 +64,25 @@ def rollouts(
     given = np.asarray(0.0 if targets is None else targets, dtype=float)
     goals = np.broadcast_to(np.where(feedback.ranged, given, feedback.targets[:, 0]), starts.shape)
 
-    law = feedback.law
-    rate = feedback.plant.dynamics(law.outputs["u"])
-    field = Evaluator(Program(law_inputs(feedback), {"rate": rate}), feedback)
-    sizes = state_sizes(feedback, starts, goals)
-    solution = adaptive.solve(field, starts, goals, times, sizes, tolerance)
+    sizes = scales(feedback, starts, goals).states
+    solution = adaptive.solve(
+        closed_field(feedback), starts, goals, times, sizes, tolerance, most_steps
+    )
     inputs, energy = observe(feedback, times[:, None], solution.states, goals)
     return Rollouts(solution.states, inputs, energy, solution.failures)
 
 
-def law_inputs(feedback: Feedback) -> dict[str, tuple[Node, ...]]:
-    """Return the law's inputs in the order (t, x, target)."""
-    return {name: feedback.law.inputs[name] for name in ("t", "x", "target")}
+def closed_field(feedback: Feedback) -> Evaluator:
+    """Return x' as a function of (t, x, target)."""
+    rate = feedback.plant.dynamics(feedback.law.outputs["u"])
+    return Evaluator(Program(feedback.arguments, {"rate": rate}), feedback)
 
 
 def observe(
     feedback: Feedback, t: ArrayLike, x: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return u and H_d at states of shape (..., n). The other arguments broadcast."""
-    outputs = feedback.law.select("u", "energy").outputs
-    function = Evaluator(Program(law_inputs(feedback), outputs), feedback)
+    function = Evaluator(feedback.program("u", "energy"), feedback)
     batch, n = x.shape[:-1], x.shape[-1]
     rows = np.column_stack(
         [
@@ -89,8 +96,8 @@ def observe(
     return table[..., :-1], table[..., -1]
 
 
-def state_sizes(feedback: Feedback, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return how far each state may stray from its target, so that tolerances follow its units.
+def scales(feedback: Feedback, starts: np.ndarray, targets: np.ndarray) -> Scales:
+    """Return the sizes of the motion from these starts, so that tolerances follow the units.
 
     A state that starts at its target, such as a momentum, may still take up all of the energy. Its
     size is the distance at which it would.
@@ -112,4 +119,4 @@ def state_sizes(feedback: Feedback, starts: np.ndarray, targets: np.ndarray) -> 
     beyond = (change > available).any(axis=0)
     reach = np.where(beyond.any(axis=0) & (available > 0), _DISTANCES[beyond.argmax(axis=0)], 0.0)
     sizes = np.maximum(np.nan_to_num(np.abs(points - goals), posinf=0.0).max(axis=0), reach / 3)
-    return np.where(sizes > 0, sizes, 1.0)
+    return Scales(np.where(sizes > 0, sizes, 1.0), float(available))

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from pbc_symbolic._program.program import Program
 from pbc_symbolic._program.torch_backend import TorchProgram
@@ -27,10 +28,10 @@ class Evaluator:
     It starts in torch, and moves to compiled code, if it can, once it has been used enough.
     """
 
-    def __init__(self, program: Program, feedback: Feedback) -> None:
-        self._program, self._weights = program, feedback.weights
-        tensors = {name: torch.tensor(w) for name, w in feedback.weights.items()}
-        self._stored = {**tensors, **feedback.bind_modules(tensors)}
+    def __init__(self, program: Program, feedback: Feedback | None = None) -> None:
+        self._program, self._weights = program, feedback.weights if feedback else {}
+        tensors = {name: torch.tensor(w) for name, w in self._weights.items()}
+        self._stored = {**tensors, **(feedback.bind_modules(tensors) if feedback else {})}
         self._interpreter = TorchProgram(program)
         self._run: Callable[[np.ndarray], np.ndarray] = self._interpret
         self._calls_left = -1 if program.modules else _WORTH_COMPILING // (len(program.nodes) + 20)
@@ -44,6 +45,10 @@ class Evaluator:
                 self._run = partial(compiled, layout.join(self._weights))
         self._calls_left -= 1
         return self._run(np.column_stack(inputs))
+
+    def at(self, *inputs: ArrayLike) -> np.ndarray:
+        """Take one vector or number for each input, and return one vector."""
+        return self(np.concatenate(inputs, axis=None)[None])[0]
 
     @torch.no_grad()
     def _interpret(self, rows: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import pbc_symbolic as ps
 from pbc_symbolic import Design, Model, ModelError, System, Task
 from pbc_symbolic._model.design import bind_design
 from pbc_symbolic._model.task import bind_task
+from pbc_symbolic._program.node import Node
 from pbc_symbolic._program.plant import Plant, lower_plant
 from pbc_symbolic._program.program import Program
 
@@ -65,6 +66,15 @@ class Feedback:
     @property
     def input_names(self) -> tuple[str, ...]:
         return tuple(u.name for u in self.system.inputs)
+
+    @property
+    def arguments(self) -> dict[str, tuple[Node, ...]]:
+        """The law's inputs, in the order (t, x, target)."""
+        return {name: self.law.inputs[name] for name in ("t", "x", "target")}
+
+    def program(self, *outputs: str) -> Program:
+        """Return these outputs of the law, as a function of `arguments`."""
+        return Program(self.arguments, self.law.select(*outputs).outputs)
 
 
 def open_feedback(subject: Subject | Feedback) -> Feedback:

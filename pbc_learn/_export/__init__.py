@@ -1,0 +1,1 @@
+"""Takes a controller out of Python."""

@@ -1,0 +1,110 @@
+"""controller.h and controller.c."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from pbc_symbolic._model.names import folded
+from pbc_symbolic._program.c_backend import Dialect
+from pbc_symbolic._program.program import Program
+
+from .._simulation.feedback import Feedback
+from .c_code import definitions, dialect_of, signature
+from .frozen import freeze, from_velocity
+
+
+def c_files(feedback: Feedback, name: str, single: bool, notes: Sequence[str]) -> dict[str, bytes]:
+    """Return the two files by name. ``name`` is a C identifier, and ``notes`` go in the header."""
+    law, energy = feedback.program("u"), feedback.program("energy")
+    functions = {name: law}
+    if feedback.plant.M is not None:
+        functions[f"{name}_from_velocity"] = from_velocity(law, feedback.plant)
+    timeless = {key: energy.inputs[key] for key in ("x", "target")}
+    functions[f"{name}_energy"] = Program(timeless, energy.outputs)
+    functions = {key: freeze(program, feedback.weights) for key, program in functions.items()}
+
+    dialect = dialect_of(single)
+    source = (
+        f"/* Written by pbc export. {name}.h describes it. */\n"
+        f'#include "{name}.h"\n\n#include <math.h>\n\n'
+        + definitions(functions, feedback.weights, dialect)
+    )
+    header = _header(feedback, name, functions, dialect, notes)
+    return {f"{name}.h": header.encode("ascii"), f"{name}.c": source.encode("ascii")}
+
+
+def _header(
+    feedback: Feedback,
+    name: str,
+    functions: dict[str, Program],
+    dialect: Dialect,
+    notes: Sequence[str],
+) -> str:
+    macro, n = name.upper(), len(feedback.state_names)
+    sizes = {"STATES": n, "INPUTS": len(feedback.input_names)}
+    if feedback.plant.M is not None:
+        sizes["COORDINATES"] = n // 2
+    purposes = {
+        name: "Write the input u for the state x.",
+        f"{name}_from_velocity": "The same, from the coordinates q and their velocities dq.",
+        f"{name}_energy": "Return the closed-loop energy H_d, which should never rise.",
+    }
+    lines = [
+        "/*",
+        *(f" * {line}".rstrip() for line in _description(feedback, notes)),
+        " */",
+        f"#ifndef {macro}_H",
+        f"#define {macro}_H",
+        "",
+        *(f"#define {macro}_{what} {size}" for what, size in sizes.items()),
+        '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
+        *(
+            f"/* {purposes[key]} */\n{signature(key, program, dialect)};\n"
+            for key, program in functions.items()
+        ),
+        "#ifdef __cplusplus\n}\n#endif\n\n#endif\n",
+    ]
+    return "\n".join(lines)
+
+
+def _description(feedback: Feedback, notes: Sequence[str]) -> list[str]:
+    task = feedback.task if feedback.design is None else None
+    kind = "A hand-written design" if task is None else "A trained controller"
+    lines = [
+        f"{kind} for {_inert(feedback.system.name) or 'a system'}, written by pbc export.",
+        "C99; link with -lm. The functions keep no state, so any thread may call them.",
+        *(f"WARNING: {_inert(note, 300)}." for note in notes),
+        "",
+    ]
+    for i, (state, (low, high)) in enumerate(
+        zip(feedback.state_names, feedback.targets, strict=True)
+    ):
+        goal = f"set point target[{i}], from {low:.9g} to {high:.9g}"
+        lines.append(f"x[{i}]  {_inert(state)}: {goal if low != high else f'target {low:.9g}'}")
+    for i, u in enumerate(feedback.input_names):
+        limit = task.input_limits.get(u) if task else None
+        lines.append(f"u[{i}]  {_inert(u)}{f': within +-{float(limit):.9g}' if limit else ''}")
+    lines.append("")
+    if task is None:
+        lines.append("t is ignored.")
+    else:
+        lines.append(
+            f"t is the time since the move began. After t = {float(task.horizon):.9g} "
+            "the law no longer changes."
+        )
+    if feedback.ranged.any():
+        lines.append("target has an entry for each state, of which only the set points are read.")
+    else:
+        lines.append("target is ignored, and may be NULL.")
+    return lines
+
+
+def _inert(text: str, room: int = 80) -> str:
+    """Return a user's text without anything that could end a comment, join lines or hide."""
+    plain = "".join(c if c.isascii() else folded(c) for c in text[:room])
+    return re.sub(
+        r"[^A-Za-z0-9_ .,:;=()'+-]",
+        lambda c: "_" if c[0].isascii() else f"U+{ord(c[0]):04X}",
+        plain,
+    )

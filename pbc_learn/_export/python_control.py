@@ -1,0 +1,98 @@
+"""The plant and the controller as systems of python-control."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pbc_symbolic import System
+from pbc_symbolic._program.node import variables
+from pbc_symbolic._program.plant import lower_plant
+from pbc_symbolic._program.program import Program
+
+from .._simulation.evaluator import Evaluator
+from .._simulation.feedback import Feedback, Subject, open_feedback
+from .extras import require
+
+if TYPE_CHECKING:
+    from control import NonlinearIOSystem
+
+
+def to_control(subject: Subject | System) -> tuple[NonlinearIOSystem, NonlinearIOSystem | None]:
+    """Return a plant and its controller as systems of python-control.
+
+    Their signals are named so that ``control.interconnect([plant, controller], ...)`` closes the
+    loop.
+
+    Parameters
+    ----------
+    subject : Controller, TrainingResult, Model, System, or path
+        As for `simulate`, or a System alone.
+
+    Returns
+    -------
+    plant : control.NonlinearIOSystem
+        Its outputs are its states. Its ``params`` are the parameters that the model gives as
+        numbers; changing them leaves the controller as it is.
+    controller : control.NonlinearIOSystem
+        It has no state. Its inputs are the plant's states, and ``<state>_ref`` for each set point.
+        For a System it is None.
+    """
+    control = require("control", "to_control")
+    feedback = None if isinstance(subject, System) else open_feedback(subject)
+    system: Any = subject if feedback is None else feedback.system
+    ranged = [] if feedback is None else np.flatnonzero(feedback.ranged)
+    n, m = len(system.states), len(system.inputs)
+    declared = [symbol.name for symbol in (*system.states, *system.inputs)]
+    signals = _signal_names([*declared, *(f"{declared[i]}_ref" for i in ranged)])
+    states, inputs, set_points = signals[:n], signals[n : n + m], signals[n + m :]
+
+    update, parameters = _dynamics(system)
+    plant = control.NonlinearIOSystem(
+        update, None, params=parameters, states=states, inputs=inputs, outputs=states, name="plant"
+    )
+    if feedback is None:
+        return plant, None
+    controller = control.NonlinearIOSystem(
+        None, _law(feedback), inputs=states + set_points, outputs=inputs, name="controller"
+    )
+    return plant, controller
+
+
+def _dynamics(system: System) -> tuple[Callable[..., np.ndarray], dict[str, float]]:
+    # A robot's parameters were used up when its URDF was read.
+    given = {} if system.joints else system.parameters
+    parameters = {s.name: float(value) for s, value in given.items() if not value.free_symbols}
+    free, u = variables("parameter", len(parameters)), variables("u", len(system.inputs))
+    plant = lower_plant(system, dict(zip(parameters, free, strict=True)))
+    rate = Evaluator(Program({"x": plant.x, "u": u, "free": free}, {"rate": plant.dynamics(u)}))
+
+    def update(t: float, x: Any, u: Any, params: Mapping[str, float]) -> np.ndarray:
+        return rate.at(x, u, [params.get(name, value) for name, value in parameters.items()])
+
+    return update, dict(parameters)
+
+
+def _law(feedback: Feedback) -> Callable[..., np.ndarray]:
+    law, n = Evaluator(feedback.program("u"), feedback), len(feedback.targets)
+
+    def output(t: float, state: Any, signals: Any, params: Any) -> np.ndarray:
+        signals, target = np.ravel(signals), feedback.targets[:, 0].copy()
+        target[feedback.ranged] = signals[n:]
+        return law.at(t, signals[:n], target)
+
+    return output
+
+
+def _signal_names(names: Iterable[str]) -> list[str]:
+    """Keep only word characters, since python-control reads dots, signs and brackets as syntax."""
+    signals: list[str] = []
+    for name in names:
+        signal = re.sub(r"\W", "_", name)
+        while signal in signals:
+            signal += "_"
+        signals.append(signal)
+    return signals

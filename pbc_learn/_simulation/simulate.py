@@ -1,0 +1,152 @@
+"""`simulate`: one trajectory of a closed loop."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pbc_symbolic import ModelError
+from pbc_symbolic._model.names import brief
+
+from .closed_loop import closed_field, observe, scales
+from .feedback import Feedback, Subject, open_feedback
+from .findings import energy_rise, outside_domain, outside_targets
+from .integration import continuous, held
+from .states import read_start, read_target
+from .trajectory import Trajectory
+
+__all__ = ["Trajectory", "simulate"]
+
+POINTS = 501
+MOST_POINTS = 500_000
+
+
+def simulate(
+    subject: Subject,
+    start: Any,
+    *,
+    target: Any = None,
+    duration: float | None = None,
+    rate: float | None = None,
+    points: int = POINTS,
+) -> Trajectory:
+    """Run a controller against its plant, accurately and in float64.
+
+    Parameters
+    ----------
+    subject : Controller, TrainingResult, Model, or path
+        A trained controller or its run folder; or a model with a design, or its file or name.
+    start : sequence or mapping
+        A value for each state, in order or by name. A value may be an expression, such as "pi/2".
+    target : sequence or mapping, optional
+        Needed for a set-point controller: the set points, or the whole target.
+    duration : float, optional
+        By default the task's horizon; without a task, long enough for the slowest mode to decay.
+    rate : float, optional
+        Sample the state this many times a second, and hold the input in between.
+    points : int
+        How many evenly spaced times to report. With ``rate``, every sample is reported as well.
+
+    Returns
+    -------
+    Trajectory
+
+    Warns
+    -----
+    RuntimeWarning
+        For each of the trajectory's ``warnings``: if the energy rises, the state leaves the domain
+        or the trajectory ends early.
+    """
+    feedback = open_feedback(subject)
+    x, goal = read_start(feedback.system, start), read_target(feedback, target)
+    trajectory = follow(feedback, x, goal, duration, rate, points)
+    for message in trajectory.warnings:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return trajectory
+
+
+def follow(
+    feedback: Feedback,
+    start: np.ndarray,
+    target: np.ndarray,
+    duration: float | None,
+    rate: float | None,
+    points: int,
+) -> Trajectory:
+    """Simulate from a start and to a target that are already read. Warnings are only recorded."""
+    duration, rate = _positive("duration", duration), _positive("rate", rate)
+    if not isinstance(points, numbers.Integral) or not 2 <= points <= MOST_POINTS:
+        raise ModelError(f"points: expected 2 to {MOST_POINTS:,}, not {brief(points)}")
+    if not np.isfinite(closed_field(feedback).at(0.0, start, target)).all():
+        raise ModelError("the model or its control law is not defined at this start; move it")
+    scale = scales(feedback, start[None], target[None])
+    duration = duration or _natural_duration(feedback, target, scale.states)
+    if rate is not None and rate * duration > MOST_POINTS:
+        raise ModelError(
+            f"rate: {rate:g} Hz for {duration:.6g} s is more than {MOST_POINTS:,} samples; "
+            "shorten the duration"
+        )
+
+    times = np.linspace(0, duration, points)
+    if rate is None:
+        motion = continuous(feedback, start, target, times, scale.states)
+    else:
+        motion = held(feedback, start, target, times, scale.states, rate)
+    u, energy = observe(feedback, motion.t, motion.x, target)
+    at_target = observe(feedback, 0.0, target, target)[1]
+
+    notes = outside_targets(feedback, target) + outside_domain(feedback, motion.t, motion.x)
+    if rise := energy_rise(motion.t, energy - at_target, scale.energy):
+        if rate is None or follow(feedback, start, target, duration, None, points).energy_rises:
+            notes.append(
+                f"the energy H_d rises{' even without a hold' * (rate is not None)}, {rise}: the "
+                "design does not match or dissipate here; see 'pbc check'"
+            )
+        else:
+            notes.append(f"at {rate:g} Hz the energy H_d rises, {rise}; sample faster")
+    failure = None
+    if motion.failure:
+        failure = "the trajectory ends at t = {:.6g}: {}".format(*motion.failure)
+        notes.append(failure)
+    return Trajectory(
+        feedback.system.name,
+        feedback.state_names,
+        feedback.input_names,
+        motion.t,
+        motion.x,
+        u if motion.u is None else motion.u,
+        energy,
+        target,
+        rate,
+        rise is not None,
+        failure,
+        tuple(notes),
+    )
+
+
+def _positive(place: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+        raise ModelError(f"{place}: expected a positive number, not {brief(value)}")
+    return float(value)
+
+
+def _natural_duration(feedback: Feedback, target: np.ndarray, sizes: np.ndarray) -> float:
+    """Return the horizon, or else a round time in which the linearised loop comes to rest."""
+    if feedback.task is not None:
+        return float(feedback.task.horizon)
+    n, step = len(target), 1e-3
+    x = target + step * np.vstack([np.diag(sizes), -np.diag(sizes)])
+    rates = closed_field(feedback)(np.zeros(2 * n), x, np.tile(target, (2 * n, 1))) / sizes
+    poles = np.linalg.eigvals(np.nan_to_num(rates[:n] - rates[n:]) / (2 * step))
+    poles = poles[np.abs(poles) > 1e-7 * np.abs(poles).max()]
+    if not len(poles):
+        return 10.0
+    # Seven time constants leave a thousandth. A mode with hardly any damping gets 20 periods.
+    slowest = np.maximum(np.abs(poles.real), np.abs(poles) / 18).min()
+    return float(f"{7 / slowest:.2g}")
