@@ -117,7 +117,7 @@ def _joined_columns(systems: Sequence[System], ports: Any) -> list[list[int]]:
     if not isinstance(ports, Mapping) or not ports:
         raise ModelError('ports: expected a mapping of inputs, such as {"voltage": "torque"}')
     columns = []
-    for system, keys in zip(systems, (ports.keys(), ports.values()), strict=True):
+    for system, keys in zip(systems, (list(ports), list(ports.values())), strict=True):
         context = context_of(system)
         if system.joints is not None:
             raise ModelError(f"{system.name!r} is a robot, whose energy has no formula to add to")

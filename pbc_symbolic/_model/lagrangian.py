@@ -83,6 +83,7 @@ def from_mechanics(method: Any, inputs: Any, V: Any, given: Mapping[str, Any]) -
     forcing = context.matrix("the forcing", forcing, n, 1, of=(*q, *v, *u))
     V = context.expression("V", V, of=q)
     context.finish()
+    assert M is not None and forcing is not None
 
     M, velocity = M.applyfunc(tidied), sp.Matrix(v)
     B = forcing.jacobian(u).applyfunc(tidied) if u else None

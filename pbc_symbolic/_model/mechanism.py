@@ -121,7 +121,7 @@ def recognise(system: System) -> Mechanism | None:
     if F[:n, n:] != sp.eye(n) or F[n:, :n] != -sp.eye(n):
         return None
     parts = by_degree(system.H, p)
-    if parts is None or any(len(key) == 1 and sp.expand(c) != 0 for key, c in parts.items()):
+    if parts is None or any(len(key) == 1 and c != 0 for key, c in parts.items()):
         return None
     W = sp.zeros(n)
     for key, coefficient in parts.items():
@@ -142,7 +142,7 @@ def by_degree(e: sp.Expr, p: tuple[sp.Symbol, ...]) -> dict[tuple[int, ...], sp.
     is_square = e.is_Pow and e.exp == 2
     if not (e.is_Add or e.is_Mul or is_square):
         return None
-    result = {} if e.is_Add else {(): sp.S.One}
+    result: dict[tuple[int, ...], sp.Expr] = {} if e.is_Add else {(): sp.S.One}
     for arg in (e.base, e.base) if is_square else e.args:
         part = by_degree(arg, p)
         if part is None:

@@ -12,6 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import sympy as sp
+
 from .._algebra.budget import attempt
 from .._errors import ModelError
 from . import limits
@@ -20,7 +22,7 @@ from .context import Context
 from .design import read_design
 from .files import decode, read_bytes
 from .model import Design, Model
-from .names import brief, listed, nearest, suggestion
+from .names import brief, listed, nearest, suggestion, unquoted
 from .parts import read_mechanism, read_structure
 from .system import assemble
 from .task import read_task
@@ -42,8 +44,15 @@ _PLANTS = ("system", "mechanical", "robot")
 _TABLES = (*_KEYS, "parameters", "domain", "training")
 
 
-def load(path: str | os.PathLike[str]) -> Model:
+def load(path: str | os.PathLike[str], *, parameters: Mapping[Any, Any] | None = None) -> Model:
     """Read a model file, or the built-in model of this name.
+
+    Parameters
+    ----------
+    path : path or str
+    parameters : mapping, optional
+        Other values for some of the file's parameters. Whatever is written with them follows,
+        the domain and the task included.
 
     Raises
     ------
@@ -68,11 +77,16 @@ def load(path: str | os.PathLike[str]) -> Model:
             )
             fix = f"did you mean {match!r}?" if match else "'pbc list' names the built-in ones"
             raise ModelError(f"there is no file or built-in model {name!r}; {fix}")
-    return loads(decode(read_bytes(file, limits.FILE_BYTES), file), file.parent, name=file.stem)
+    text = decode(read_bytes(file, limits.FILE_BYTES), file)
+    return loads(text, file.parent, name=file.stem, parameters=parameters)
 
 
 def loads(
-    text: str, folder: str | os.PathLike[str] | None = None, *, name: str = "system"
+    text: str,
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    name: str = "system",
+    parameters: Mapping[Any, Any] | None = None,
 ) -> Model:
     """Read the text of a model file. A URDF is looked for in ``folder``."""
     # The limits rule out what is known to be slow, but sympy can take exponential time over
@@ -80,7 +94,8 @@ def loads(
     allowed = seconds = limits.SECONDS * (1 + len(text) / 250_000)
     while True:
         context, start = Context(), time.thread_time()
-        if model := attempt(seconds, partial(_read, context, text, Path(folder or "."), name)):
+        read = partial(_read, context, text, Path(folder or "."), name, parameters)
+        if model := attempt(seconds, read):
             return model
         if time.thread_time() - start > allowed / 2 or seconds > 10 * allowed:
             problem = f"still not read after {allowed:.0f} s; write it with less nesting"
@@ -88,9 +103,11 @@ def loads(
         seconds *= 2
 
 
-def _read(context: Context, text: str, folder: Path, name: str) -> Model:
+def _read(context: Context, text: str, folder: Path, name: str, changes: Any) -> Model:
     document = _document(text)
     tables = _tables(context, document)
+    if changes is not None:
+        _change(context, tables.get("parameters", {}), changes)
     plants = [kind for kind in _PLANTS if kind in tables]
     if len(plants) != 1:
         found = f"but has {listed(f'[{kind}]' for kind in plants) or 'none'}"
@@ -124,6 +141,12 @@ def _read(context: Context, text: str, folder: Path, name: str) -> Model:
     return Model(system, design, task)
 
 
+def _change(context: Context, parameters: dict[str, Any], changes: Any) -> None:
+    keys = {sp.Symbol(unquoted(key)): key for key in parameters}
+    for symbol, value in context.table("parameters", changes, keys, "a parameter").items():
+        parameters[keys[symbol]] = value
+
+
 def _document(text: str) -> dict[str, Any]:
     if len(text) > limits.FILE_BYTES:
         raise ModelError(f"the model is larger than the limit of {limits.FILE_BYTES / 1e6:g} MB")
@@ -138,6 +161,8 @@ def _document(text: str) -> dict[str, Any]:
     except RecursionError:
         raise too_deep from None
     except tomllib.TOMLDecodeError as error:
+        if "\u00a0" in text:  # no-break spaces come with text copied from a web page
+            return _document(text.replace("\u00a0", " "))
         raise ModelError(_syntax_problem(text, str(error))) from None
     except ValueError:  # Python refuses to read a very long integer
         raise ModelError(f"a number has more than {limits.DIGITS} digits") from None

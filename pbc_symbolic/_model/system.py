@@ -15,6 +15,7 @@ from .context import Context
 from .display import as_latex, as_text, system_rows
 from .mechanism import Mechanism, recognise
 from .names import brief, find, unquoted
+from .opaque import Opaque
 from .parts import Structure, read_mechanism, read_structure
 
 
@@ -227,6 +228,8 @@ class System:
     def _assemble(self, context: Context, parts: Structure | Mechanism | None, name: Any) -> None:
         if not isinstance(name, str):
             context.report("name", f"expected text, not {brief(name)}")
+        if isinstance(parts, tuple) and any(part.has(Opaque) for part in parts):
+            context.report("H", "a robot's energy has no formula, so no other system can use it")
         context.finish()
         assert parts is not None  # or a problem would have been reported
         self.name = name
@@ -308,5 +311,5 @@ def opaque_names(parts: Structure | Mechanism | None) -> dict[str, sp.Expr]:
     """Return a robot's energies by name, since a user cannot write them out."""
     if not isinstance(parts, Mechanism) or parts.robot is None:
         return {}
-    slopes = (parts.V.fdiff(index + 1) for index in range(len(parts.coordinates)))
+    slopes = (f.fdiff(index + 1) for f in (parts.T, parts.V) for index in range(len(f.args)))
     return {type(e).__name__: e for e in (parts.T, parts.V, *slopes)} | {"H": parts.T + parts.V}

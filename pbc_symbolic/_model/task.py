@@ -53,7 +53,7 @@ def read_task(
         context.report("task.running_weight", f"it must not be negative, but is {brief(weight)}")
 
     bounds = context.table(
-        "task.input_limits", given.get("input_limits", {}), context.inputs, "an input"
+        "task.input_limits", _optional(given, "input_limits"), context.inputs, "an input"
     )
     input_limits = {
         u.name: _positive(context, f"task.input_limits.{u.name}", bounds[u])
@@ -61,10 +61,10 @@ def read_task(
         if u in bounds
     }
     ranges = context.table(
-        "task.uncertain", given.get("uncertain", {}), context.parameters, "a parameter"
+        "task.uncertain", _optional(given, "uncertain"), context.parameters, "a parameter"
     )
     uncertain = {s.name: _uncertainty(context, system, s, value) for s, value in ranges.items()}
-    training = given.get("training", {})
+    training = _optional(given, "training")
     if not isinstance(training, Mapping):
         context.report("training", f"expected a table of settings, not {brief(training)}")
     return Task(
@@ -79,6 +79,10 @@ def read_task(
         design,
         training,
     )
+
+
+def _optional(given: Mapping[str, Any], key: str) -> Any:
+    return {} if given.get(key) is None else given[key]
 
 
 def _positive(context: Context, place: str, value: Any) -> sp.Expr | None:

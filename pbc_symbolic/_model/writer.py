@@ -14,12 +14,14 @@ from typing import Any
 import sympy as sp
 
 from .._errors import ModelError
+from . import limits
 from .context import is_list
 from .design import bind_design
 from .mechanism import Mechanism
 from .model import Design, Model, Task
 from .names import brief, quoted
 from .numbers import to_decimal
+from .opaque import Opaque
 from .printer import to_text
 from .reader import FORMAT
 from .system import System, context_of
@@ -88,7 +90,8 @@ def dumps(model: Model, *, urdf: str | None = None) -> str:
     task = None if model.task is None else bind_task(system, model.task)
     design = None if model.design is None else bind_design(system, model.design)
     tables = _system_tables(system, urdf)
-    if design := design or (task and task.design):
+    design = design or (task.design if task else None)
+    if design is not None:
         tables["design"] = _design_table(design)
     if task is not None:
         tables |= {"task": _task_table(task), "training": dict(task.training)}
@@ -103,7 +106,10 @@ def dumps(model: Model, *, urdf: str | None = None) -> str:
                 rows = "".join(f"  {_value(row, declared)},\n" for row in value)
                 line = f"{_key(key)} = [\n{rows}]"
             lines.append(line)
-    return "\n".join(lines) + "\n"
+    text = "\n".join(lines) + "\n"
+    if len(text.encode()) > limits.FILE_BYTES:
+        raise ModelError(f"the model is larger than a file may be, {limits.FILE_BYTES / 1e6:g} MB")
+    return text
 
 
 def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]]:
@@ -171,6 +177,9 @@ def _value(value: Any, declared: Mapping[str, sp.Symbol]) -> str:
         if value in (sp.oo, -sp.oo):
             return "inf" if value > 0 else "-inf"
         text = to_text(value, declared)
+        is_applied = any(tuple(map(str, f.args)) != f.variables for f in value.atoms(Opaque))
+        if is_applied or len(text) > limits.EXPRESSION_LENGTH:
+            raise ModelError(f"a model file cannot store {brief(text)}")
         if hidden := sorted(set(re.findall(r"(\w+)\(", text)) & declared.keys()):
             raise ModelError(f"the name {hidden[0]!r} hides a function that is used; rename it")
         return to_decimal(value) or _string(text)

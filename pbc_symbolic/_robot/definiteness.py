@@ -12,7 +12,7 @@ import sympy as sp
 
 from .._verdict import Verdict
 from .dynamics import Pose, joint_twist
-from .spatial import NOWHERE, Inertia, Pair, cross
+from .spatial import NOWHERE, Frame, Inertia, Pair, Turn, cross
 from .tree import BASE, Body
 
 _UNITS = [(row[:3], row[3:]) for row in ([Fraction(i == j) for j in range(6)] for i in range(6))]
@@ -23,7 +23,9 @@ def singular_joint(bodies: Sequence[Body], size: int) -> int | None:
     generator = random.Random(0)
     for _ in range(2):
         q = [generator.uniform(-1, 1) for _ in range(size)]
-        M = np.array(Pose(bodies, q, math.cos, math.sin).inertia_matrix(), dtype=float)
+        pose = Pose(bodies, q, math.cos, math.sin)
+        pose.frames = [_rounded(frame) for frame in pose.frames]
+        M = np.array(pose.inertia_matrix(), dtype=float)
         # Regrouping cancels terms, so a joint's own inertia is judged against what it carries.
         scales = np.diag(M).copy()
         for body in bodies:
@@ -35,6 +37,12 @@ def singular_joint(bodies: Sequence[Body], size: int) -> int | None:
                 return i
             M -= np.outer(M[i], M[i] / M[i, i])
     return None
+
+
+def _rounded(frame: Frame) -> Frame:
+    """Return a frame in floats, which are much quicker than fractions."""
+    turns = [Turn(axis, float(c), float(s)) for axis, c, s in frame.turns]
+    return Frame([float(x) for x in frame.shift], turns)
 
 
 def prove_definite(bodies: Sequence[Body], joints: Sequence[str]) -> Verdict:

@@ -37,7 +37,7 @@ def rotation(axis: int, angle: float) -> np.ndarray:
     quarters, rest = split(angle)
     c, s = (math.cos(angle), math.sin(angle)) if rest else _QUARTERS[quarters]
     turn = Turn(axis, c, s)
-    return np.array([turn.outward(unit) for unit in np.eye(3)]).T
+    return np.array([turn.outward(unit) for unit in np.eye(3).tolist()]).T
 
 
 def placement(R: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:

@@ -71,7 +71,7 @@ def read_tree(context: Context, place: str, root: Element) -> tuple[dict[str, Li
 def _depth_first(links: dict[str, Link], joints: dict[str, Joint]) -> list[Joint]:
     children: dict[str, list[Joint]] = {name: [] for name in links}
     parents: dict[str, str] = {}
-    problems = []
+    problems: list[str] = []
     for joint in joints.values():
         for name in (joint.parent, joint.child):
             if name not in links and len(problems) < 20:

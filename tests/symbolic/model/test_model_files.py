@@ -81,6 +81,16 @@ def test_any_editors_file_reads_like_a_clean_one(encoding, ending, tmp_path):
     assert contents(ps.load(tmp_path / "model.toml")) == contents(ps.load("pendulum"))
 
 
+def test_no_break_spaces_are_spaces():
+    assert contents(loads(PENDULUM.replace(" = ", "\u00a0=\u00a0"))) == contents(loads(PENDULUM))
+
+
+def test_a_changed_parameter_moves_what_is_written_with_it(refusal):
+    model = loads(PENDULUM.replace("horizon = 3.0", 'horizon = "3*J"'), parameters={"r": 2})
+    assert model.task.horizon == 12
+    assert "did you mean 'beta'" in refusal(ps.load, "pendulum", parameters={"bta": 1})
+
+
 def test_a_legacy_code_page_is_not_guessed(tmp_path, refusal):
     (tmp_path / "model.toml").write_bytes(f"\n# µ\n{PENDULUM}".encode("cp1252"))
     assert "line 2 is not valid UTF-8" in refusal(ps.load, tmp_path / "model.toml")
