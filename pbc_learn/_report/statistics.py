@@ -47,7 +47,7 @@ def learning_curve(axes: Axes, scene: Scene) -> None:
 
 
 def worst_state(scene: Scene) -> str:
-    """Return the state, or the coordinate, whose resting error is the largest share of its range."""
+    """Return the state or coordinate whose resting error is the largest share of its range."""
     errors = scene.metrics["uncertain"]["resting_error"]
     shares = [
         np.nan_to_num(np.abs(errors[name])).mean() / np.ptp(scene.window(i))

@@ -35,9 +35,10 @@ def costs(scene: Scene) -> str:
         head.append("change")
         changes = [_change(metrics[key], metrics["classic"][key]) for key in _COSTS]
         rows = [[*row, change] for row, change in zip(rows, [*changes, "", ""], strict=False)]
+    weight = number(float(scene.task.running_weight))
     words = (
         f"Means over {metrics['starts']:,} starts that training has not seen, by an accurate "
-        f"adaptive solver. The total is the terminal cost plus {number(float(scene.task.running_weight))} "
+        f"adaptive solver. The total is the terminal cost plus {weight} "
         "times the running cost. The classic controller is the textbook form with its gains tuned "
         "for the same task."
     )

@@ -1,0 +1,114 @@
+"""Runs jobs on a Dask cluster. Its workers need not share a file system with us."""
+
+from __future__ import annotations
+
+import logging
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pbc_symbolic import ModelError
+from pbc_symbolic._model.names import brief
+
+from .job import Job
+from .local import Outcomes, Trainer
+
+_log = logging.getLogger("pbc")
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator[Any]:
+    """Give a client for an address, a scheduler file or a cluster. A client is left open."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError("a scheduler needs Dask: pip install distributed") from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    written = isinstance(scheduler, str | os.PathLike)
+    if written and os.path.isfile(scheduler):
+        place = {"scheduler_file": os.fspath(scheduler)}
+    elif (isinstance(scheduler, str) and ":" in scheduler) or hasattr(
+        scheduler, "scheduler_address"
+    ):
+        place = {"address": scheduler}
+    else:
+        raise ModelError(
+            "scheduler: expected an address such as tcp://HOST:8786, a scheduler file, or a Dask "
+            f"client or cluster, not {brief(scheduler)}"
+        )
+    try:
+        client = Client(**place, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(
+            f"scheduler: cannot reach {brief(scheduler)} ({error}); is `dask scheduler` running?"
+        ) from None
+    with client:
+        yield client
+
+
+def run_on_cluster(client: Any, jobs: Sequence[Job], folder: Path, threads: int) -> Outcomes:
+    """Train each job, and write its files into the folder of its name.
+
+    Dask gives the job of a worker that dies to another.
+    """
+    from distributed import as_completed
+
+    if not client.nthreads():
+        _log.warning("the scheduler has no workers yet; waiting for one")
+    pending = {
+        client.submit(_train, job, threads, key=f"pbc-{job.name}-{uuid.uuid4().hex}"): job
+        for job in jobs
+    }
+    try:
+        for future in as_completed(pending, loop=client.loop):
+            job = pending.pop(future)
+            try:
+                outcome = future.result()
+            except (Exception, CancelledError) as error:
+                outcome = f"the cluster lost it ({type(error).__name__}: {error})"
+            future.release()
+            if not isinstance(outcome, str):
+                _store(outcome, folder / job.name)
+            yield job, outcome if isinstance(outcome, str) else None
+    finally:
+        for future in pending:
+            future.release()
+
+
+def _train(job: Job, threads: int) -> str | dict[str, bytes]:
+    """Return a run's files, or why it failed.
+
+    It trains in a process of its own, because the threads of a Dask worker would share one GIL
+    and torch's thread count, and a crash would end them all.
+    """
+    from distributed import get_worker
+
+    with tempfile.TemporaryDirectory(dir=get_worker().local_directory) as scratch:
+        run, trainer = Path(scratch) / "run", Trainer(threads)
+        try:
+            error = trainer.train(job, run)
+        finally:
+            trainer.stop()
+        return {path.name: path.read_bytes() for path in run.iterdir()} if error is None else error
+
+
+def _store(files: Mapping[str, bytes], place: Path) -> None:
+    """Write a run beside its place, and rename it over what an unfinished one left there."""
+    with tempfile.TemporaryDirectory(prefix=f".{place.name}-", dir=place.parent) as scratch:
+        draft = Path(scratch) / "new"
+        draft.mkdir()
+        for name, contents in files.items():
+            with (draft / Path(name).name).open("wb") as file:
+                file.write(contents)
+                file.flush()
+                os.fsync(file.fileno())
+        shutil.rmtree(place, ignore_errors=True)
+        draft.rename(place)

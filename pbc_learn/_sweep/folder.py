@@ -1,0 +1,125 @@
+"""A sweep's folder: the run folders, what each was asked for, and the table."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pbc_symbolic import ModelError
+
+from .._json import not_null
+from .._runs.folder import MANIFEST
+from .._training.checkpoint import CHECKPOINT
+from .job import Job
+
+FORMAT = 1
+INDEX, TABLE, PLOT, RUNS = "sweep.json", "sweep.csv", "pareto.png", "runs"
+
+#: The entries of a row that a run's metrics give, and those that its certificate gives.
+_METRICS = ("terminal_cost", "running_cost", "total_cost", "settled", "diverged", "engine")
+_VERDICTS = ("stable", "converges")
+FIGURES = (*_METRICS, *_VERDICTS, "coverage")
+
+
+def prepare(folder: Path, jobs: Sequence[Job], force: bool) -> None:
+    """Make the folder ready for the jobs, or raise ModelError if it holds other work."""
+    digests = _index(folder)
+    runs = folder / RUNS
+    stale = [
+        job.name
+        for job in jobs
+        if (runs / job.name).exists() and (force or digests.get(job.name) != job.problem.digest)
+    ]
+    if stale and not force:
+        raise ModelError(
+            f"{runs / stale[0]} comes from another model or other settings; "
+            "name another folder, or train the runs again with --force"
+        )
+    for name in stale:
+        shutil.rmtree(runs / name)
+    folder.mkdir(parents=True, exist_ok=True)
+    digests |= {job.name: job.problem.digest for job in jobs}
+    write(folder / INDEX, json.dumps({"format": FORMAT, "runs": digests}, indent=1).encode())
+    runs.mkdir(exist_ok=True)
+    for path in runs.iterdir():  # what a process left when it was killed while saving
+        if path.name.startswith(".") and path.name[1:].rpartition("-")[0] in digests:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def _index(folder: Path) -> dict[str, str]:
+    if folder.exists() and not folder.is_dir():
+        raise ModelError(f"{folder} is a file; name a folder for the sweep")
+    if not (folder / INDEX).exists():
+        if any((folder / name).exists() for name in (TABLE, PLOT, RUNS, MANIFEST, CHECKPOINT)):
+            raise ModelError(f"{folder} holds work that is not a sweep's; name another folder")
+        return {}
+    try:
+        index = json.loads((folder / INDEX).read_bytes())
+        newer, digests = index["format"] > FORMAT, dict(index["runs"])
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        raise ModelError(f"{folder / INDEX} is damaged ({error}); name another folder") from None
+    if newer:
+        raise ModelError(f"{folder} was written by a later release; upgrade pbc-toolkit")
+    return digests
+
+
+def finished(run: Path) -> dict[str, Any] | None:
+    """Return what a run adds to its row, or None if it has not ended."""
+    if not (run / MANIFEST).exists() or (run / CHECKPOINT).exists():
+        return None
+    try:
+        manifest = json.loads((run / MANIFEST).read_bytes())
+        metrics, certificate = not_null(manifest["metrics"]), manifest["certificate"]
+        return {
+            "status": "done",
+            **{key: metrics[key] for key in _METRICS},
+            **{key: certificate[key]["verdict"] for key in _VERDICTS},
+            "coverage": certificate["coverage"],
+            "message": "; ".join(metrics["notes"]),
+        }
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        return failed(f"{run} is damaged ({error!r}); delete it to have it trained again")
+
+
+def failed(reason: str) -> dict[str, Any]:
+    """Return what a failure adds to a row."""
+    return {"status": "failed", "message": " ".join(reason.split())}
+
+
+def write_table(folder: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write the rows as CSV, with a column for each swept parameter."""
+    table = [dict(_cells(row)) for row in rows]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(table[0]))
+    writer.writeheader()
+    writer.writerows(table)
+    write(folder / TABLE, text.getvalue().encode(errors="replace"))
+
+
+def _cells(row: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    cells: list[tuple[str, Any]] = []
+    for key, value in row.items():
+        if key == "parameters":
+            cells += [(f"parameters.{name}", number) for name, number in value.items()]
+        elif isinstance(value, str) and value.startswith(("=", "+", "-", "@")):
+            cells.append((key, "'" + value))  # or a spreadsheet would run it
+        else:
+            cells.append((key, None if isinstance(value, float) and math.isnan(value) else value))
+    return cells
+
+
+def write(path: Path, contents: bytes) -> None:
+    """Write a file, whole or not at all."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
+    try:
+        draft.write_bytes(contents)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

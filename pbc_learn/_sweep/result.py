@@ -1,0 +1,76 @@
+"""The result of `sweep`."""
+
+from __future__ import annotations
+
+import html
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COSTS = {"terminal_cost": "terminal", "running_cost": "running", "total_cost": "total"}
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The runs of a sweep.
+
+    Attributes
+    ----------
+    name : str
+        The system's.
+    folder : Path
+    rows : tuple of mapping
+        One for each run, in the order of the grid; docs/sweeps.md lists the keys.
+        ``load(sweep.folder / row["run"])`` opens a row's controller.
+    """
+
+    name: str
+    folder: Path
+    rows: tuple[Mapping[str, Any], ...]
+
+    def plot(self) -> Figure:
+        """Draw the Pareto front of terminal against running cost, and the total cost."""
+        from .pareto import pareto
+
+        return pareto(self)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the rows as plain data."""
+        return {"folder": str(self.folder), "rows": [dict(row) for row in self.rows]}
+
+    def __repr__(self) -> str:
+        swept = list(self.rows[0]["parameters"])
+        table = [["controller", *swept, "weight", "seed", *_COSTS.values(), "settled", "converges"]]
+        for row in self.rows:
+            numbers = [*row["parameters"].values(), row["weight"]]
+            cells = [row["controller"], *("" if v is None else f"{v:g}" for v in numbers)]
+            cells.append(str(row["seed"]))
+            if row["status"] == "done":
+                settled = f"{int(1000 * row['settled']) / 10:g}%"  # never rounded up to 100
+                cells += [*(f"{row[key]:.6g}" for key in _COSTS), settled, row["converges"]]
+            else:
+                cells += [row["status"], *[""] * 4]
+            table.append(cells)
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+            for first, *rest in table
+        ]
+        done = sum(row["status"] == "done" for row in self.rows)
+        runs = defaultdict(list)
+        for row in self.rows:
+            runs[row["message"]].append(row["run"])
+        notes = [
+            first + f" and {len(others)} more" * bool(others) + f": {message}"
+            for message, (first, *others) in runs.items()
+            if message
+        ]
+        return "\n".join([f"{self.name}: {done} of {len(self.rows)} runs done", *lines, *notes])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
