@@ -135,8 +135,9 @@ class Point:
             return self.holds(condition.to_nnf())
         if condition.is_Relational:
             gap = self(condition.lhs - condition.rhs)
-            if not (is_nonzero(gap) or gap.is_zero()):
-                return None
+            if not is_nonzero(gap):
+                exact = (condition.lhs - condition.rhs).xreplace({**self.values, **self.states})
+                return bool(condition.func(0, 0)) if exact == 0 else None
             return bool(condition.func((gap > 0) - (gap < 0), 0))
         parts = [self.holds(part) for part in condition.args]
         if isinstance(condition, sp.And | sp.Or) and isinstance(condition, sp.Or) in parts:

@@ -48,8 +48,13 @@ _RECIPROCALS = {"sec": sp.cos, "csc": sp.sin, "sech": sp.cosh, "csch": sp.sinh, 
 class Box:
     """Bounds the values that an expression takes on a box, wherever it is defined."""
 
-    def __init__(self, spans: Mapping[Any, Span], values: Mapping[sp.Symbol, sp.Expr]) -> None:
-        self.values = values
+    def __init__(
+        self,
+        spans: Mapping[Any, Span],
+        values: Mapping[sp.Symbol, sp.Expr],
+        ends: Mapping[sp.Symbol, Any] | None = None,
+    ) -> None:
+        self.values, self.ends = values, ends or {}  # the exact ends, which may hold π
         self._known: dict[sp.Basic, Span] = dict(spans)
 
     def span(self, e: sp.Expr) -> Span:
@@ -120,7 +125,7 @@ class Box:
                     max(1, _at(arb.cosh, low).low), INF if high == INF else _at(arb.cosh, high).high
                 )
             case "sin" | "cos":
-                return _wave(name, a)
+                return self._with_exact_sign(name, e.args[0], _wave(name, a))
             case "tan" | "cot":
                 above, below = ("sin", "cos") if name == "tan" else ("cos", "sin")
                 return _product(_wave(above, a), _reciprocal(_wave(below, a)))
@@ -129,6 +134,22 @@ class Box:
                     0 if name == "acos" else Fraction(-31416, 10000), Fraction(31416, 10000)
                 )
         return REALS
+
+    def _with_exact_sign(self, name: str, angle: sp.Expr, span: Span) -> Span:
+        """Keep the sign of sin q on [0, π], which rounding π outwards would lose."""
+        scale, x = angle.as_coeff_Mul()
+        if (
+            span.low < 0 < span.high
+            and x in self.ends
+            and all(end.is_finite for end in self.ends[x])
+        ):
+            turns = [
+                scale * end / sp.pi + sp.Rational(int(name == "cos"), 2) for end in self.ends[x]
+            ]
+            low, high = min(self.span(t).low for t in turns), max(self.span(t).high for t in turns)
+            if high <= math.floor(low) + 1:
+                return Span(span.low, 0) if math.floor(low) % 2 else Span(0, span.high)
+        return span
 
     def _possible(self, condition: sp.Basic) -> bool:
         if not isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge):

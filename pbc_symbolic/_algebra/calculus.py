@@ -36,16 +36,24 @@ class Derivatives:
             return sp.S.Zero
         if not (e.is_Add or e.is_Mul or e.is_Pow or e.is_Function):
             return e.diff(x)
+        if e.is_Mul:
+            moving = (i for i, arg in enumerate(e.args) if self(arg, x) != 0)
+            return sp.Add(*(self._term(e, i, x) for i in moving))
         slopes = {i: slope for i, arg in enumerate(e.args) if (slope := self(arg, x)) != 0}
         if e.is_Add or isinstance(e, sp.re | sp.conjugate):
             return sp.Add(*slopes.values())
         return sp.Add(*(sp.Mul(slope, *_partial(e, i)) for i, slope in slopes.items()))
 
+    def _term(self, e: sp.Mul, index: int, x: sp.Symbol) -> sp.Expr:
+        # In one product, so that k*(q - a)**2/2 gives k*(q - a) and not k*(2*q - 2*a)/2.
+        arg, others = e.args[index], e.args[:index] + e.args[index + 1 :]
+        if arg.is_Pow and arg.exp.is_number:
+            return sp.Mul(*others, *_partial(arg, 0), self(arg.base, x))
+        return sp.Mul(*others, self(arg, x))
+
 
 def _partial(e: sp.Expr, index: int) -> tuple[sp.Expr, ...]:
     """Return the factors of the derivative by one argument."""
-    if e.is_Mul:
-        return e.args[:index] + e.args[index + 1 :]
     if e.is_Pow:
         return (e, sp.log(e.base)) if index else (e.exp, e.base ** (e.exp - 1))
     if isinstance(e, sp.Abs):

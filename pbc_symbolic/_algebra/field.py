@@ -7,7 +7,9 @@ zero is shown to be so by its value at a point.
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from functools import reduce
@@ -16,11 +18,10 @@ import sympy as sp
 
 from .balls import is_nonzero
 from .calculus import KINKS
-from .ring import Element, Generator, Polynomial, Ring, rational
+from .lattice import MOST_MULTIPLE, Lattice, Sum
+from .ring import Element, Generator, Ring, rational
 from .space import Space
 
-_MOST_MULTIPLE = 24  # sin(k x), exp(k x) and k-th roots are tied to their unit up to this k
-_MOST_ANGLES = 7  # the sine of a longer sum is not expanded
 _TRIGONOMETRIC = {
     "sin": (1, 0),
     "cos": (0, 1),
@@ -43,18 +44,23 @@ class Field(Ring):
     def __init__(self, space: Space, expressions: Iterable[sp.Expr] = (), shallow: bool = False):
         self.space, self.shallow = space, shallow
         expressions = [e for e in expressions if e.args]
-        everything = sp.Tuple(*expressions)
-        self._exponential, self._logarithmic = everything.has(sp.exp), everything.has(sp.log)
-        self._units: dict[tuple[str, sp.Expr], list[Fraction]] = {}
+        functions = [] if shallow else _functions(expressions)
+        kinds = set(map(type, functions))
+        self._exponential, self._logarithmic = sp.exp in kinds, sp.log in kinds
+        self._lattices: dict[object, Lattice] = defaultdict(Lattice)
         for _ in range(4):  # meeting sin(x/2) after sin(x) changes the unit, so start again
             super().__init__()
             self._known: dict[sp.Basic, Element] = {}
             self._atoms: dict[sp.Basic, Element] = {}
             self._slopes: dict[tuple[int, sp.Symbol], Element] = {}
-            self._refined = False
+            for lattice in self._lattices.values():
+                lattice.refined = False
+            for f in functions:  # the simplest arguments become the units
+                with contextlib.suppress(ZeroDivisionError):
+                    self(f)
             for e in expressions:
                 self(e)
-            if not self._refined:
+            if not any(lattice.refined for lattice in self._lattices.values()):
                 break
 
     def __call__(self, e: sp.Expr) -> Element:
@@ -127,7 +133,7 @@ class Field(Ring):
             return self._pair(e.args[0], -1)[0]
         if isinstance(e, sp.Abs) and (square := self(e.args[0]) ** 2).denominator.is_one():
             return self._atom(e, 2, square)
-        if e.is_Pow and e.exp.is_Rational and e.exp.q <= _MOST_MULTIPLE:
+        if e.is_Pow and e.exp.is_Rational and e.exp.q <= MOST_MULTIPLE:
             root, base = e.base ** sp.Rational(1, e.exp.q), self(e.base)
             order = e.exp.q if base.denominator.is_one() else 0
             return self._atom(root, order, base) ** e.exp.p
@@ -271,11 +277,11 @@ class Field(Ring):
         e = base.expr()
         if isinstance(e, sp.exp):
             return self._exp(self(e.args[0]) * self.number(exponent))
-        if part.denominator > _MOST_MULTIPLE:
+        if part.denominator > MOST_MULTIPLE:
             return base**whole * self._atom(sp.Pow(e, sp.Rational(part), evaluate=False))
-        unit = self._unit("root", e, Fraction(1, part.denominator))
-        root = self._atom(sp.Pow(e, sp.Rational(unit), evaluate=False), unit.denominator, base)
-        return base**whole * root ** int(part / unit)
+        ((unit, _),) = self._lattices[e].split({sp.S.One: Fraction(1, part.denominator)})
+        root = self._atom(sp.Pow(e, unit, evaluate=False), unit.q, base)
+        return base**whole * root ** int(part * unit.q)
 
     def _symbolic_power(self, e: sp.Pow) -> Element:
         base, exponent = self(e.base), self(e.exp)
@@ -305,39 +311,32 @@ class Field(Ring):
             total += self.number(k) * logarithm
         return total
 
-    def _summands(self, a: Element) -> list[tuple[Fraction, sp.Expr]]:
-        below: Polynomial = a.denominator
-        return [
-            (Fraction(rational(c)), self.fraction(self.from_terms([(monomial, 1)]), below).expr())
-            for monomial, c in self.terms(a.numerator)
+    def _units(self, a: Element, kind: object) -> list[tuple[sp.Expr, int]]:
+        """Return an argument in whole multiples of units, with its constant part apart."""
+        parts: dict[object, Sum] = defaultdict(dict)
+        found = []
+        for monomial, c in self.terms(a.numerator):
+            term = self.fraction(self.from_terms([(monomial, 1)]), a.denominator).expr()
+            if isinstance(term, sp.log) if kind == "exp" else term is sp.pi:
+                found.append((rational(c) * term, 1))
+            else:
+                alone = term if term.has(sp.log) and kind == "exp" else None  # it is a power
+                parts[kind, self.space.varies(term), alone][term] = Fraction(rational(c))
+        return found + [
+            pair for key, part in parts.items() for pair in self._lattices[key].split(part)
         ]
-
-    def _unit(self, kind: str, base: sp.Expr, multiple: Fraction) -> Fraction:
-        """Return the number of which the multiples of a base are small whole multiples."""
-        units = self._units.setdefault((kind, base), [])
-        for index, unit in enumerate(units):
-            ratio = multiple / unit
-            if max(abs(ratio.numerator), ratio.denominator) <= _MOST_MULTIPLE:
-                units[index] = unit / ratio.denominator
-                self._refined |= ratio.denominator > 1
-                return units[index]
-        units.append(abs(multiple))
-        return units[-1]
 
     def _exp(self, a: Element) -> Element:
         result = self.one
-        for multiple, base in self._summands(a):
-            if isinstance(base, sp.log):
-                result *= self._power(self(base.args[0]), multiple)
-                continue
-            unit = self._unit("exp", base, multiple)
-            argument = sp.Rational(unit) * base
-            logarithms = [f for f in sp.Mul.make_args(argument) if isinstance(f, sp.log)]
-            if len(logarithms) == 1:
-                e = sp.Pow(logarithms[0].args[0], argument / logarithms[0], evaluate=False)
+        for unit, multiple in self._units(a, "exp"):
+            logarithms = [f for f in sp.Mul.make_args(unit) if isinstance(f, sp.log)]
+            if len(logarithms) != 1:
+                factor = self._atom(sp.exp(unit))
+            elif (power := unit / logarithms[0]).is_Rational:
+                factor = self._power(self(logarithms[0].args[0]), Fraction(power))
             else:
-                e = sp.exp(argument)
-            result *= self._atom(e) ** int(multiple / unit)
+                factor = self._atom(sp.Pow(logarithms[0].args[0], power, evaluate=False))
+            result *= factor**multiple
         return result
 
     def _angle(self, a: Element, kind: int) -> tuple[Element, Element]:
@@ -345,15 +344,11 @@ class Field(Ring):
         if kind == 1 and self._exponential:
             up, two = self._exp(a), self.number(2)
             return (up - up**-1) / two, (up + up**-1) / two
-        summands = self._summands(a)
-        if len(summands) > _MOST_ANGLES:
-            summands = [(summands[0][0], (a / self.number(summands[0][0])).expr())]
         sine, cosine = self.zero, self.one
-        for multiple, base in summands:
-            unit = abs(multiple) if base is sp.pi else self._unit(f"angle {kind}", base, multiple)
-            s, c = self._pair(sp.Rational(unit) * base, kind)
+        for unit, multiple in self._units(a, kind):
+            s, c = self._pair(unit, kind)
             s = s if multiple > 0 else -s
-            for _ in range(int(abs(multiple) / unit)):
+            for _ in range(abs(multiple)):
                 sine, cosine = sine * c + cosine * s, cosine * c + self.number(kind) * sine * s
         return sine, cosine
 
@@ -365,3 +360,22 @@ class Field(Ring):
         cosine = self._atom(c)
         sine = self._atom(s, 2, self.number(kind) * (cosine**2 - self.one))
         return self(a) * sine, self(b) * cosine
+
+
+def _functions(expressions: Iterable[sp.Basic]) -> list[sp.Basic]:
+    """Return the exponential, logarithmic and trigonometric parts, the shortest first."""
+    seen, pending = set[sp.Basic](), list(expressions)
+    while pending:
+        if (e := pending.pop()) not in seen:
+            seen.add(e)
+            pending += e.args
+    names = {"exp", "log", *_TRIGONOMETRIC, *_HYPERBOLIC}
+    found = [e for e in seen if type(e).__name__ in names]
+    return sorted(
+        found,
+        key=lambda e: (
+            len(e.args[0].free_symbols),
+            sp.default_sort_key(e.args[0]),
+            type(e).__name__,
+        ),
+    )

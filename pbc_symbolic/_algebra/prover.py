@@ -13,6 +13,7 @@ from itertools import count
 import sympy as sp
 
 from .balls import is_nonzero
+from .bounds import REALS
 from .calculus import JUMPS, KINKS, on_side, restrictions, switching_functions
 from .field import Field
 from .space import Space
@@ -43,7 +44,10 @@ class Prover:
         try:
             if e.is_Add and all(self._by_signs(space, term, 0) for term in e.args):
                 return True
-            return self._by_signs(space, e, depth)
+            if self._by_signs(space, e, depth):
+                return True
+            # A factor such as Heaviside(x) has a sign, but it also matters where it is zero.
+            return bool(e.is_Mul and e.has(*KINKS)) and self._by_rules(space, e, depth)
         except ZeroDivisionError:
             return False
 
@@ -73,6 +77,7 @@ class Prover:
             return values is not None and all(
                 e.xreplace({states[0]: sp.Rational(v)}) >= 0 for v in values
             )
+        space = one_period(space, e)
         if self.cells and depth > 2:
             from .search import search  # numpy is slow to import and seldom needed
 
@@ -100,6 +105,7 @@ class Prover:
         relaxed, polynomial = self._relaxed(space, e)
         if polynomial is not None:
             yield from _polynomial_reductions(relaxed, polynomial)
+            yield from self._by_relations(space, e)
         if is_continuous(space, e):
             for x in states:
                 slope = space.diff(e, x)
@@ -138,22 +144,27 @@ class Prover:
 
     def _relaxed(self, space: Space, e: sp.Expr) -> tuple[Space, sp.Expr | None]:
         """Let every function in a polynomial vary freely over its own range."""
-        field = Field(space, [e], shallow=True)
-        element = field(e)
-        if not element.denominator.is_one() or element.size > 300:
-            return space, None
-        kernels = [field.generators[k].expr for k in element.used]
-        names = {f: f if f in space.domain else self._fresh() for f in kernels}
-        terms = field.terms(element.numerator)
-        polynomial = sp.Add(
-            *(
-                sp.Rational(int(c.p), int(c.q))
-                * sp.Mul(*(names[field.generators[k].expr] ** n for k, n in monomial))
-                for monomial, c in terms
-            )
-        )
+        names = {f: f if f in space.domain else self._fresh() for f in _kernels(e)}
         ranges = {name: tuple(map(_exact, space.box.span(f))) for f, name in names.items()}
-        return Space(list(ranges), ranges), polynomial
+        relaxed = Space(list(ranges), ranges)
+        element = Field(relaxed)(e.xreplace(names))
+        return relaxed, element.expr() if element.size <= 300 else None
+
+    def _by_relations(self, space: Space, e: sp.Expr) -> Iterator[list[tuple[Space, sp.Expr]]]:
+        """Use what relaxing forgets: sin² + cos² = 1, and the square of a square root."""
+        kernels, t = list(_kernels(e)), self._fresh()
+        for f in kernels:
+            if isinstance(f, sp.sin) and sp.cos(f.args[0]) in kernels:
+                circle = {f: 2 * t / (1 + t**2), sp.cos(f.args[0]): (1 - t**2) / (1 + t**2)}
+                if not any(other.has(*circle) for other in kernels if other not in circle):
+                    yield [(space.within({t: (-sp.oo, sp.oo)}), e.xreplace(circle))]
+                    return
+            if f.is_Pow and f.exp == sp.S.Half and f.free_symbols:
+                a, b = space.diff(e.xreplace({f: t}), t), e.xreplace({f: sp.S.Zero})
+                if not a.has(t):  # e = a √P + b
+                    yield [(space, a), (space, a**2 * f.base - b**2)]
+                    yield [(space, b), (space, b**2 - a**2 * f.base)]
+                    return
 
     def _charts(
         self, space: Space, e: sp.Expr, relaxed: Space, polynomial: sp.Expr
@@ -179,6 +190,27 @@ class Prover:
                     region = relaxed.within(ratios | {x: (0, 1 / radius)})
                     claims.append((region, sp.expand(polynomial.xreplace(chart) * x**degree)))
             yield [*claims, (space.within(core), e)]
+
+
+def _kernels(e: sp.Expr) -> dict[sp.Expr, None]:
+    """Return the parts in which an expression is a polynomial."""
+    if e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer and e.exp > 0):
+        return {kernel: None for arg in e.args for kernel in _kernels(arg)}
+    return {} if e.is_Rational else {e: None}
+
+
+def one_period(space: Space, e: sp.Expr) -> Space:
+    """Cut the range of each unbounded state in which e is periodic down to one period."""
+    ranges = {}
+    for x in (x for x in space.states if e.has(x) and space.box.span(x) == REALS):
+        waves = [f for f in e.atoms(sp.sin, sp.cos) if f.has(x)]
+        rates = [space.diff(f.args[0], x) for f in waves]
+        if all(r.is_Rational for r in rates) and not e.xreplace({f: sp.Dummy() for f in waves}).has(
+            x
+        ):
+            half = sp.Rational(22, 7) * math.lcm(*(r.q for r in rates))
+            ranges[x] = (-half, half)
+    return space.within(ranges) if ranges else space
 
 
 def _polynomial_reductions(space: Space, p: sp.Expr) -> Iterator[list[tuple[Space, sp.Expr]]]:
@@ -222,8 +254,12 @@ def odd_factors(space: Space, e: sp.Expr) -> tuple[int, list[sp.Expr]]:
         else:
             if not (element := field(part)):
                 return 0, []
-            for polynomial in (element.numerator, element.denominator):
-                number, factors = field.factors(polynomial)
+            pieces = [field.factors(p) for p in (element.numerator, element.denominator)]
+            powers = [[power for _, power in factors] for _, factors in pieces]
+            if powers == [[1], []] and part.is_Add and element.size > max(len(part.args), 3):
+                odd[part] = not odd.get(part)  # nothing is gained, and squares show as written
+                continue
+            for number, factors in pieces:
                 sign *= 1 if number > 0 else -1
                 for factor in (field.expand(f) for f, power in factors if power % 2):
                     if (simpler := _same_sign(factor)) is not None:
@@ -264,7 +300,8 @@ def _landmarks(e: sp.Expr, x: sp.Symbol) -> list[sp.Expr]:
     """Return the values of a state at which the expression is likely to touch zero."""
     lines = (univariate(part, x) for part in sp.ordered(e.atoms(sp.Add)))
     roots = [-line[0] / line[1] for line in lines if line and line.degree() == 1]
-    return [*(sp.Rational(int(root.p), int(root.q)) for root in roots), sp.S.Zero]
+    ones = [sp.S.One] if e.has(sp.log(x)) else []
+    return [*(sp.Rational(int(root.p), int(root.q)) for root in roots), *ones, sp.S.Zero]
 
 
 def _exact(end: object) -> sp.Expr:

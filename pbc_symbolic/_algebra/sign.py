@@ -13,7 +13,7 @@ from .budget import attempt, time_left
 from .calculus import KINKS, restrictions, switching_functions
 from .field import Field
 from .linear import determinants
-from .prover import Prover, odd_factors, sampled_sign
+from .prover import Prover, odd_factors, one_period, sampled_sign
 from .space import Space
 from .witness import across, plainest
 
@@ -93,6 +93,7 @@ def _scalar(space: Space, e: sp.Expr, cells: int = _CELLS) -> Verdict:
         return Verdict("undecided", _UNSETTLED) if refuted is None else refuted
     from .search import search  # numpy is slow to import and seldom needed
 
+    space = one_period(space, e)
     found = search(space, e, cells // 10)
     if not found.proved and not found.negative:
         factors = attempt(time_left() / 3, lambda: odd_factors(space, e)[1], [])

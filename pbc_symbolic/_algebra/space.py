@@ -108,7 +108,7 @@ class Space:
             x: Span(constants.span(low).low, constants.span(high).high)
             for x, (low, high) in self.domain.items()
         }
-        return Box(spans, self.values)
+        return Box(spans, self.values, self.domain)
 
     def point(self, states: Mapping[sp.Symbol, Any]) -> Point:
         """Return a point, given exact numbers for the states."""

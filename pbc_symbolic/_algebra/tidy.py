@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from functools import lru_cache
 from typing import Any
 
 import sympy as sp
+from sympy.simplify.fu import TR10i
 
 from .._model.opaque import Opaque
 from .budget import TooLarge
@@ -15,6 +17,7 @@ from .ring import Element, Polynomial, rational
 from .space import Space
 
 _MOST_TERMS = 400  # a longer normal form is no improvement on anything
+_FEW_TERMS = 60  # beyond this, only the likeliest form is tried
 
 
 @lru_cache(maxsize=1 << 14)
@@ -31,13 +34,15 @@ def tidy(space: Space, e: Any) -> Any:
     """Return the shortest of several equal forms of an expression, or of each entry of a matrix."""
     if isinstance(e, sp.MatrixBase):
         return sp.ImmutableMatrix(e.applyfunc(lambda entry: tidy(space, entry)))
-    forms = [e := sp.S(e)]
+    forms, last = [e := sp.S(e)], math.inf
     functions = e.has(sp.Function) or any(not power.exp.is_Integer for power in e.atoms(sp.Pow))
     for shallow in (True, False)[: 1 + functions] if e.args else ():
         with contextlib.suppress(TooLarge, ZeroDivisionError):
             field = Field(space, [e], shallow)
-            if field(e).size <= min(_MOST_TERMS, 20 + 4 * length(e)):
+            size = field(e).size
+            if size <= min(_MOST_TERMS, 20 + 4 * length(e)) and (size < last or size < _FEW_TERMS):
                 forms.append(compact(field, field(e)))
+                last = size
     return min(reversed(forms), key=length)
 
 
@@ -46,17 +51,12 @@ def compact(field: Field, element: Element) -> sp.Expr:
     if element.is_number or element.size > _MOST_TERMS:
         return element.expr()
     other = rationalised(field, element)
-    return min(
-        (
-            _form(field, e)
-            for e in (
-                [element, other]
-                if other is not element and other.size <= _MOST_TERMS
-                else [element]
-            )
-        ),
-        key=length,
-    )
+    forms = [_form(field, element)]
+    if other is not element and other.size <= 2 * element.size + 8:
+        forms.append(_form(field, other))
+    if element.size <= _FEW_TERMS and len({f.args[0] for f in forms[0].atoms(sp.sin, sp.cos)}) > 1:
+        forms.append(TR10i(forms[0]))  # sin a cos b + cos a sin b = sin(a + b)
+    return min(forms, key=length)
 
 
 def rationalised(field: Field, element: Element) -> Element:
@@ -76,42 +76,76 @@ def rationalised(field: Field, element: Element) -> Element:
 def _form(field: Field, element: Element) -> sp.Expr:
     moving = field.moving()
     above, below = element.numerator, element.denominator
-    forms = [_factored(field, above, below, moving)]
-    groups = field.collect(above, moving)
-    if len(groups) > 1:
-        terms = (
-            _factored(field, field.from_terms([(monomial, 1)]) * coefficient, below, moving)
-            for monomial, coefficient in groups.items()
-        )
-        forms.append(sp.Add(*terms))
+    if below.is_constant() and moving.issuperset(field.used(above)):
+        return min(_factored(field, above, below, moving), element.expr(), key=length)
+    states = [g.expr.free_symbols & field.space.domain.keys() for g in field.generators]
+    poles = set().union(*(states[k] for k in field.used(below)))
+    apart = {k for k in moving if poles.isdisjoint(states[k])}
+    small = len(above) <= _FEW_TERMS
+    forms = [_factored(field, above, below, moving)] if small or not apart else []
+    for among in [apart, moving] if small and apart != moving else [apart]:
+        # Each group of terms has a simpler denominator than the whole.
+        groups: dict[str, list[Element]] = {}
+        for monomial, coefficient in field.collect(above, among).items():
+            term = field.fraction(field.from_terms([(monomial, 1)]) * coefficient, below)
+            groups.setdefault(str(term.denominator), []).append(term)
+        if not forms or sum(map(len, groups.values())) > 1:
+            join = small and len(groups) > 1
+            forms.append(sp.Add(*(_group(field, terms, moving, join) for terms in groups.values())))
     if 1 < len(above) <= 12 and len(below) == 1:
-        forms.append(
-            sp.Add(*(t / field.expand(below) for t in sp.Add.make_args(field.expand(above))))
-        )
+        terms = sp.Add.make_args(field.expand(above))
+        forms.append(sp.Add(*(term / field.expand(below) for term in terms)))
+    return min(forms, key=length)
+
+
+def _group(field: Field, terms: list[Element], moving: set[int], join: bool) -> sp.Expr:
+    forms = [sp.Add(*(_factored(field, e.numerator, e.denominator, moving) for e in terms))]
+    if join and len(terms) > 1:
+        total = field.total(terms)
+        forms.append(_factored(field, total.numerator, total.denominator, moving))
     return min(forms, key=length)
 
 
 def _factored(field: Field, above: Polynomial, below: Polynomial, moving: set[int]) -> sp.Expr:
     number, parts = sp.S.One, []
     for polynomial, side in ((above, 1), (below, -1)):
+        if len(polynomial) == 1:
+            ((monomial, scale),) = field.terms(polynomial)
+            number *= rational(scale) ** side
+            parts.append((field.product(monomial), side))
+            continue
         scale, factors = field.factors(_in_sines(field, polynomial))
         number *= rational(scale) ** side
         for factor, power in factors:
-            if len(factor) > 1 and sum(c < 0 for c in factor.coeffs()) * 2 > len(factor):
+            if len(factor) > 1 and _reads_better_negated(field, factor, moving):
                 factor, number = -factor, number * (-1) ** power
             parts.append((_collected(field, factor, moving), side * power))
     if number < 0:  # a - b reads better than -(b - a)
         for index, (part, power) in enumerate(parts):
-            if part.is_Add and power == 1 and any(t.could_extract_minus_sign() for t in part.args):
+            if (
+                part.is_Add
+                and power == 1
+                and field.space.varies(part)
+                and any(t.could_extract_minus_sign() for t in part.args)
+            ):
                 parts[index], number = (-part, 1), -number
                 break
     return _with_tangents(sp.Mul(number, *(part**power for part, power in parts)))
 
 
+def _reads_better_negated(field: Field, factor: Polynomial, moving: set[int]) -> bool:
+    signs = {c > 0 for c in factor.coeffs()}
+    if len(signs) > 1 and moving.isdisjoint(field.used(factor)):  # best shown positive
+        return bool(field.evaluate(factor, field.space.point({})) < 0)
+    return 2 * sum(c < 0 for c in factor.coeffs()) > len(factor)
+
+
 def _collected(field: Field, polynomial: Polynomial, moving: set[int]) -> sp.Expr:
     """Gather a polynomial by its terms in the state or in the parameters, if that is shorter."""
     forms = [field.expand(polynomial)]
-    if len(polynomial) > 2:
+    if len(polynomial) > 2 and (
+        len(polynomial) < 12 or not moving.issuperset(field.used(polynomial))
+    ):
         one = field.context.constant(1)
         for among in (moving, set(field.used(polynomial)) - moving):
             groups = field.collect(polynomial, among)

@@ -13,6 +13,7 @@ from flint import fmpq, fmpq_poly
 
 from .balls import Point, is_nonzero, precision
 from .bounds import Span
+from .ring import rational
 from .space import Space
 
 _MOST_DEGREE = 200
@@ -56,14 +57,15 @@ def between_roots(polynomial: fmpq_poly, span: Span) -> list[Fraction] | None:
 
 
 def across(space: Space, functions: Sequence[sp.Expr]) -> Iterator[Point]:
-    """Yield points on lines along the axes, between the zeros of the functions."""
+    """Yield points on lines along the axes, between and on the zeros of the functions."""
     for x in space.states:
         here = [f for f in functions if f.has(x)]
         for start in space.samples(3 if here else 0):
             others = {y: value for y, value in start.states.items() if y != x}
             lines = [univariate(f.xreplace(others), x) for f in here]
             total = math.prod((line for line in lines if line), start=fmpq_poly([1]))
-            for value in between_roots(total, space.box.span(x)) or ():
+            roots = [rational(-line[0] / line[1]) for line in lines if line and line.degree() == 1]
+            for value in (*(between_roots(total, space.box.span(x)) or ()), *roots):
                 if space.contains(states := {**others, x: sp.Rational(value)}):
                     yield space.point(states)
     for f in functions:

@@ -104,7 +104,7 @@ def _dissipation(
         "at which this damping keeps consuming power. "
     )
     search = Search(same_structure)
-    search.run(seconds=1)
+    search.glance()
     if same_structure.count > count and search.found and sum(map(length, search.found)) < 60:
         functions = listed(list(map(str, search.found)))
         return (

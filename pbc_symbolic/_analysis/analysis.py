@@ -12,6 +12,8 @@ from typing import Any
 import sympy as sp
 
 from .._algebra.budget import Budget
+from .._algebra.calculus import restrictions
+from .._algebra.sign import has_no_zero
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._algebra.zero import is_zero, zero_test
@@ -132,12 +134,15 @@ class _Derivation:
         if self.step("the matching equations", self.matching, 0.6):
             self.step("your shapeable functions", self.check_given, 0.4)
             self.step("the shapeable functions", self.shapeable, 0.8)
-            self.step("the IDA-PBC equations", self.ida, 0.3, 5)
+            self.step("the IDA-PBC equations", self.ida, 0.3, 3)
         if self.search is not None:
             found["shapeable"] = tuple(self.search.found)
             found["complete"] = _completeness(self.search)
+            if self.search.distribution.settled:
+                found["shapeable_count"] = self.search.distribution.count
             self.step("the control law", self.law, 0.4, 10)
-            self.step("the advice", self.advice, 0.4, 5)
+            self.step("the poles of z", self.regularity, 0.2, 2)
+            self.step("the advice", self.advice, 0.4, 3)
         self.step("the assignable equilibria", self.equilibria, 0.5, 6)
         self.step("the Casimirs", self.casimirs, 0.6, 5)
         self.step("the sets where ranks drop", self.ranks, 1, 4)
@@ -150,9 +155,12 @@ class _Derivation:
             done = self.budget.run(work, False, share=share, at_most=at_most) is None
         except ZeroDivisionError:
             done = False
-            self.found["notes"] += (f"A divisor is identically zero in {name}.",)
+            self.note(f"A divisor is identically zero in {name}.")
         self.found["unfinished"] += () if done else (name,)
         return done
+
+    def note(self, text: str) -> None:
+        self.found["notes"] += (text,)
 
     def passivity(self) -> None:
         self.found["passive"] = passivity(self.space, self.system.F)
@@ -163,9 +171,7 @@ class _Derivation:
         self.found["matching_matrix"] = A = tidy(space, matching_matrix(F, g, g_perp))
         self.found["matching_equations"] = homogeneous(A, "H_a", space.states)
         if (rank := g.rows - g_perp.rows) < g.cols:
-            self.found["notes"] += (
-                f"g has rank {rank}, so of its {g.cols} inputs some are redundant.",
-            )
+            self.note(f"g has rank {rank}, so of its {g.cols} inputs some are redundant.")
 
     def ida(self) -> None:
         self.found["ida_equations"] = ida_equations(
@@ -180,20 +186,28 @@ class _Derivation:
 
     def shapeable(self) -> None:
         distribution = Distribution(self.space, self.found["matching_matrix"])
-        self.found["shapeable_count"] = distribution.count
-        if special := distribution.elimination.coincidences:
-            equations = ", ".join(dict.fromkeys(f"{tidy(self.space, e)} = 0" for e in special[:3]))
-            self.found["notes"] += (
-                f"The shapeable functions rest on the given values, for which {equations}.",
-            )
         self.search = Search(distribution)
         self.search.run(
             0.6 * min(self.budget.left, 1e4), [z for z, verdict in self.given.items() if verdict]
         )
+        if special := distribution.elimination.coincidences:
+            equations = ", ".join(dict.fromkeys(f"{tidy(self.space, e)} = 0" for e in special[:3]))
+            self.note(f"The shapeable functions rest on the given values, for which {equations}.")
         if not self.search.done:
             self.found["remaining_equations"] = homogeneous(
                 distribution.matrix(), "z", self.space.states
             )
+
+    def regularity(self) -> None:
+        for index, z in enumerate(self.found["shapeable"]):
+            divisors = restrictions(z)[1]
+            poles = [
+                f"{e} = 0"
+                for e in dict.fromkeys(divisors)
+                if not has_no_zero(self.space, e, cells=0)
+            ]
+            if poles:
+                self.note(f"z{index + 1} is not defined where {' or '.join(poles)}.")
 
     def law(self) -> None:
         space, z = self.space, self.found["shapeable"]
@@ -219,8 +233,8 @@ class _Derivation:
 
     def casimirs(self) -> None:
         search = Search(Distribution(self.space, self.system.F.T))
-        self.found["casimir_count"] = search.distribution.count
         search.run(seconds=3)
+        self.found["casimir_count"] = search.distribution.count
         self.found["casimirs"] = tuple(search.found)
 
     def ranks(self) -> None:
@@ -232,12 +246,15 @@ class _Derivation:
         for name, M in matrices.items():
             drops = [] if M is None else rank_drops(self.space, name, M)
             if drops is None:
-                self.found["notes"] += (f"{name} has too many minors to say where its rank drops.",)
+                self.note(f"{name} may lose rank, on a set that is too long to write out.")
             self.found["rank_drops"] += tuple(drops or ())
 
 
 def _completeness(search: Search) -> Verdict:
     distribution = search.distribution
+    if not distribution.settled:
+        bounds = f"at least {len(search.found)} and at most {distribution.most}"
+        return Verdict("undecided", f"there are {bounds}; {OUT_OF_TIME.method}")
     if not search.done:
         found = f"{len(search.found)} of the {distribution.count} shapeable functions"
         return Verdict("undecided", f"closed forms were found for {found}")

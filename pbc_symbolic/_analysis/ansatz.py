@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
-import random
 from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement
 
 import sympy as sp
-from flint import nmod_mat
 
 from .._algebra.linear import Row
-from .._algebra.ring import Element, Monomial, Polynomial
+from .._algebra.modular import Residues
+from .._algebra.ring import Element, Monomial
 from .._algebra.tidy import compact
 from .distribution import Distribution
-
-_PRIME = 2**61 - 1
 
 
 def linear_integrals(distribution: Distribution) -> Iterator[sp.Expr]:
     """Yield the first integrals that are states, and then those that are linear in them."""
-    elimination, states = distribution.elimination, distribution.space.states
-    rows = distribution.basis.values()
+    elimination, states, rows = (
+        distribution.elimination,
+        distribution.space.states,
+        distribution.spanning,
+    )
     touched = {j for row in rows for j, e in row.items() if not elimination.vanishes(e)}
     yield from (x for j, x in enumerate(states) if j not in touched)
     equations = [equation for row in rows for equation in by_monomial(distribution, row)]
@@ -61,17 +61,16 @@ class Ansatz:
     def __init__(self, distribution: Distribution) -> None:
         self.distribution, self.field = distribution, distribution.field
         field, states = self.field, distribution.space.states
-        idle = {states[j] for j, row in distribution.basis.items() if len(row) == 1}
-        self.rows = [row for row in distribution.basis.values() if len(row) > 1]
+        idle = {states[j] for row in distribution.spanning if len(row) == 1 for j in row}
+        self.rows = [row for row in distribution.spanning if len(row) > 1]
         self.entries = [e for row in self.rows for e in row.values()]
         used = {k for x in states if x not in idle for k in field(x).used}
         used |= {k for e in self.entries for k in e.used}
         for _ in range(2):  # the derivative of a sine brings in the cosine
             used |= {j for k in used for x in states for j in field.slope(k, x).used}
-        moving = field.moving()
-        self.atoms = [k for k in sorted(used) if k in moving or field.generators[k].order]
-        rng = random.Random(0)
-        self._residues = [rng.randrange(1, _PRIME) for _ in range(field.size + 200)]
+        self.atoms = sorted(
+            k for k in used & field.moving() if not field.generators[k].expr.has(*idle)
+        )
 
     def size(self, degree: int) -> int:
         """Return about how many terms there are up to a degree."""
@@ -81,35 +80,53 @@ class Ansatz:
         self, degree: int, over: Element | None = None, logarithms: Sequence[Element] = ()
     ) -> Iterator[sp.Expr]:
         """Yield first integrals of the form (polynomial / over) or (polynomial + Σ c log f)."""
-        field, along = self.field, self.distribution.along
+        field, states = self.field, self.distribution.space.states
         monomials = [m for d in range(over is None, degree + 1) for m in self._monomials(d)]
-        images: list[list[Polynomial]] = []  # by row and term: derivatives, times a denominator
-        for row in self.rows:
-            slopes = [along(row, field.generator(k)) for k in self.atoms]
-            slopes += [along(row, f) / f for f in (*logarithms, over or field.one)]
-            cleared = [
-                e.numerator
-                for e in self.distribution.elimination.cleared(dict(enumerate(slopes))).values()
+        if not monomials or not self.rows:
+            return
+        # Every term is a product of powers of these, or the logarithm of one.
+        bases = [*map(field.generator, self.atoms), *logarithms, over or field.one]
+        rates = [{j: e / f for j, x in enumerate(states) if (e := field.diff(f, x))} for f in bases]
+        powers = [[(len(self.atoms) + i, 1)] for i in range(len(logarithms))]
+        powers += [[*((self.atoms.index(k), n) for k, n in m), (-1, -1)] for m in monomials]
+        factors = [()] * len(logarithms) + monomials
+
+        residues = Residues(field)
+        p, equations = residues.prime, list[list[int]]()
+        for _ in range(len(powers) + 6):
+            residues.move()
+            direction: dict[int, int] = {}  # a random combination of the rows
+            for row in self.rows:
+                weight = residues.random()
+                direction |= {j: direction.get(j, 0) + weight * residues(e) for j, e in row.items()}
+            along = [
+                sum(residues(e) * direction.get(j, 0) for j, e in rate.items()) % p
+                for rate in rates
             ]
-            image = cleared[len(self.atoms) : -1]
-            for monomial in monomials:
-                term = field.from_terms([(monomial, 1)])
-                parts = (
-                    term.derivative(field.slot(k)) * cleared[self.atoms.index(k)]
-                    for k, _ in monomial
-                )
-                image.append(field.reduce(sum(parts, -term * cleared[-1])))
-            images.append(image)
+            values: dict[Monomial, int] = {(): 1}
+            for m in monomials:  # each is an earlier one times a generator
+                if m:
+                    values[m] = values[_lowered(m)] * residues.values[m[-1][0]] % p
+            equations.append(
+                [
+                    values[m] * sum([n * along[i] for i, n in term]) % p
+                    for m, term in zip(factors, powers, strict=True)
+                ]
+            )
 
         terms = [sp.log(f.expr(), evaluate=False) for f in logarithms]
         terms += [field.product(m) / (over or field.one).expr() for m in monomials]
         leading: set[sp.Expr] = set()
-        for support in self._supports(images):
+        for support in residues.null_space(equations):
             last = terms[support[-1]]
             is_product = over is None and any(last / earlier in leading for earlier in leading)
             leading.add(last)
             if not is_product:  # else it is a function of those before it
-                yield from self._exactly(images, support, terms)
+                gradients = {
+                    t: (field.whole(field.from_terms([(factors[t], 1)])), powers[t])
+                    for t in support
+                }
+                yield from self._exactly(residues, rates, gradients, terms)
 
     def _monomials(self, degree: int) -> Iterator[Monomial]:
         for chosen in combinations_with_replacement(self.atoms, degree):
@@ -117,45 +134,39 @@ class Ansatz:
             if all(power < (self.field.generators[k].order or math.inf) for k, power in monomial):
                 yield monomial
 
-    def _supports(self, images: list[list[Polynomial]]) -> Iterator[list[int]]:
-        """Yield the terms of each solution modulo the prime, for random parameters."""
-        field, columns = self.field, len(images[0])
-        height, rng = columns + 30, random.Random(1)
-        constants = {
-            field.slot(k): self._residues[k] % 2**30
-            for k, generator in enumerate(field.generators)
-            if k not in self.atoms and not field.space.varies(generator.expr)
-        }
-        # There are far more equations than unknowns, so each is added into a few random rows.
-        entries = [0] * (height * columns)
-        for image in images:
-            places: dict[tuple[int, ...], list[tuple[int, int]]] = {}
-            for j, polynomial in enumerate(image):
-                for powers, c in polynomial.subs(constants).terms():
-                    if (place := places.get(powers)) is None:
-                        place = places[powers] = [
-                            (rng.randrange(height) * columns, rng.getrandbits(60)) for _ in range(8)
-                        ]
-                    residue = int(c.p) * pow(int(c.q), -1, _PRIME) % _PRIME
-                    for start, weight in place:
-                        entries[start + j] += weight * residue
-        kernel, nullity = nmod_mat(
-            height, columns, [e % _PRIME for e in entries], _PRIME
-        ).nullspace()
-        supports = ([i for i in range(columns) if kernel[i, j] != 0] for j in range(nullity))
-        yield from sorted(supports, key=max)
-
     def _exactly(
-        self, images: list[list[Polynomial]], support: list[int], terms: list[sp.Expr]
+        self,
+        residues: Residues,
+        rates: list[Row],
+        chosen: dict[int, tuple[Element, list[tuple[int, int]]]],
+        terms: list[sp.Expr],
     ) -> Iterator[sp.Expr]:
-        elimination = self.distribution.elimination
-        rows = (
-            {j: self.field.whole(image[j]) for j in support if not image[j].is_zero()}
-            for image in images
-        )
-        equations = [equation for row in rows for equation in by_monomial(self.distribution, row)]
-        for vector in elimination.kernel(elimination.reduce(equations), support).values():
+        """Solve for the coefficients of some terms, each given by its size and its powers."""
+        field, elimination = self.field, self.distribution.elimination
+        needed = {i for _, powers in chosen.values() for i, _ in powers}
+        equations: list[Row] = []
+        for row in self.rows:
+            along = {
+                i: field.total(e * row[j] for j, e in rates[i].items() if j in row) for i in needed
+            }
+            image = {
+                t: size * field.total(field.number(n) * along[i] for i, n in powers)
+                for t, (size, powers) in chosen.items()
+            }
+            equations += by_monomial(self.distribution, {t: e for t, e in image.items() if e})
+            # Of the many equations, a few short ones imply the rest.
+            equations.sort(key=lambda equation: sum(e.size for e in equation.values()))
+            values = [[residues(e[t]) if t in e else 0 for t in chosen] for e in equations]
+            equations = [equations[i] for i in residues.independent(values)] if values else []
+            if len(equations) == len(chosen) - 1:
+                break
+        for vector in elimination.kernel(elimination.reduce(equations), chosen).values():
             yield _combination(self.distribution, vector, terms)
+
+
+def _lowered(monomial: Monomial) -> Monomial:
+    *rest, (k, power) = monomial
+    return (*rest, (k, power - 1)) if power > 1 else tuple(rest)
 
 
 def _combination(distribution: Distribution, vector: Row, terms: Sequence[sp.Expr]) -> sp.Expr:

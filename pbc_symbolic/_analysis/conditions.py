@@ -80,25 +80,20 @@ def _in_parameters(space: Space, H: sp.Expr, point: States) -> States | None:
     numbers = {x: space.at_values(value) for x, value in point.items()}
     here = space.point(numbers)
     # A formula is likely to show where a part of H_d or of its gradient is 0 or 1.
-    parts = [
-        *sp.ordered(H.atoms(sp.Add)),
-        *(p.base for p in sp.ordered(H.atoms(sp.Pow))),
-        *gradient,
-    ]
-    parts = [
-        part - k
-        for part in parts
-        for k in (0, 1)
-        if length(part) < 80 and here(part - k).contains(0)
-    ]
+    bases = [p.base for p in sp.ordered(H.atoms(sp.Pow)) if not p.base.is_Symbol]
+    parts = [*bases, *sp.ordered(H.atoms(sp.Add)), *(base - 1 for base in bases), *gradient]
+    parts = [part for part in parts if length(part) < 80 and here(part).contains(0)]
     options = []
     for x, value in point.items():
+        roots = [
+            -part.xreplace({x: sp.S.Zero}) / slope
+            for part in parts
+            if not (slope := space.diff(part, x)).has(x) and is_nonzero(here(slope))
+        ]
         formulas = [value] if value.free_symbols or value == 0 else []
-        for part in parts:
-            if not (slope := space.diff(part, x)).has(x) and is_nonzero(here(slope)):
-                formulas.append(-part.xreplace({x: sp.S.Zero}) / slope)
+        formulas += [root for root in roots if not space.varies(root)]
         formulas += [k for k in sp.ordered(H.free_symbols) if space.values.get(k) == numbers[x]]
-        options.append([*dict.fromkeys([*sorted(dict.fromkeys(formulas), key=length)[:4], value])])
+        options.append(list(dict.fromkeys([*formulas, *roots, value]))[:12])
     elsewhere = space.moved().point({})
     for guess in _resolved(space, options):
         slopes = gradient.xreplace(guess)

@@ -27,6 +27,7 @@ def unknown_gradient(name: str, arguments: Sequence[sp.Symbol]) -> sp.ImmutableM
 def homogeneous(rows: sp.MatrixBase, name: str, states: Sequence[sp.Symbol]) -> tuple[sp.Eq, ...]:
     """Return ``rows`` ∇name = 0, leaving out rows of zeros."""
     sides = product(rows, unknown_gradient(name, states))
+    sides = (_without_constant(e) for e in sides)
     sides = (-e if e.could_extract_minus_sign() else e for e in sides if e != 0)
     return tuple(sp.Eq(e, 0, evaluate=False) for e in dict.fromkeys(sides))
 
@@ -61,6 +62,11 @@ def fresh(space: Space, name: str) -> sp.Symbol:
     while name in taken:
         name += "_"
     return sp.Symbol(name)
+
+
+def _without_constant(e: sp.Expr) -> sp.Expr:
+    """Drop a reciprocal or a number in front of a lone derivative."""
+    return sp.fraction(e)[0].as_coeff_Mul()[1] if e.is_Mul else e
 
 
 def _has_formula(system: System) -> bool:

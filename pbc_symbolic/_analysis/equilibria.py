@@ -140,4 +140,6 @@ def _solve(
                 known = {y: put(e) for y, e in states.items()} | {x: value}
                 yield from _solve(space, known, list(map(put, others)))
             return
-    yield states, tuple(dict.fromkeys(equations))
+    angles = [(type(e), e.args[0]) for e in equations if isinstance(e, sp.sin | sp.cos)]
+    if len(set(angles)) == len({angle for _, angle in angles}):  # no angle has sin = cos = 0
+        yield states, tuple(dict.fromkeys(equations))

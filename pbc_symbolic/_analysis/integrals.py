@@ -17,6 +17,7 @@ from .._algebra.tidy import length, tidy
 from .._algebra.zero import is_zero
 from .._model.builder import FUNCTIONS
 from .ansatz import Ansatz, divisors, linear_integrals
+from .continuity import may_jump
 from .distribution import Distribution
 from .quadrature import by_characteristics, by_integrating_factors
 from .structure import product
@@ -66,7 +67,7 @@ class Search:
     @property
     def done(self) -> bool:
         """Whether all are found."""
-        return len(self.found) >= self.distribution.count
+        return len(self.found) >= self.distribution.most
 
     def run(self, seconds: float, given: Sequence[sp.Expr] = ()) -> None:
         """Search. ``given`` holds integrals that are verified already."""
@@ -74,8 +75,16 @@ class Search:
         for z in given:
             self.found += [z] if self._is_new(z) else []
         budget = Budget(min(seconds, time_left()))
+        budget.run(partial(self._take, partial(self._polynomials, 0, _FEW_TERMS)), share=0.5)
+        if not self.done and not self.distribution.settled:
+            budget.run(
+                partial(self._take, partial(self._polynomials, _FEW_TERMS, _MANY_TERMS)), share=0.5
+            )
+        if self.done:
+            self.distribution.settled = True
+            return
+        self.distribution.settle()
         for method, share in (
-            (partial(self._polynomials, 0, _FEW_TERMS), 0.5),
             (self._on_level_set, 0.5),
             (self._fractions, 0.3),
             (partial(by_integrating_factors, self.distribution), 0.4),
@@ -86,6 +95,11 @@ class Search:
         ):
             if not self.done:
                 budget.run(partial(self._take, method), share=share)
+
+    def glance(self) -> None:
+        """Try only what takes no time."""
+        self._take(lambda: linear_integrals(self.distribution))
+        self._take(partial(self._polynomials, 0, 40))
 
     def _take(self, method: Callable[[], Iterable[sp.Expr]]) -> None:
         with contextlib.suppress(ZeroDivisionError):
@@ -160,12 +174,18 @@ class Search:
 
 def _presentable(space: Space, z: sp.Expr) -> sp.Expr | None:
     """Return a plain function of z that is real on the domain, or None."""
+    z = z.xreplace(dict.fromkeys(z.atoms(sp.floor), sp.S.Zero))  # sympy's steps between branches
     if z.has(sp.I, sp.nan, sp.zoo, sp.oo, sp.Integral) or not space.varies(z):
         return None
     if not all(isinstance(f, tuple(FUNCTIONS.values())) for f in z.atoms(sp.Function)):
         return None
     if z.is_Symbol:
         return z
+    if z.has(sp.sign):  # a solution on each side of a switch may be scaled there at will
+        forms = [tidy(space, z * sign) for sign in (1, *sp.ordered(z.atoms(sp.sign)))]
+        z = next((form for form in forms if not may_jump(space, form)), sp.S.Zero)
+    if z == 0 or may_jump(space, z):
+        return None
     z = _without_logarithms(space, z.as_independent(*space.states, as_Add=True)[1])
     for logarithm in z.atoms(sp.log):
         a = logarithm.args[0]

@@ -9,14 +9,16 @@ from itertools import combinations
 import sympy as sp
 
 from .._algebra.budget import attempt
+from .._algebra.calculus import restrictions
 from .._algebra.linear import Elimination, determinants, null_space, solve_linear
 from .._algebra.sign import has_no_zero, semidefinite
 from .._algebra.space import Space
-from .._algebra.tidy import compact, tidy
+from .._algebra.tidy import compact, length, tidy
 from .._algebra.zero import is_zero
 from .._verdict import Verdict
 
 _MOST_MINORS = 300
+_LONGEST = 120
 
 
 def annihilator(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
@@ -49,7 +51,16 @@ def passivity(space: Space, F: sp.MatrixBase) -> Verdict:
 
 
 def left_inverse(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
-    """Return the pseudo-inverse g⁺, which has poles only where g loses rank."""
+    """Return a matrix that acts as g⁺ on the range of g, and has no more poles than g⁺."""
+    if space.varies(g) and (inverse := solve_linear(space, g.T, sp.eye(g.cols))) is not None:
+        divisors = (d for e in inverse.values() for d in restrictions(e)[1])
+        if all(map(space.box.never_zero, divisors)):
+            return inverse.T
+    return pseudo_inverse(space, g)
+
+
+def pseudo_inverse(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
+    """Return g⁺, which has poles only where g loses rank."""
     # Redundant inputs give gᵀg a kernel. Adding its projector changes nothing on the range of gᵀ.
     idle = null_space(space, g)
     inverse = solve_linear(space, g.T * g + idle.T * idle, g.T)
@@ -90,7 +101,9 @@ def rank_drops(space: Space, name: str, M: sp.MatrixBase) -> list[RankDrop] | No
     elimination = Elimination(space, M)
     field = elimination.field
     rows = [row for row in elimination.rows(M) if row]
-    rank = len(elimination.reduce(rows))
+    rank = elimination.evident_rank(rows)
+    if rank < min(len(rows), M.cols):
+        rank = len(elimination.reduce(rows))
     # A constant pivot takes one from the rank at every point, which leaves few minors to form.
     while place := next(
         (
@@ -114,6 +127,10 @@ def rank_drops(space: Space, name: str, M: sp.MatrixBase) -> list[RankDrop] | No
         for among in combinations(columns, rank)
         if not elimination.vanishes(minor := determinant(chosen, among))
     ]
+    if any(minor.is_constant() for minor in minors):
+        return []
+    if sum(map(len, minors)) > 4 * _LONGEST:
+        return None
     common = field.context.constant(0)
     for minor in minors:
         common = common.gcd(field.current(minor))
@@ -135,6 +152,9 @@ def rank_drops(space: Space, name: str, M: sp.MatrixBase) -> list[RankDrop] | No
         )
     )
     parts += [] if 1 in rest or not rest else [rest]
+
+    if sum(length(e) for part in parts for e in part) > _LONGEST:
+        return None
 
     def misses(region: Space, part: tuple[sp.Expr, ...]) -> bool:
         total = part[0] if len(part) == 1 else tidy(space, sp.Add(*(e**2 for e in part)))

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import sympy as sp
 
-from .._algebra.calculus import JUMPS, on_side, switching_functions
 from .._algebra.space import Space
-from .._algebra.tidy import tidy
-from .._algebra.zero import is_zero, zero_test
+from .._algebra.zero import zero_test
 from .._errors import ModelError
 from .._model.design import bind_design
 from .._model.model import Design
@@ -21,9 +20,11 @@ from .._present.result import Presentable
 from .._verdict import Verdict
 from .advice import matching_matrix
 from .analysis import OUT_OF_TIME, TIMEOUT, budget_of
+from .continuity import may_jump
 from .equations import ida_equations
+from .law import compact_law
 from .minimum import Minimum, strict_minimum
-from .structure import annihilator, left_inverse, passivity, product
+from .structure import annihilator, left_inverse, passivity, product, pseudo_inverse
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,8 +122,7 @@ def verify(
     dissipative = step(lambda: passivity(space, closed), OUT_OF_TIME, 0.4)
     minimum = step(lambda: _minimum(space, system, design), Minimum(OUT_OF_TIME), 0.6)
     given = dict.fromkeys(design.shapeable, OUT_OF_TIME)
-    if gap is not None:
-        law = step(lambda: product(left_inverse(space, system.g), gap), None, 0.5)
+    inverse = step(partial(left_inverse if matches else pseudo_inverse, space, system.g), None, 0.5)
     equations = ()
     if g_perp is not None:
         rows = (
@@ -134,8 +134,10 @@ def verify(
             given[z] = step(
                 lambda z=z: zero_test(space, product(rows, space.gradient(z))), OUT_OF_TIME, 0.5
             )  # type: ignore[misc]
-    if law is not None:
-        law = step(lambda: tidy(space, law), law, 0.7, at_most=10)
+    if inverse is not None and gap is not None:
+        law, gain = product(inverse, gap), product(inverse, closed)
+        shorten = partial(compact_law, space, law, gain, design.H_d)
+        law = step(shorten, law, 0.7, at_most=10)
     if g_perp is not None and design.F_d is not None:
         equations = step(lambda: ida_equations(space, system, g_perp, closed), (), 1, at_most=3)
     return Verification(
@@ -180,35 +182,11 @@ def _matches(
                 method="it is not energy balancing, though it matches as IDA-PBC: give F_d = F",
             )
         verdict = balance
-    if verdict and _may_jump(space, design.H_d):
+    if verdict and may_jump(space, design.H_d):
         return Verdict(
             "undecided", "it matches piece by piece, but H_d may jump between the pieces"
         )
     return verdict
-
-
-def _may_jump(space: Space, H: sp.Expr) -> bool:
-    """Tell whether an energy may be discontinuous. At a jump, it could rise against its gradient."""
-    H = space.at_values(H)
-    jumping = [s for part in H.atoms(*JUMPS) for s in switching_functions(part)]
-    for switch in dict.fromkeys(jumping):
-        up, down = (on_side(H, switch, side) for side in (1, -1))
-        if space.box.never_zero(switch):
-            continue
-        surfaces = [
-            {x: sp.expand(x - switch / slope)}
-            for x in space.states
-            if not (slope := space.diff(switch, x)).has(x) and space.box.never_zero(slope)
-        ]
-        if (constant := tidy(space, switch).as_independent(sp.Abs, as_Add=True)) and not surfaces:
-            inner = constant[1].as_coeff_Mul()  # a bound on an absolute value has two surfaces
-            if isinstance(inner[1], sp.Abs) and (x := inner[1].args[0]) in space.domain:
-                ends = (side * constant[0] / inner[0] for side in (1, -1))
-                if all(is_zero(space, (up - down).xreplace({x: end})) for end in ends):
-                    continue
-        if not any(is_zero(space, (up - down).xreplace(surface)) for surface in surfaces[:1]):
-            return True
-    return False
 
 
 def _minimum(space: Space, system: System, design: Design) -> Minimum:
@@ -217,5 +195,9 @@ def _minimum(space: Space, system: System, design: Design) -> Minimum:
         from .robot import robot_minimum
 
         return robot_minimum(space, system, design.H_d, design.equilibrium)
-    gains = design.H_d.free_symbols - sp.Tuple(system.H, system.F, system.g).free_symbols
-    return strict_minimum(space, design.H_d, design.equilibrium, gains)
+    return strict_minimum(space, design.H_d, design.equilibrium, _gains(system, design))
+
+
+def _gains(system: System, design: Design) -> set[sp.Symbol]:
+    """Return the parameters of the desired energy that the plant does not have."""
+    return sp.S(design.H_d).free_symbols - sp.Tuple(system.H, system.F, system.g).free_symbols

@@ -68,7 +68,7 @@ class Name(sp.Symbol):
     __slots__ = ("typeset",)
 
     def __new__(cls, name: str, typeset: str | None = None) -> Name:
-        self = sp.Symbol.__xnew__(cls, name)
+        self = sp.Symbol.__xnew__(cls, name, commutative=typeset != "")
         self.typeset = typeset or to_latex(sp.Symbol(name))
         return self
 
@@ -108,7 +108,7 @@ def _packed(pieces: Sequence[str], sizes: Iterable[int], room: int, between: str
 
 def plain(e: sp.Basic) -> str:
     """Return an expression as it would be typed, with partial derivatives as on paper."""
-    slopes = {d: Name(f"∂{d.expr.func}/∂{d.variables[0]}", " ") for d in e.atoms(sp.Derivative)}
+    slopes = {d: Name(f"∂{d.expr.func}/∂{d.variables[0]}", "") for d in e.atoms(sp.Derivative)}
     return to_text(e.xreplace(slopes))
 
 
