@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import pbc_symbolic
 from pbc_symbolic._errors import ModelError
+from pbc_symbolic._model.context import is_list
 from pbc_symbolic._model.design import bind_design
 from pbc_symbolic._model.model import Design, Model
 from pbc_symbolic._model.system import System, context_of
@@ -20,6 +21,7 @@ from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._verdict import Verdict
 
 from .._controller.handwritten import design_law
+from .._runs.contents import StoredController, read_controllers
 from .certificate import Certificate
 from .loop import Ranges, close_loop
 from .proof import prove, without_region
@@ -43,8 +45,8 @@ def certify(
     subject : Controller, Model, or path
         A trained controller or its run folder; or a model with a design, or its file or name.
     target : sequence or mapping, optional
-        For a set-point controller: a value for every state, or a value or a ``(low, high)`` for
-        some states by name. By default one region is proved for the task's whole range.
+        For a set-point controller: a value or a ``(low, high)`` for every state, for every set
+        point, or for some by name. By default one region is proved for the task's whole range.
     budget : float
         Seconds after which the best region so far is returned.
 
@@ -58,11 +60,10 @@ def certify(
         or not 0 < budget < math.inf
     ):
         raise ModelError(f"budget: expected a positive number of seconds, not {budget!r}")
-    if isinstance(subject, str | os.PathLike):
-        subject = _open(subject)
-    if isinstance(subject, Model):
-        return _certify_design(subject, target, budget)
-    controller = getattr(subject, "controller", subject)  # the result of training will do
+    opened: Any = _open(subject) if isinstance(subject, str | os.PathLike) else subject
+    if isinstance(opened, Model):
+        return _certify_design(opened, target, budget)
+    controller = getattr(opened, "controller", opened)  # the result of training will do
     if not hasattr(controller, "law"):
         raise ModelError(
             f"expected a trained controller, a model or a path, not {type(subject).__name__}"
@@ -78,12 +79,8 @@ def certify(
     return _for(certificate, targets)
 
 
-def _open(path: str | os.PathLike[str]) -> Controller | Model:
-    if not Path(path).is_dir():
-        return pbc_symbolic.load(path)
-    from .._runs.folder import load
-
-    return load(path)
+def _open(path: str | os.PathLike[str]) -> StoredController | Model:
+    return read_controllers(Path(path))[0] if Path(path).is_dir() else pbc_symbolic.load(path)
 
 
 def _certify_design(model: Model, target: Any, budget: float) -> Certificate:
@@ -128,6 +125,11 @@ def _narrowed(system: System, ranges: Ranges, target: Any) -> Ranges:
     context = context_of(system)
     if hasattr(target, "tolist"):
         target = target.tolist()
+    if not isinstance(target, Mapping):
+        target = list(target) if is_list(target) else [target]
+        ranged = [name for name, (low, high) in ranges.items() if low != high]
+        if len(target) == len(ranged):
+            target = dict(zip(ranged, target, strict=True))
     unchanged = {x: ranges[x.name] for x in system.states} if isinstance(target, Mapping) else None
     narrowed = dict(ranges)
     for x, entry in context.per_state("target", target, unchanged).items():

@@ -12,34 +12,35 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
-from safetensors import SafetensorError
-from safetensors.numpy import load_file
 from safetensors.numpy import save as to_safetensors
 
-import pbc_symbolic as ps
 from pbc_symbolic import Model, ModelError
 from pbc_symbolic._model.writer import callable_costs, without_callables
-from pbc_symbolic._program.serial import from_data, to_data
+from pbc_symbolic._program.serial import to_data
 
 from .._certify.certificate import Certificate
 from .._controller.module import Controller
 from .._controller.modules import check_modules
 from .._json import finite, not_null
 from .._training.checkpoint import CHECKPOINT
+from .contents import (
+    FORMAT,
+    LAWS,
+    MANIFEST,
+    MODEL,
+    REPORT,
+    ROLES,
+    WEIGHTS,
+    StoredController,
+    read_controllers,
+    read_manifest,
+    reporting_damage,
+)
 from .result import TrainingResult
 
 if TYPE_CHECKING:
     from .._training.settings import Settings
 
-FORMAT = 1
-MANIFEST, MODEL, LAWS, WEIGHTS, REPORT = (
-    "run.json",
-    "model.toml",
-    "laws.json",
-    "weights.safetensors",
-    "report.html",
-)
-_ROLES = ("controller", "classic")
 _UNFINISHED = {CHECKPOINT, str(Path(CHECKPOINT).with_suffix(".draft"))}
 
 _log = logging.getLogger("pbc")
@@ -100,7 +101,7 @@ def save(result: TrainingResult, folder: str | os.PathLike[str], *, force: bool)
 def _write(result: TrainingResult, folder: Path) -> None:
     system, task = result.controller.system, result.controller.task
     without_callables(Model(system, task.design, task)).save(folder / MODEL)
-    controllers = {role: getattr(result, role) for role in _ROLES}
+    controllers = {role: getattr(result, role) for role in ROLES}
     laws = {role: {**to_data(c.law), "frozen": sorted(c.frozen)} for role, c in controllers.items()}
     weights = {
         f"{role}/{name}": w
@@ -161,15 +162,9 @@ def load_run(
 ) -> TrainingResult:
     """Open all of a run folder."""
     folder = Path(folder)
-    manifest = _manifest(folder)
-    model = ps.load(folder / MODEL) if (folder / MODEL).exists() else None
-    try:
-        if model is None or model.task is None:
-            raise ValueError(f"{MODEL} is missing, or has no [task]")
-        laws, weights = json.loads((folder / LAWS).read_bytes()), load_file(folder / WEIGHTS)
-        controller, classic = (
-            _controller(folder, model, role, laws[role], weights, modules or {}) for role in _ROLES
-        )
+    manifest, stored = read_manifest(folder), read_controllers(folder)
+    with reporting_damage(folder):
+        controller, classic = (_controller(folder, parts, modules or {}) for parts in stored)
         metrics = not_null(manifest["metrics"])
         if manifest["python_costs"]:
             metrics["python_costs"] = manifest["python_costs"]
@@ -182,60 +177,19 @@ def load_run(
             manifest["settings"],
             manifest["identity"],
         )
-    except ModelError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError, RecursionError, SafetensorError) as error:
-        raise _damaged(folder, error) from None
 
 
 def finished_run(folder: Path, identity: str, settings: Settings) -> TrainingResult | None:
     """Return the folder's run if it is the finished answer to the same request."""
     if (folder / CHECKPOINT).exists() or not (folder / MANIFEST).exists():
         return None
-    if _manifest(folder).get("identity") != identity:
+    if read_manifest(folder).get("identity") != identity:
         return None
     return load_run(folder, {"potential": settings.potential, "damping": settings.damping})
 
 
-def _manifest(folder: Path) -> dict[str, Any]:
-    if not (folder / MANIFEST).is_file():
-        if (folder / CHECKPOINT).exists():
-            raise ModelError(
-                f"{folder} holds an unfinished run; finish it with `pbc train --resume`"
-            )
-        raise ModelError(
-            f"{folder} is not a run folder; make one with `pbc train MODEL --out FOLDER`"
-        )
-    try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
-        newer = manifest["format"] > FORMAT
-    except (ValueError, LookupError, TypeError, RecursionError) as error:
-        raise _damaged(folder, error) from None
-    if newer:
-        raise ModelError(
-            f"{folder} has run format {manifest['format']}, and this release reads up to {FORMAT}; upgrade pbc-toolkit"
-        )
-    return dict(manifest)
-
-
-def _controller(
-    folder: Path,
-    model: Model,
-    role: str,
-    data: Any,
-    stored: Mapping[str, Any],
-    given: Mapping[str, Any],
-) -> Controller:
-    law, prefix = from_data(data), f"{role}/"
-    weights = {key.removeprefix(prefix): w for key, w in stored.items() if key.startswith(prefix)}
-    for name, shape in law.weights.items():
-        if name not in weights or weights[name].shape != shape:
-            raise ValueError(f"{WEIGHTS} has no {name} of shape {shape}")
-    n, m = len(model.system.states), len(model.system.inputs)
-    sizes = {name: len(group) for name, group in (*law.inputs.items(), *law.outputs.items())}
-    wanted = {"t": 1, "x": n, "target": n, "u": m, "energy": 1, "F_d": n * n, "damping": m * m}
-    if not wanted.items() <= sizes.items():
-        raise ValueError(f"{LAWS} does not fit {MODEL}")
+def _controller(folder: Path, stored: StoredController, given: Mapping[str, Any]) -> Controller:
+    law, weights = stored.law, stored.weights
     modules = {name: given.get(name) for name in law.modules}
     for name, module in modules.items():
         if not isinstance(module, torch.nn.Module):
@@ -244,10 +198,4 @@ def _controller(
                 f"open it in Python with pbc_learn.load(folder, {name}=YourModule())"
             )
     check_modules(modules, law, weights)  # type: ignore[arg-type]
-    return Controller(model.system, model.task, law, weights, data["frozen"], modules)  # type: ignore[arg-type]
-
-
-def _damaged(folder: Path, error: Exception) -> ModelError:
-    return ModelError(
-        f"the run in {folder} is damaged ({error}); restore it from a copy, or train again"
-    )
+    return Controller(stored.system, stored.task, law, weights, stored.frozen, modules)  # type: ignore[arg-type]

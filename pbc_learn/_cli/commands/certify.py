@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import re
 from typing import Any
 
-from pbc_symbolic import ModelError
 from pbc_symbolic._verdict import exit_status
 
 from ..outcome import Outcome
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser._negative_number_matcher = re.compile("-[^-]")  # so that -1,0 is a value
     parser.add_argument(
         "subject", metavar="RUN|MODEL", help="a run folder, a model file or a built-in model"
     )
@@ -41,11 +42,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
 
 def _target(text: str) -> Any:
-    entries = [entry.rpartition("=") for entry in text.strip("[] ").split(",")]
-    names = [name.strip() for name, _, _ in entries]
-    values = [value.split(":") if ":" in value else value for _, _, value in entries]
-    if not any(names):
-        return values
-    if not all(names) or len(set(names)) < len(names):
-        raise ModelError("--target: name each state once, as in 'q1=1,q2=0', or name none")
-    return dict(zip(names, values, strict=True))
+    from ..._simulation.states import split_state
+
+    def ends(value: str) -> str | list[str]:
+        return value.split(":") if ":" in value else value
+
+    given = split_state("--target", text)
+    if isinstance(given, dict):
+        return {name: ends(value) for name, value in given.items()}
+    return [ends(value) for value in given]
