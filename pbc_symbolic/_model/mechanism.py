@@ -43,8 +43,9 @@ class Mechanism:
     ) -> None:
         self.coordinates, self.momenta = states[: D.rows], states[D.rows :]
         self.V, self.D, self.B = V, D, B
-        self.given = "M_inverse" if M is None else "M"
-        vars(self)[self.given] = M_inverse if M is None else M
+        self.given = "M" if M_inverse is None else "M_inverse"
+        if M is not None or M_inverse is not None:
+            vars(self)[self.given] = M_inverse if M is None else M
 
     @cached_property
     def M(self) -> sp.ImmutableMatrix:

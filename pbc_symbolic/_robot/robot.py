@@ -40,11 +40,21 @@ class RobotMechanism(Mechanism):
     def __init__(
         self, states: tuple[sp.Symbol, ...], robot: Robot, D: sp.MatrixBase, B: sp.MatrixBase
     ) -> None:
-        q = states[: len(robot.joints)]
-        M, M_inverse = (_symmetric(name, q) for name in ("M", "Minv"))
-        super().__init__(states, opaque("V", q), D.as_immutable(), B.as_immutable(), M=M)
-        vars(self).update(M_inverse=M_inverse, T=opaque("T", states))
+        V = opaque("V", states[: len(robot.joints)])
+        super().__init__(states, V, D.as_immutable(), B.as_immutable())
         self.robot = robot
+
+    @cached_property
+    def M(self) -> sp.ImmutableMatrix:
+        return _symmetric("M", self.coordinates)
+
+    @cached_property
+    def M_inverse(self) -> sp.ImmutableMatrix:
+        return _symmetric("Minv", self.coordinates)
+
+    @cached_property
+    def T(self) -> sp.Expr:
+        return opaque("T", self.coordinates + self.momenta)
 
 
 def _symmetric(name: str, q: tuple[sp.Symbol, ...]) -> sp.ImmutableMatrix:
