@@ -18,6 +18,7 @@ from .._model.model import Design, Task
 from .._model.system import System
 from .._verdict import Verdict
 from .conserved import check_conserved
+from .poles import is_defined
 from .target import check_agreement, check_target, find_obstacle
 from .tuning import tuning_problem
 
@@ -52,6 +53,8 @@ def derive_family(system: System, task: Task) -> Family:
         family = _energy_balancing(system, space, design)
     else:
         family = _from_design(system, space, design, task)
+    if not design.shapeable:
+        family = replace(family, z=tuple(z for z in family.z if is_defined(system, z, task)))
     conserved = check_conserved(system, space, family.z, task)
     check_target(system, space, family.H_0, family.z, task)
     moving = tuple(z for z in family.z if z not in conserved)

@@ -6,6 +6,7 @@ A state is an equilibrium where F∇H lies in the span of g, and a family makes 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,12 +22,18 @@ _STEP = 1e-5  # of central differences, relative to each state's scale
 
 
 def rounding(value: sp.Expr) -> float:
-    """Return how far a number written in decimals may lie from the one that was meant."""
-    if value.is_Rational:
-        for digits in range(40):
-            if (value * 10**digits).is_Integer:
-                return min(10.0**-digits, _MOST_ROUNDING * abs(float(value)))
-    return 0.0
+    """Return how far a decimal may lie from the number meant. One of a single digit is exact."""
+    if not value.is_Rational or 10**400 % value.q:
+        return 0.0
+    digits, size = significant_digits(value), abs(float(value))
+    if digits < 2:
+        return 0.0
+    return min(10.0 ** (math.floor(math.log10(size)) + 1 - digits), _MOST_ROUNDING * size)
+
+
+def significant_digits(value: sp.Expr) -> int:
+    """Return how many digits a number has, up to the 15 that a float holds."""
+    return len(f"{abs(float(value)):.14e}".split("e")[0].replace(".", "").rstrip("0"))
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import numpy as np
 import sympy as sp
 
+from .._algebra.field import Field
 from .._algebra.linear import solve_linear
-from .._algebra.tidy import tidy
+from .._algebra.tidy import rationalised, tidy
 from .._analysis.integrals import first_integrals
 from .._analysis.structure import passivity
 from .draft import Draft, Miss, completed
-from .numeric import least_eigenvalue, rounded
+from .numeric import least_eigenvalue
 from .problem import Problem
 
 
@@ -36,17 +36,15 @@ def from_energy(problem: Problem, H_d: sp.Expr, stiffen: bool = False) -> Draft:
     """Return a dissipative F_d for this H_d. With ``stiffen``, a Φ may be added to H_d."""
     space, g_perp = problem.space, problem.g_perp
     slope = space.gradient(H_d)
-    chord, verdict = _quotient(problem, slope), None
+    chord, verdict = quotient(problem, slope), None
     for base in (problem.system.F, 0 * problem.system.F):
-        rest = solve_linear(space, chord.T, _quotient(problem, problem.held - base * slope).T)
-        if rest is None or not np.isfinite(problem.value(problem.at(g_perp * rest.T))).all():
+        rest = solve_linear(space, chord.T, quotient(problem, problem.held - base * slope).T)
+        if rest is None or not problem.is_regular(g_perp * rest.T):
             continue
         whole = tidy(space, base + rest.T)
         rows = tidy(space, g_perp * whole)
         for F_d in (whole, tidy(space, completed(space, rows, g_perp))):
-            if np.isfinite(problem.value(problem.at(F_d))).all() and (
-                verdict := passivity(space, F_d)
-            ):
+            if problem.is_regular(F_d) and (verdict := passivity(space, F_d)):
                 found = first_integrals(space, rows, seconds=2).functions
                 z = tuple(f for f in found if f.is_polynomial(*space.states))
                 return Draft(F_d, H_d, z, finished=not stiffen)
@@ -55,8 +53,8 @@ def from_energy(problem: Problem, H_d: sp.Expr, stiffen: bool = False) -> Draft:
     raise Miss(f"that the F_d which matches it is dissipative is {verdict}")
 
 
-def _quotient(problem: Problem, h: sp.Matrix) -> sp.Matrix:
-    """Return A(x) with h(x) − h(x*) = A(x) (x − x*).
+def quotient(problem: Problem, h: sp.Matrix, errors: sp.Matrix | None = None) -> sp.Matrix:
+    """Return A(x) with h(x) − h(x*) = A(x) errors. Each error, by default x − x*, is of one state.
 
     The actuated states move last, so that they take up the cross terms: their columns of F_d can
     be made skew, whatever they hold.
@@ -65,5 +63,15 @@ def _quotient(problem: Problem, h: sp.Matrix) -> sp.Matrix:
     frozen, A = dict(zip(x, problem.point, strict=True)), sp.zeros(h.rows, len(x))
     for j in sorted(range(len(x)), key=lambda j: any(g[j, :])):
         before, rest = h.xreplace(frozen), frozen.pop(x[j])
-        A[:, j] = tidy(problem.space, (h.xreplace(frozen) - before) / (x[j] - rest))
+        ratios = (h.xreplace(frozen) - before) / (errors[j] if errors else x[j] - rest)
+        A[:, j] = ratios.applyfunc(partial(_cancelled, problem))
     return A
+
+
+def _cancelled(problem: Problem, ratio: sp.Expr) -> sp.Expr:
+    """Return a short form of a ratio, but sin/(1 + cos) rather than (1 − cos)/sin."""
+    short = tidy(problem.space, ratio)
+    if problem.is_regular(sp.Matrix([short])):
+        return short
+    field = Field(problem.space, [ratio])
+    return rationalised(field, field(ratio)).expr()

@@ -13,7 +13,7 @@ from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._algebra.zero import is_zero
 from .._errors import DesignError
-from .._family.span import remainders, rounding
+from .._family.span import remainders, rounding, significant_digits
 from .._family.target import describe, describe_equilibria
 from .._model.system import System
 from .._program.linalg import times, transpose
@@ -52,7 +52,9 @@ def exact_equilibrium(
 
     # Change the entries with the most digits, which are the likeliest to have been rounded, and
     # on a tie the actuated ones, since a set point is rarely chosen for those.
-    order = sorted(stars, key=lambda i: (-_digits(given[i]), system.g[i, :].is_zero_matrix is True))
+    order = sorted(
+        stars, key=lambda i: (-significant_digits(given[i]), system.g[i, :].is_zero_matrix is True)
+    )
     unknowns = [stars[i] for i in order if equations.has(stars[i])]
     if unknowns:
         slopes = value_at(named, equations.jacobian(unknowns), values)
@@ -95,10 +97,6 @@ def _angle(system: System, index: int, entry: sp.Expr) -> sp.Expr:
         if abs(float(entry - multiple)) <= rounding(entry):
             return multiple
     return entry
-
-
-def _digits(value: sp.Expr) -> int:
-    return len(f"{abs(float(value)):.15e}".split("e")[0].rstrip("0"))
 
 
 def _branch(

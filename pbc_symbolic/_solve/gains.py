@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from scipy.optimize import differential_evolution
 
-from .._algebra.budget import time_left
+from .._algebra.budget import Budget, time_left
 from .draft import Miss
 from .numeric import rounded
 from .problem import Problem
@@ -17,7 +17,7 @@ from .shaping import Candidate
 
 _REACH = 9.0  # each gain may lie about this many e-folds from its natural size
 _POPULATION = 40
-_GENERATIONS = 8  # of the search by simulation
+_GENERATIONS, _SECONDS = 8, 10.0  # of the search by simulation
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,11 @@ class Choice:
 
     values: dict[sp.Symbol, sp.Rational]
     score: float
-    settled: float  # the share of the starts
+    settled: float  # shares of the starts
+    escaped: float
     decay: float
     regular: bool  # no pole was seen in the domain
+    quick: bool  # the decay is within reach of the rate aimed for
 
 
 def choose_gains(problem: Problem, candidate: Candidate) -> Choice:
@@ -47,13 +49,15 @@ def choose_gains(problem: Problem, candidate: Candidate) -> Choice:
             short = np.array(exact, dtype=float)[None]
             if abs(scorer.local(short)[0] - best) < 0.05:
                 break
-        score, settled = scorer.simulated(short)
+        score, settled, escaped = scorer.simulated(short, most_steps=1000)
         return Choice(
             dict(zip(candidate.gains, exact, strict=True)),
             float(score[0]),
             float(settled[0]),
-            scorer.decay(short[0]),
+            float(escaped[0]),
+            float(scorer.decay(short)[0]),
             regular=not scorer.irregularity(short)[0],
+            quick=bool(scorer.decay(short)[0] > problem.linear.rate / 6),
         )
 
 
@@ -88,10 +92,11 @@ def _on_linearisation(scorer: Scorer, count: int) -> np.ndarray:
 def _by_simulation(scorer: Scorer, theta: np.ndarray) -> np.ndarray:
     """Move the gains until every start settles, by an evolution strategy."""
     random = np.random.default_rng(0)
-    (score,), (settled,) = scorer.simulated(scorer.gains(theta[None]))
-    mean, spread = theta, np.ones_like(theta)
+    (score,), (settled,), _ = scorer.simulated(scorer.gains(theta[None]))
+    budget = Budget(min(_SECONDS, time_left() / 3))
+    mean, spread = theta, np.full_like(theta, 0.7)
     for _ in range(_GENERATIONS):
-        if settled == 1 or time_left() < 5:
+        if settled == 1 or not budget.left:
             break
         # The linearisation is cheap, so let it discard the worst trials.
         trials = mean + spread * random.normal(size=(64, len(theta)))
@@ -101,7 +106,7 @@ def _by_simulation(scorer: Scorer, theta: np.ndarray) -> np.ndarray:
         if not len(trials):
             spread = spread / 3
             continue
-        scores, shares = scorer.simulated(scorer.gains(trials))
+        scores, shares, _ = scorer.simulated(scorer.gains(trials))
         order = np.argsort(scores)
         if scores[order[0]] < score:
             theta, score, settled = trials[order[0]], scores[order[0]], shares[order[0]]

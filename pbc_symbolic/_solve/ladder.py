@@ -8,6 +8,7 @@ from functools import partial
 
 from .._algebra.budget import Budget, TooLarge
 from .._algebra.space import Space
+from .._algebra.tidy import tidy
 from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
 from .._errors import DesignError, ModelError
@@ -24,6 +25,7 @@ from .flat import backstepping
 from .gains import Choice, choose_gains
 from .mechanical import constant_inertia, varying_inertia
 from .problem import Problem
+from .quadratic import quadratic_energy
 from .shaping import Candidate, shape
 
 Rung = Callable[[Problem], Iterator[Callable[[], Draft]]]
@@ -43,7 +45,7 @@ class Trial:
     @property
     def good(self) -> bool:
         """Whether there is no reason to look further."""
-        return self.choice.settled == 1 and self.choice.decay > 0 and self.choice.regular
+        return self.choice.settled == 1 and self.choice.quick and self.choice.regular
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class Climb:
             rungs = shifted + own + constant
         if H_d is not None:
             rungs.insert(0, ("the given H_d", lambda p: iter([partial(from_energy, p, H_d)])))
-        return [*rungs, ("backstepping", backstepping)]
+        return [*rungs, ("backstepping", backstepping), ("a quadratic H_d", quadratic_energy)]
 
     def _trials(self, form: str, rung: Rung, patience: Budget) -> Iterator[Trial]:
         """Yield a rung's candidates, each step within a share of the time that is left."""
@@ -145,8 +147,9 @@ class Climb:
         problem = self.problem
         try:
             draft = maker()
-            if not draft.F_d.has(*draft.gains):
-                verdict = passivity(Space.of(problem.system), draft.F_d)
+            symmetric = tidy(problem.space, (draft.F_d + draft.F_d.T) / 2)
+            if not symmetric.has(*draft.gains):
+                verdict = passivity(Space.of(problem.system), symmetric)
                 if not verdict:
                     return Miss(f"that F_d is dissipative is {verdict}")
             candidate = shape(problem, draft)

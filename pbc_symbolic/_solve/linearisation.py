@@ -42,7 +42,9 @@ class Linearisation:
     def regulator(self) -> np.ndarray:
         """Return P, where xᵀPx is the least ∫ |x|² + |u|²/2 dt."""
         n, m = self.B.shape
-        return scipy.linalg.solve_continuous_are(self.A, self.B, np.eye(n), np.eye(m) / 2)
+        return scipy.linalg.solve_continuous_are(
+            self.A / self.rate, self.B / self.rate, np.eye(n), np.eye(m) / 2
+        )
 
 
 def linearise(

@@ -39,7 +39,7 @@ class _Parts:
             raise Miss("it needs exactly one input fewer than coordinates")
         self.q, self.p = mechanism.coordinates, sp.Matrix(mechanism.momenta)
         self.M, self.W = tidy(space, mechanism.M), tidy(space, mechanism.M_inverse)
-        self.w = problem.g_perp[forces[0], self.n :].T
+        self.w, self.B = problem.g_perp[forces[0], self.n :].T, problem.g[self.n :, :]
         self.scale = problem.linear.scale[: self.n]
         self.u = int(np.argmax(np.abs(problem.value(self.w)[:, 0]) / self.scale))
         self.others = [i for i in range(self.n) if i != self.u]
@@ -91,7 +91,9 @@ def _straight(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
         size = np.abs(parts.problem.value(parts.W * w)[:, 0] / parts.scale).max()
         k = parts.problem.names().new("ka")
         for i in range(parts.n):
-            options.append((parts.W * w + k * unit[:, i], {k: Gain(size * parts.scale[i], True)}))
+            direction = sp.Matrix(parts.W * w)
+            direction[i] = direction[i] + k if parts.problem.space.varies(direction[i]) else k
+            options.append((direction, {k: Gain(size * parts.scale[i], True)}))
     else:
         names = dict(
             zip(parts.others, parts.problem.names().several("ka", parts.n - 1), strict=True)
@@ -147,7 +149,7 @@ def _balanced(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
 
 
 def _draft(parts: _Parts, field: sp.Matrix, gains: Gains) -> Draft:
-    problem, n, w, B = parts.problem, parts.n, parts.w, parts.mechanism.B
+    problem, n, w, B = parts.problem, parts.n, parts.w, parts.B
     positive = {
         k: sp.Rational(f"{1.0371 * gain.size:.4e}") for k, gain in gains.items() if not gain.signed
     }
@@ -200,7 +202,5 @@ def _gyroscopic(
     )
     slope = sp.Matrix([space.diff(excess[0], p) for p in parts.p])
     # The left side is quadratic, so its slope midway between b and 0 is exact.
-    midway = column * a + parts.mechanism.B * b / 2
-    return tidy(
-        space, parts.mechanism.B.T * slope.xreplace(dict(zip(parts.p, midway, strict=True)))
-    )
+    midway = column * a + parts.B * b / 2
+    return tidy(space, parts.B.T * slope.xreplace(dict(zip(parts.p, midway, strict=True))))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from .._algebra.linear import solve_linear
+from .._algebra.linear import null_space, solve_linear
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._analysis.structure import annihilator
@@ -35,6 +35,8 @@ class Problem:
         The equilibrium, exact; ``centre`` holds its numbers.
     drift, rest, held : Matrix
         F∇H, g⊥F∇H, and x' under the constant input that holds the equilibrium.
+    g : Matrix
+        Columns that span the input directions, each of which gets its own gains.
     starts, samples : ndarray
         States from which the loop should settle, and states spread over the domain.
     """
@@ -60,7 +62,8 @@ class Problem:
         low, high = self._start_box()
         spread = np.maximum(high - self.centre, self.centre - low)
         rate = 6 / float(task.horizon) if task else None
-        self.linear = linearise(A, B, spread, self._equal_energies(spread), rate)
+        self.g = self._separate_inputs()
+        self.linear = linearise(A, self.value(self.g), spread, self._equal_energies(spread), rate)
         random, n = np.random.default_rng(0), len(self.centre)
         # Half the starts lie on a shrunken box, so that a small region still earns credit.
         corners = np.where(random.random((_STARTS, n)) < 0.5, low, high)
@@ -84,11 +87,27 @@ class Problem:
         """Return the numbers of a matrix at the equilibrium."""
         return value_at(self.space, sp.Matrix(e), self.centre)
 
+    def is_regular(self, matrix: sp.Matrix) -> bool:
+        """Tell whether a matrix without gains is defined at the equilibrium."""
+        there = self.at(matrix)
+        return not there.has(sp.nan, sp.zoo) and bool(np.isfinite(self.value(there)).all())
+
     def jacobian(self, column: Any) -> sp.Matrix:
         """Return the gradients of some functions, as rows."""
         return sp.Matrix(
             len(column), len(self.x), lambda i, j: self.space.diff(column[i], self.x[j])
         )
+
+    def _separate_inputs(self) -> sp.Matrix:
+        """Return columns that span g, such as thrust and torque in place of two rotors."""
+        g = self.system.g
+        if g.cols > 1 and self.g_perp.rows:
+            columns = null_space(self.space, self.g_perp).T
+            there = self.value(columns)
+            regular = len(kernel(there.T)[0]) == columns.cols
+            if regular and np.count_nonzero(there) < np.count_nonzero(self.value(g)):
+                return columns
+        return g
 
     def _start_box(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the task's starts, or else half the way to the ends of the domain."""
@@ -98,7 +117,8 @@ class Problem:
             if np.any(np.maximum(high - self.centre, self.centre - low) > 0):
                 return low, high
         ends = np.array([self.system.domain[x] for x in states], dtype=float).T
-        angles = {x for f in self.system.H.atoms(sp.sin, sp.cos) for x in f.free_symbols}
+        waves = sp.Tuple(*self.drift, *self.system.g).atoms(sp.sin, sp.cos)
+        angles = {x for wave in waves for x in wave.free_symbols}
         reach = np.array([0.5 if x in angles else 0 for x in states])
         reach = np.where(reach > 0, reach, np.abs(self.centre) / 4)
         if not reach.any() and not np.isfinite(ends).any():

@@ -10,7 +10,7 @@ from .._model.printer import to_text
 from .ladder import Answer
 from .numeric import value_at
 from .problem import Problem
-from .scoring import DURATION, singular_factors
+from .scoring import singular_factors
 
 
 def remarks(problem: Problem, answer: Answer) -> tuple[str, ...]:
@@ -33,11 +33,15 @@ def remarks(problem: Problem, answer: Answer) -> tuple[str, ...]:
     elif not choice.decay:
         notes.append("The linearised loop has an undamped mode; training adds damping to F_d.")
     else:
-        where = "the task's starts" if problem.task else "starts around the equilibrium"
+        count = len(problem.starts)
+        settled, escaped = round(choice.settled * count), round(choice.escaped * count)
+        fates = [f"{settled} settled"] + [f"{escaped} escaped"] * bool(escaped)
+        if others := count - settled - escaped:
+            fates.append(f"{others} had not arrived when it ended")
+        where = "of the task's starts" if problem.task else "starts around the equilibrium"
         notes.append(
-            f"The slowest mode decays at the rate {choice.decay:.3g}. In a rough simulation, "
-            f"{choice.settled:.0%} of {len(problem.starts)} samples of {where} had settled by "
-            f"t = {DURATION / problem.linear.rate:.3g}; `pbc certify` proves a region."
+            f"The slowest mode decays at the rate {choice.decay:.3g}. In a rough simulation from "
+            f"{count} {where}, {' and '.join(fates)}. `pbc certify` proves a region."
         )
     if answer.objection:
         notes.append(f"The task cannot be trained with this design: {answer.objection}")

@@ -15,7 +15,6 @@ from .settling import settle
 from .shaping import Candidate
 
 INFEASIBLE = 100.0  # scores from here on mean a saddle, or a gain of energy
-DURATION = 12.0  # of a trial, in units of 1/rate: twice a task's horizon
 
 
 class Scorer:
@@ -40,7 +39,7 @@ class Scorer:
         self._loss = compiler.program(loss=nodes(loss)) if loss.has(*draft.gains) else None
         self._loss_states = problem.samples if space.varies(loss) else problem.centre[None]
         self._loop = compiler.program(f=times(F_d, slope), held=nodes(problem.held), guards=guards)
-        self._g = problem.value(problem.system.g) / problem.linear.scale[:, None]
+        self._g = problem.value(problem.g) / problem.linear.scale[:, None]
         self._to_input = np.linalg.pinv(problem.linear.B)
 
     def gains(self, theta: np.ndarray) -> np.ndarray:
@@ -101,8 +100,10 @@ class Scorer:
         starts, samples = np.split(beyond[:, 1:], [len(problem.starts)], axis=1)
         return 4 * starts.mean(axis=1) + 2 * samples.mean(axis=1) + samples.any(axis=1)
 
-    def simulated(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Score by simulation from the starts, and give the share of them that settle."""
+    def simulated(
+        self, gains: np.ndarray, most_steps: int = 160
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Score by simulation from the starts, and give the shares that settle and that escape."""
         problem, linear = self.problem, self.problem.linear
         starts = np.tile((problem.starts - problem.centre) / linear.scale, (len(gains), 1))
         each = np.repeat(gains, len(problem.starts), axis=0)
@@ -115,20 +116,25 @@ class Scorer:
             f = np.where(beyond, np.nan, at["f"] / (linear.scale * linear.rate))
             return f, (x**2).sum(axis=-1) + (u**2).sum(axis=-1) / 2
 
-        cost, final = settle(loop, starts, DURATION)
+        duration = np.clip(8 * linear.rate / (self.decay(gains) + 1e-300), 20, 1000)
+        cost, final = settle(loop, starts, np.repeat(duration, len(problem.starts)), most_steps)
         initial = np.linalg.norm(starts, axis=1) + 1e-12
         settled = final <= 0.05 * initial
         score = np.fmin(np.log((cost + 20 * final**2) / initial**2 + 0.1), 9) + 2 * ~settled
         shape = len(gains), -1
         score = score.reshape(shape).mean(axis=1) + self.irregularity(gains) / 2
-        return score, settled.reshape(shape).mean(axis=1)
+        return (
+            score,
+            settled.reshape(shape).mean(axis=1),
+            np.isinf(final).reshape(shape).mean(axis=1),
+        )
 
-    def decay(self, gains: np.ndarray) -> float:
+    def decay(self, gains: np.ndarray) -> np.ndarray:
         """Return the decay rate of the slowest mode of the linearised loop, or 0."""
-        P, F, _ = self._linearise(gains[None])
-        poles = np.linalg.eigvals(F[0] @ P[0])
-        slowest = float(-poles.real.max())
-        return slowest if slowest > 1e-11 * np.abs(poles).max() else 0.0
+        P, F, _ = self._linearise(gains)
+        poles = np.linalg.eigvals(F @ P)
+        slowest = -poles.real.max(axis=1)
+        return np.where(slowest > 1e-11 * np.abs(poles).max(axis=1), slowest, 0.0)
 
     def _linearise(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the Hessian of H_d, F_d and ∇z in scaled states; all zero where undefined."""

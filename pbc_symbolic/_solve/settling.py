@@ -11,11 +11,12 @@ import numpy as np
 Loop = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _GAMMA = 1 / (2 + np.sqrt(2))
-_MOST_STEPS = 250
 _TOLERANCE = 5e-3
 
 
-def settle(loop: Loop, x: np.ndarray, duration: float) -> tuple[np.ndarray, np.ndarray]:
+def settle(
+    loop: Loop, x: np.ndarray, duration: np.ndarray, most_steps: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each start's cost, and its final distance from 0, which is infinite if it escaped.
 
     The method is Rosenbrock's of order 2(3), as trial gains can make a loop very stiff, and each
@@ -23,7 +24,7 @@ def settle(loop: Loop, x: np.ndarray, duration: float) -> tuple[np.ndarray, np.n
     """
     count, n = x.shape
     x, time, total = x.copy(), np.zeros(count), np.zeros(count)
-    step, near = np.full(count, 1e-3 * duration), 0.01 * np.linalg.norm(x, axis=1)
+    step, near = 1e-3 * duration, 0.02 * np.linalg.norm(x, axis=1)
     nudges = np.vstack([np.zeros(n), 1e-6 * np.eye(n)])[:, None]
 
     def linearised(x: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -32,7 +33,7 @@ def settle(loop: Loop, x: np.ndarray, duration: float) -> tuple[np.ndarray, np.n
 
     f, J, cost = linearised(x, np.arange(count))
     lost = ~np.isfinite(f).all(axis=1)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         distance = np.linalg.norm(x, axis=1)
         lost |= (step < 1e-9 * duration) | (distance > 1e3)
         (i,) = np.nonzero(~lost & (time < duration) & (distance > near))
@@ -54,5 +55,5 @@ def settle(loop: Loop, x: np.ndarray, duration: float) -> tuple[np.ndarray, np.n
         total[j] += step[j] * (cost[j] + cost_new[good]) / 2
         time[j] += step[j]
         x[j], f[j], J[j], cost[j] = new[good], f_new[good], J_new[good], cost_new[good]
-        step[i] = np.minimum(step[i] * np.clip(0.8 / np.cbrt(excess), 0.1, 4), duration / 8)
+        step[i] = np.minimum(step[i] * np.clip(0.8 / np.cbrt(excess), 0.1, 4), duration[i] / 8)
     return total, np.where(lost, np.inf, np.linalg.norm(x, axis=1))

@@ -31,7 +31,7 @@ class Candidate:
 
 def shape(problem: Problem, draft: Draft) -> Candidate:
     """Return H_d = H_0 + Σ cᵢ(zᵢ − zᵢ*) + kpᵢ(zᵢ − zᵢ*)²/2, and F_d − g diag(kv) gᵀ."""
-    names, g = problem.names(), problem.system.g
+    names, g = problem.names(), problem.g
     damping = names.several("kv", g.cols if draft.damp else 0)
     F_d = draft.F_d - g * sp.diag(*damping) * g.T if damping else draft.F_d
     if draft.finished:

@@ -27,12 +27,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     from pbc_symbolic import load, solve
 
+    from ..._simulation.states import split_state
+
     out = arguments.out
     if out is not None and (out.is_dir() or not out.parent.is_dir()):
         raise ModelError(f"--out: cannot write {out}; name a file in a folder that exists")
     model = load(arguments.model)
-    equilibrium = None if arguments.equilibrium is None else _state(arguments.equilibrium)
-    solution = solve(model, equilibrium=equilibrium, timeout=arguments.timeout)
+    equilibrium = arguments.equilibrium and split_state("--equilibrium", arguments.equilibrium)
+    solution = solve(model, equilibrium=equilibrium or None, timeout=arguments.timeout)
     text, data = str(solution), solution.to_json()
     if not solution:
         return Outcome(text, data, 3 if solution.timed_out else 1)
@@ -41,14 +43,3 @@ def run(arguments: argparse.Namespace) -> Outcome:
     solution.save(out, force=arguments.force)
     following = f"pbc train {out} --out RUN" if model.task else f"pbc certify {out}"
     return Outcome(f"{text}\n\nWritten to {out}. Next: {following}", data | {"out": str(out)})
-
-
-def _state(text: str) -> list[str] | dict[str, str]:
-    entries = [entry.strip() for entry in text.strip().strip("[]").split(",")]
-    if not any("=" in entry for entry in entries):
-        return entries
-    pairs = [entry.partition("=") for entry in entries]
-    state = {name.strip(): value for name, sign, value in pairs if sign}
-    if len(state) < len(entries):
-        raise ModelError("--equilibrium: name each state once, as in q=pi,p=0, or name none")
-    return state
