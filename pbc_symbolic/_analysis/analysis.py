@@ -66,6 +66,8 @@ class Analysis(Presentable):
         What limits energy balancing and what to try; and what the results rest on.
     unfinished : tuple of str
         The parts that were given up.
+    timed_out : bool
+        Whether a longer timeout could finish more. A side result has a small limit of its own.
     """
 
     system: System
@@ -87,6 +89,7 @@ class Analysis(Presentable):
     advice: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     unfinished: tuple[str, ...] = ()
+    timed_out: bool = False
 
     @property
     def verdicts(self) -> tuple[Verdict, ...]:
@@ -124,7 +127,12 @@ class _Derivation:
 
     def __init__(self, system: System, proposed: Sequence[sp.Expr], budget: Budget) -> None:
         self.system, self.space, self.budget = system, Space.of(system), budget
-        self.found: dict[str, Any] = {"notes": (), "rank_drops": (), "unfinished": ()}
+        self.found: dict[str, Any] = {
+            "notes": (),
+            "rank_drops": (),
+            "unfinished": (),
+            "timed_out": False,
+        }
         self.given = dict.fromkeys(proposed, OUT_OF_TIME)
         self.search: Search | None = None
 
@@ -151,12 +159,14 @@ class _Derivation:
     def step(
         self, name: str, work: Callable[[], None], share: float, at_most: float = math.inf
     ) -> bool:
+        pressed = share * self.budget.left < at_most
         try:
             done = self.budget.run(work, False, share=share, at_most=at_most) is None
         except ZeroDivisionError:
             done = False
             self.note(f"A divisor is identically zero in {name}.")
         self.found["unfinished"] += () if done else (name,)
+        self.found["timed_out"] |= pressed and not done
         return done
 
     def note(self, text: str) -> None:

@@ -95,7 +95,8 @@ def _with_witness(
         ball = (near if exponent < 20 else near.sharper())(drop)
         with precision():
             falls = is_nonzero(ball) and ball < 0
-        if falls or (finding.level and ball.is_finite() and exponent > 1):
+            level = finding.level and abs(ball) < 1e-40  # the curve may be a truncated series
+        if falls or level:
             verdict = Verdict(
                 "refuted", method, near.witness(), 0.0 if finding.level else to_float(ball)
             )

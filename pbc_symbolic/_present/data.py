@@ -82,4 +82,5 @@ def to_data(result: Any) -> dict[str, Any]:
         "advice": list(result.advice),
         "notes": list(result.notes),
         "unfinished": list(result.unfinished),
+        "timed_out": result.timed_out,
     }

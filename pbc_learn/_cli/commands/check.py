@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     results.insert(0, analysis)
 
     verdicts = [verdict for result in results for verdict in result.verdicts]
-    if budget.left < 0.5 * arguments.timeout and (analysis.unfinished or results[-1].law is None):
+    if analysis.timed_out or any(result.law is None for result in results[1:]):
         verdicts.append(OUT_OF_TIME)
     data: dict[str, Any] = {}
     text = ""

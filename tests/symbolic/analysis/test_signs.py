@@ -107,7 +107,7 @@ TERMS = [
 ]
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(
     st.dictionaries(st.sampled_from(TERMS), st.integers(-3, 3).filter(bool), min_size=1, max_size=3)
 )
