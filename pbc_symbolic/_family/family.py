@@ -90,7 +90,7 @@ def _energy_balancing(system: System, space: Space, design: Design) -> Family:
         "Energy balancing needs F + Fᵀ ⪯ 0; `pbc solve` looks for an F_d that dissipates.",
     )
     rows = (annihilator(space, system.g) * system.F.T).col_join(system.g.T)
-    return Family(system, _shapeable(space, rows, design.shapeable))
+    return Family(system, shapeable_functions(space, rows, design.shapeable))
 
 
 def _from_design(system: System, space: Space, design: Design, task: Task) -> Family:
@@ -117,7 +117,7 @@ def _from_design(system: System, space: Space, design: Design, task: Task) -> Fa
     check_agreement(system, design, task)
     if problem := tuning_problem(system, space, design, residual, task):
         raise DesignError(problem)
-    z = _shapeable(space, annihilator(space, system.g) * F_d, design.shapeable)
+    z = shapeable_functions(space, annihilator(space, system.g) * F_d, design.shapeable)
     return Family(system, z, sp.ImmutableMatrix(F_d), design.H_d, tuple(design.tune))
 
 
@@ -148,7 +148,9 @@ def _require(
     raise DesignError(f"it could not be proved that {claim}: {verdict}. {advice}")
 
 
-def _shapeable(space: Space, rows: sp.Matrix, given: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
+def shapeable_functions(
+    space: Space, rows: sp.Matrix, given: Sequence[sp.Expr]
+) -> tuple[sp.Expr, ...]:
     """Return the first integrals of the rows: the user's own, verified, or those we can find."""
     if not given:
         return tuple(first_integrals(space, rows).functions)

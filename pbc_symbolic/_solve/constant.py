@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.optimize import differential_evolution
 from .._algebra.linear import null_space, solve_linear
 from .._algebra.tidy import tidy
 from .._analysis.structure import passivity
+from .._family.family import shapeable_functions
 from .draft import Draft, Gain, Miss, completed
 from .numeric import least_eigenvalue
 from .problem import Problem
@@ -21,12 +22,17 @@ from .quadrature import coefficients, general_solution
 _MOST_STATES = 8
 
 
-def given_structure(problem: Problem, F_d: sp.Matrix, damp: bool = False) -> Draft:
-    """Return the general solution for a fixed F_d."""
+def given_structure(
+    problem: Problem, F_d: sp.Matrix, damp: bool = False, own: Sequence[sp.Expr] = ()
+) -> Draft:
+    """Return the general solution for a fixed F_d. ``own`` holds the z that the user knows."""
     rows = tidy(problem.space, problem.g_perp * F_d)
     check_curvature(problem, rows)
     H_0, z = general_solution(problem, problem.space, rows, problem.rest, [problem.system.H])
-    return Draft(F_d, H_0, z.functions, complete=z.complete, damp=damp)
+    functions = z.functions
+    if own:
+        functions = shapeable_functions(problem.space, rows, [*own, *functions])
+    return Draft(F_d, H_0, functions, complete=len(functions) == z.count, damp=damp)
 
 
 def plant_structure(problem: Problem) -> Iterator[Callable[[], Draft]]:

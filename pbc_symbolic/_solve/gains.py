@@ -29,8 +29,7 @@ class Choice:
     settled: float  # shares of the starts
     escaped: float
     decay: float
-    regular: bool  # no pole was seen in the domain
-    quick: bool  # the decay is within reach of the rate aimed for
+    good: bool  # there is no reason to look for another design
 
 
 def choose_gains(problem: Problem, candidate: Candidate) -> Choice:
@@ -50,14 +49,16 @@ def choose_gains(problem: Problem, candidate: Candidate) -> Choice:
             if abs(scorer.local(short)[0] - best) < 0.05:
                 break
         score, settled, escaped = scorer.simulated(short, most_steps=1000)
+        decay = float(scorer.decay(short)[0])
+        brisk = settled[0] == 1 and decay > problem.linear.rate / 6
         return Choice(
             dict(zip(candidate.gains, exact, strict=True)),
             float(score[0]),
             float(settled[0]),
             float(escaped[0]),
-            float(scorer.decay(short)[0]),
-            regular=not scorer.irregularity(short)[0],
-            quick=bool(scorer.decay(short)[0] > problem.linear.rate / 6),
+            decay,
+            good=bool(brisk or not problem.linear.stabilisable)
+            and not scorer.irregularity(short)[0],
         )
 
 

@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import sympy as sp
+from numpy.linalg import LinAlgError
+
 from .._algebra.budget import Budget, TooLarge
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
@@ -31,6 +34,8 @@ from .shaping import Candidate, shape
 Rung = Callable[[Problem], Iterator[Callable[[], Draft]]]
 
 _LATE = Miss("it ran out of time")
+# What an unlucky form can run into, such as a function that cannot be compiled. The next may do.
+_FAILURES = (DesignError, ArithmeticError, NotImplementedError, LinAlgError, sp.PolynomialError)
 _PATIENCE = 20.0  # seconds spent looking for a better design once there is one
 
 
@@ -41,11 +46,6 @@ class Trial:
     form: str
     candidate: Candidate
     choice: Choice
-
-    @property
-    def good(self) -> bool:
-        """Whether there is no reason to look further."""
-        return self.choice.settled == 1 and self.choice.quick and self.choice.regular
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Climb:
             if not patience.left:
                 break
             for trial in self._trials(form, rung, patience):
-                if not trial.good:
+                if not trial.choice.good:
                     spare.append(trial)
                 elif answer := self._verified(trial):
                     if not answer.objection:
@@ -97,7 +97,12 @@ class Climb:
     def _rungs(self) -> list[tuple[str, Rung]]:
         system, F_d, H_d = self.problem.system, self.given.F_d, self.given.H_d
         if F_d is not None:
-            return [("the given F_d", lambda p: iter([partial(given_structure, p, F_d)]))]
+            return [
+                (
+                    "the given F_d",
+                    lambda p: iter([partial(given_structure, p, F_d, own=self.given.shapeable)]),
+                )
+            ]
         own: list[tuple[str, Rung]] = [("F itself", plant_structure)]
         shifted: list[tuple[str, Rung]] = [("the shifted energy as H_d", shifted_energy)]
         constant: list[tuple[str, Rung]] = [
@@ -130,6 +135,8 @@ class Climb:
                 maker = next(makers[0], None)
             except Miss as miss:
                 return None if count else miss
+            except _FAILURES as error:
+                return _failure(error)
             count += 1
             return maker and self._trial(form, maker)
 
@@ -156,10 +163,8 @@ class Climb:
             return Trial(form, candidate, choose_gains(problem, candidate))
         except Miss as miss:
             return miss
-        except TooLarge:
-            return Miss("its expressions grew too large")
-        except DesignError as error:  # such as a special function that cannot be compiled
-            return Miss(str(error))
+        except _FAILURES as error:
+            return _failure(error)
 
     def _verified(self, trial: Trial) -> Answer | None:
         result = self.budget.run(lambda: self._verify(trial), _LATE)
@@ -229,3 +234,9 @@ class Climb:
     def _pass_over(self, trials: list[Trial]) -> None:
         for trial in trials:
             self.tried.append((trial.form, "it gives a design that settles less well"))
+
+
+def _failure(error: Exception) -> Miss:
+    if isinstance(error, TooLarge):
+        return Miss("its expressions grew too large")
+    return Miss(str(error) if isinstance(error, DesignError) else f"its algebra failed: {error!r}")

@@ -122,7 +122,7 @@ def _momentum(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
 
 
 def _root(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
-    """Keep λ's actuated entry constant, which suits a constant coupling, as for a ball on a beam."""
+    """Keep λ's actuated entry constant, which suits a constant coupling: a ball on a beam."""
     if parts.n == 2:
         M, u, a = parts.M, parts.u, parts.others[0]
         k = parts.problem.names().new("ka")

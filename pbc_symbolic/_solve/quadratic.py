@@ -49,7 +49,7 @@ def _draft(problem: Problem) -> Draft:
     # An unbounded state is tried far out; the verifier decides whether that was far enough.
     box = np.where(np.isfinite(ends), ends, np.sign(ends) * 1e3 * scale)
 
-    # The regulator's Q passes at the equilibrium, so in coordinates where it is I all is of order 1.
+    # The regulator's Q passes at the equilibrium, so coordinates in which it is I are well scaled.
     T = scale[:, None] * np.linalg.cholesky(np.linalg.inv(problem.linear.regulator()))
 
     def best(box: np.ndarray) -> np.ndarray | None:

@@ -210,7 +210,8 @@ def _solve(model: Model, budget: Budget) -> Solution:
         tried.append(("the given design", f"{failed[0]} is {getattr(checked, failed[0])}"))
     if given.F_d is not None and not (verdict := passivity(Space.of(system), given.F_d)):
         raise DesignError(
-            f"that the given F_d is dissipative is {verdict}. Mend it, or remove it to have one found."
+            f"that the given F_d is dissipative is {verdict}. "
+            "Mend it, or remove it to have one found."
         )
 
     climb = Climb(Problem(system, given.equilibrium, model.task), given, budget, tried)
