@@ -175,7 +175,7 @@ class Elimination:
         return {k: e * scale for k, e in row.items()}
 
     def evident_rank(self, rows: Sequence[Row]) -> int:
-        """Return a lower bound on the rank, from one point. It is cheap, and nearly always exact."""
+        """Return a cheap lower bound on the rank, from one point. It is nearly always exact."""
         point = next(self.space.samples(1))
         return evident_rank([{j: e.at(point) for j, e in row.items()} for row in rows])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -138,7 +139,7 @@ def _axes(
     return np.where(divisible, score, -1).argmax(axis=1)
 
 
-def _below(end: Fraction | float) -> float:
+def _below(end: Any) -> float:
     """Round down to a float."""
     if abs(end) > sys.float_info.max:
         return -np.inf if end < 0 else sys.float_info.max

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -31,7 +33,7 @@ def univariate(e: sp.Expr, x: sp.Symbol) -> fmpq_poly | None:
     parts: list[Any] = [univariate(arg, x) for arg in e.args]
     if any(part is None for part in parts):
         return None
-    return sum(parts) if e.is_Add else math.prod(parts)
+    return reduce(operator.add if e.is_Add else operator.mul, parts)
 
 
 def between_roots(polynomial: fmpq_poly, span: Span) -> list[Fraction] | None:
@@ -46,7 +48,8 @@ def between_roots(polynomial: fmpq_poly, span: Span) -> list[Fraction] | None:
     for end in (end for end in span if not isinstance(end, float) and polynomial.degree() > 0):
         polynomial //= polynomial.gcd(x - fmpq(end.numerator, end.denominator))
     with precision():
-        roots = [r.real for r, _ in polynomial.complex_roots() if r.imag.is_zero()]
+        found: Any = polynomial.complex_roots()  # real roots come with an exact 0 as imaginary part
+        roots = [r.real for r, _ in found if r.imag.is_zero()]
         ends = sorted((_fraction(root.lower()), _fraction(root.upper())) for root in roots)
     if any(a <= end <= b for a, b in ends for end in span):
         return None

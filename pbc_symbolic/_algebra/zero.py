@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import combinations, product
 
 import sympy as sp
@@ -81,7 +82,7 @@ def _proof(space: Space, expressions: Sequence[sp.Expr]) -> str | None:
     """Return how the expressions were proved zero, as generally in the parameters as can be."""
     for values in (space.definitions, {}) if space.definitions else ({},):
         general = [e.xreplace(values) for e in expressions]
-        if attempt(min(10, time_left() / 2), lambda general=general: _cancel(space, general)):  # type: ignore[misc]
+        if attempt(min(10, time_left() / 2), partial(_cancel, space, general)):
             return "exact normal form, symbolic in the parameters"
     if _cancel(space, [space.at_values(e) for e in expressions]):
         return "exact normal form, for the given parameter values"

@@ -40,9 +40,9 @@ def explain(
     found = []
     if conserved:
         found.append(
-            f"{listed(list(map(str, conserved)))} is conserved whatever the input, so adding a function of "
-            "it gives the law u = 0 and moves nothing. Only equilibria with its initial value can "
-            "be reached."
+            f"{listed(list(map(str, conserved)))} {'are' if conserved[1:] else 'is'} conserved "
+            "whatever the input. Adding a function of that gives the law u = 0 and moves nothing, "
+            "and only equilibria with the same value as the start can be reached."
         )
     mechanism = system.mechanism
     if mechanism is not None and inputs < n // 2:
@@ -54,10 +54,10 @@ def explain(
         )
     if n - distribution.rank > count:
         found.append(
-            f"Non-integrability: at each state {n - distribution.rank} gradient direction(s) satisfy the "
-            f"matching equations, but they twist from state to state, and only {count} function(s) "
-            "can follow them (Frobenius' theorem). The force directions are not gradients of any "
-            f"function of the state. {_TRY_IDA}"
+            f"Non-integrability: at each state the matching equations leave {n - distribution.rank}"
+            " direction(s) for the gradient, but these twist from state to state, so that "
+            f"{f'only {count} function(s)' if count else 'no function'} can follow them (Frobenius'"
+            f" theorem). This happens when a force turns with the body it acts on. {_TRY_IDA}"
         )
     if count > inputs + len(conserved):
         found.append(
@@ -106,9 +106,6 @@ def _dissipation(
     search = Search(same_structure)
     search.glance()
     if same_structure.count > count and search.found and sum(map(length, search.found)) < 60:
-        functions = listed(list(map(str, search.found)))
-        return (
-            text
-            + f"Try IDA-PBC with F_d = F, which lets you add any function of {functions}: see pbc solve."
-        )
+        text += "Try IDA-PBC with F_d = F, which lets you add any function of "
+        return f"{text}{listed(list(map(str, search.found)))}: see pbc solve."
     return text + _TRY_IDA

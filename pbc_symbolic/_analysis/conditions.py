@@ -8,8 +8,9 @@ from itertools import islice, product
 import sympy as sp
 
 from .._algebra.balls import is_nonzero
-from .._algebra.calculus import KINKS
+from .._algebra.calculus import KINKS, restrictions
 from .._algebra.field import Field
+from .._algebra.ring import Polynomial
 from .._algebra.space import Space
 from .._algebra.tidy import compact, length, tidy
 from .stationary import States, sign_of
@@ -34,18 +35,31 @@ def minimum_conditions(
     rows = {i: dict(enumerate(map(field, row))) for i, row in enumerate(hessian.tolist())}
     settled: list[sp.Expr] = []
     conditions = []
+
+    def unsigned(polynomial: Polynomial) -> Iterator[tuple[sp.Expr, int]]:
+        """Yield the factors whose sign is still open, each written so that it is positive now."""
+        for factor, power in field.factors(polynomial)[1]:
+            e = field.expand(factor)
+            e *= sign_of(space.at_values(e)) or 1
+            if e not in settled and not space.signed(e).is_positive:
+                yield e, power
+
+    # Roots must stay real, and were simplified with the signs that their factors have now.
+    for radicand in restrictions(H.xreplace(general))[0]:
+        for polynomial in (field(radicand).numerator, field(radicand).denominator):
+            settled += [e for e, _ in unsigned(polynomial)]
+    if any(sign_of(space.at_values(e)) != 1 for e in settled):
+        return None
+    conditions += [_inequality(space, e, gains) for e in settled]
+    squares: list[sp.Expr] = []
     while rows:
         i = min(rows, key=lambda i: rows[i][i].size)
         pivot = rows.pop(i)
         if sign_of(space.at_values(pivot[i].expr())) != 1:
             return None
-        open_factors = []
-        for polynomial in (pivot[i].numerator, pivot[i].denominator):
-            for factor, power in field.factors(polynomial)[1]:
-                e = field.expand(factor)
-                e *= sign_of(space.at_values(e)) or 1
-                if power % 2 and e not in settled and not space.signed(e).is_positive:
-                    open_factors.append(e)
+        factors = [*unsigned(pivot[i].numerator), *unsigned(pivot[i].denominator)]
+        open_factors = [e for e, power in factors if power % 2]
+        squares += [e for e, power in unsigned(pivot[i].numerator) if not power % 2]
         if len(open_factors) == 1:
             settled += open_factors
             conditions.append(_inequality(space, open_factors[0], gains))
@@ -56,6 +70,7 @@ def minimum_conditions(
         for row in rows.values():
             if ratio := row[i] / pivot[i]:
                 row |= {j: row[j] - ratio * pivot[j] for j in rows}
+    conditions += [sp.Gt(e**2, 0, evaluate=False) for e in squares if e not in settled]
     if any(length(condition) > _LONGEST for condition in conditions):
         return None
     return tuple(general.values()), tuple(dict.fromkeys(conditions))

@@ -34,7 +34,7 @@ def beyond_hessian(
     pivots: Sequence[tuple[Vector, Element]],
     kernel: Sequence[Vector],
 ) -> Finding:
-    """Decide a stationary point, given conjugate directions with their curvatures, and the kernel."""
+    """Decide a stationary point, given conjugate directions, their curvatures, and the kernel."""
     w = [sp.Dummy(f"w{i}") for i in range(len(kernel))]
     for order in _ORDERS:
         try:
@@ -65,9 +65,10 @@ def beyond_hessian(
                 f"the Hessian is singular, and the exact Taylor series rises at order {degree}",
             )
         for i, degree in enumerate(_pure_orders(terms, len(w))):
-            curve, t = along([(sp.S(int(i == j)), 1) for j in range(len(w))]), sp.Dummy("t")
+            curve, time = along([(sp.S(int(i == j)), 1) for j in range(len(w))]), sp.Dummy("t")
             flat = not degree and is_zero(
-                Space([t], {t: (0, sp.Rational(1, 1000))}), H.xreplace(curve(t)) - H.xreplace(point)
+                Space([time], {time: (0, sp.Rational(1, 1000))}),
+                H.xreplace(curve(time)) - H.xreplace(point),
             )
             if flat or (not terms and _has_level_curve(H, point)):
                 return Finding(
@@ -90,7 +91,7 @@ def _valley(
     kernel: Mapping[sp.Symbol, Vector],
     order: int,
 ) -> dict[sp.Symbol, Series]:
-    """Return the states, as series in the kernel's coordinates, at which the other slopes vanish."""
+    """Return the states at which the other slopes vanish, as series along the kernel."""
     curve = {
         x: [field(value), field.total(field(w) * v[x] for w, v in kernel.items() if x in v)]
         for x, value in point.items()

@@ -203,7 +203,7 @@ def _presentable(space: Space, z: sp.Expr) -> sp.Expr | None:
 
 def _without_logarithms(space: Space, z: sp.Expr) -> sp.Expr:
     """Exponentiate a sum with logarithms that have poles, in the way that leaves the fewest."""
-    powers = {}
+    powers: dict[sp.Expr, sp.Expr] = {}
     for term in sp.Add.make_args(z):
         c, f = term.as_independent(*space.states, as_Add=False)
         if isinstance(f, sp.log):

@@ -19,7 +19,7 @@ from .stationary import Finding, States, examine, sign_of
 
 @dataclass(frozen=True)
 class Minimum:
-    """The verdict; and, if they are short, the conditions on the parameters and the point in them."""
+    """The verdict; and, if short, the conditions on the parameters and the point in them."""
 
     verdict: Verdict
     conditions: tuple[sp.Rel, ...] | None = None
@@ -52,8 +52,8 @@ def strict_minimum(
 def _decide(space: Space, H: sp.Expr, point: States) -> Verdict:
     witness = space.point(point).witness()
     for x, (low, high) in space.domain.items():
-        gaps = (gap for gap in (point[x] - low, high - point[x]) if gap.is_finite)
-        if any(sign_of(gap + tolerance(point[x])) == -1 for gap in gaps):
+        margins = (gap for gap in (point[x] - low, high - point[x]) if gap.is_finite)
+        if any(sign_of(gap + tolerance(point[x])) == -1 for gap in margins):
             return Verdict("refuted", f"the equilibrium has {x} outside the domain", witness)
     if not space.point({})(H.xreplace(point)).is_finite():
         return Verdict("undecided", "H_d has no real value at the equilibrium")
@@ -79,7 +79,8 @@ def _decide(space: Space, H: sp.Expr, point: States) -> Verdict:
                     f"at {place}, of which the equilibrium is a rounding: Krawczyk's interval test",
                 )
             if place:
-                method += f"; a strict minimum lies at {place}, which you may give exactly or to {LEAST_DIGITS} digits or more"
+                method += f"; a strict minimum lies at {place}, which you may give exactly"
+                method += f" or to {LEAST_DIGITS} digits or more"
     return _with_witness(space, H, point, finding, method)
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import combinations
 
 import sympy as sp
@@ -37,7 +38,7 @@ def integrate(space: Space, e: sp.Expr, x: sp.Symbol) -> sp.Expr:
             groups[moving] = groups.get(moving, 0) + constant
         parts = []
         for moving, constant in groups.items():
-            part = attempt(_SECONDS, lambda f=space.signed(moving): _antiderivative(f, variable))  # type: ignore[misc]
+            part = attempt(_SECONDS, partial(_antiderivative, space.signed(moving), variable))
             if part is None:
                 break
             parts.append(constant * space.plain(part))
@@ -136,9 +137,7 @@ def by_characteristics(distribution: Distribution) -> Iterator[sp.Expr]:
         except Unsolved:
             if len(ys) == len(systems) == 1:
                 ((s, rate),) = systems.items()
-                yield from attempt(
-                    2 * _SECONDS, lambda a=(rate[0], s, ys[0]): _scalar(space, *a), []
-                )  # type: ignore[misc]
+                yield from attempt(2 * _SECONDS, partial(_scalar, space, rate[0], s, ys[0]), [])
 
 
 def _flow_back(

@@ -50,7 +50,7 @@ def exact_neighbours(point: States) -> Iterator[States]:
 
 
 def nearby_minimum(H: sp.Expr, start: States) -> dict[sp.Symbol, sp.Rational] | None:
-    """Return, to 60 digits, a strict minimum that Newton's method finds and Krawczyk's test proves."""
+    """Return 60 digits of a strict minimum, found by Newton's method and proved by Krawczyk's."""
     space, n = Space(list(start)), len(start)
     gradient, hessian = space.gradient(H), space.hessian(H)
 
@@ -61,7 +61,7 @@ def nearby_minimum(H: sp.Expr, start: States) -> dict[sp.Symbol, sp.Rational] | 
         return point
 
     def values(matrix: sp.MatrixBase, x: arb_mat) -> arb_mat:
-        return arb_mat(*matrix.shape, list(map(at(x), matrix)))
+        return arb_mat(matrix.rows, matrix.cols, list(map(at(x), matrix)))
 
     with precision():
         x = arb_mat(n, 1, [space.point({})(value) for value in start.values()]).mid()

@@ -10,7 +10,9 @@ import sympy as sp
 
 from .._algebra.budget import attempt
 from .._algebra.calculus import restrictions
+from .._algebra.field import Field
 from .._algebra.linear import Elimination, determinants, null_space, solve_linear
+from .._algebra.ring import Element
 from .._algebra.sign import has_no_zero, semidefinite
 from .._algebra.space import Space
 from .._algebra.tidy import compact, length, tidy
@@ -122,7 +124,7 @@ def rank_drops(space: Space, name: str, M: sp.MatrixBase) -> list[RankDrop] | No
         return None
     determinant = determinants(field, rows)
     minors = [
-        minor.numerator
+        _without_root_poles(field, minor).numerator
         for chosen in combinations(range(len(rows)), rank)
         for among in combinations(columns, rank)
         if not elimination.vanishes(minor := determinant(chosen, among))
@@ -165,3 +167,15 @@ def rank_drops(space: Space, name: str, M: sp.MatrixBase) -> list[RankDrop] | No
     return [
         RankDrop(name, part, misses(space, part)) for part in parts if not misses(everywhere, part)
     ]
+
+
+def _without_root_poles(field: Field, minor: Element) -> Element:
+    """The normal form writes 1/√P as √P/P, which is a pole and no zero."""
+    for k in field.used(minor.numerator):
+        if (power := field.generators[k].power) is not None and field.generators[k].expr.is_Pow:
+            while not power.is_number and (minor.denominator % power.numerator).is_zero():
+                smaller = minor / field.generator(k)
+                if smaller.numerator.total_degree() >= minor.numerator.total_degree():
+                    break
+                minor = smaller
+    return minor

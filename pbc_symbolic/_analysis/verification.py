@@ -131,9 +131,8 @@ def verify(
             else product(g_perp, closed)
         )
         for z in given:
-            given[z] = step(
-                lambda z=z: zero_test(space, product(rows, space.gradient(z))), OUT_OF_TIME, 0.5
-            )  # type: ignore[misc]
+            residuals = product(rows, space.gradient(z))
+            given[z] = step(partial(zero_test, space, residuals), OUT_OF_TIME, 0.5)
     if inverse is not None and gap is not None:
         law, gain = product(inverse, gap), product(inverse, closed)
         shorten = partial(compact_law, space, law, gain, design.H_d)

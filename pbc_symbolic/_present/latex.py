@@ -10,18 +10,19 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 # fmt: off
-_GREEK = dict(zip(
-    "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩϑϕϵϱ",
-    ["alpha", "beta", "gamma", "delta", "varepsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "varphi", "chi", "psi", "omega", "Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega", "vartheta", "phi", "epsilon", "varrho"],
-    strict=True,
-))
+_GREEK_NAMES = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega "
+    "vartheta phi epsilon varrho"
+)
+_GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩϑϕϵϱ", _GREEK_NAMES.split(), strict=True))
 _SIGNS = {
     **{letter: "\\" + name for letter, name in _GREEK.items()}, "µ": r"\mu", "∇": r"\nabla",
     "∂": r"\partial", "⊥": r"^{\perp}", "ᵀ": r"^{\top}", "⁺": "^{+}", "⪯": r"\preceq", "−": "-",
     "⪰": r"\succeq", "<": "<", ">": ">", "|": "|", "·": r"\cdot", "²": "^{2}", "\\": r"\backslash",
     "≥": r"\geq", "≤": r"\leq", "~": r"\sim", "^": r"\wedge", "°": r"^{\circ}",
 }
-_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u0327": "c"}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u0327", "`'^~\"c", strict=True))
 # fmt: on
 
 
@@ -29,7 +30,8 @@ def escape(text: str) -> str:
     """Return prose for pdflatex. A character that it cannot set is shown by its code."""
 
     def character(c: str) -> str:
-        base, *marks = unicodedata.normalize("NFD", c)
+        letters = unicodedata.normalize("NFD", c)
+        base, marks = letters[0], letters[1:]
         if c in _SIGNS:
             return f"${_SIGNS[c]}$"
         if c in "#$%&_{}":
@@ -65,11 +67,9 @@ def symbol(name: str) -> str:
         return _word(name)
     if numbered := re.fullmatch(r"(\D+)([0-9]+)", head):
         head, rest = numbered[1], [numbered[2], *rest]
-    head = (
-        {"Fd": "(F_{d})", "fd": r"(F_{d} \nabla H_{d})"}.get(head, _word(head))
-        if rest and "".join(rest).isdigit() and name.count("_")
-        else _word(head)
-    )
+    head = _word(head)
+    if re.fullmatch(r"Fd_\d+_\d+|fd_\d+", name):  # the unknowns of IDA-PBC
+        head = "(F_{d})" if name[0] == "F" else r"(F_{d} \nabla H_{d})"
     return head + (f"_{{{','.join(map(_word, rest))}}}" if rest else "")
 
 
@@ -80,7 +80,8 @@ class _Printer(LatexPrinter):
     _print_Dummy = _print_Symbol
 
     def _print_Derivative(self, e: Any) -> str:
-        return rf"\frac{{\partial {symbol(e.expr.func.__name__)}}}{{\partial {self._print(e.variables[0])}}}"
+        above, below = symbol(e.expr.func.__name__), self._print(e.variables[0])
+        return rf"\frac{{\partial {above}}}{{\partial {below}}}"
 
 
 def to_latex(e: sp.Basic) -> str:

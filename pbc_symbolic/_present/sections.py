@@ -110,12 +110,11 @@ def _matching(a: Analysis) -> list[Any]:
     blocks: list[Any] = ["Energy balancing, H_d = H + H_a, needs A ∇H_a = 0 with A = [g⊥Fᵀ; gᵀ]:"]
     blocks += formula(*a.matching_equations) + _drops(a, "A")
     if a.ida_equations:
-        unknowns = (
-            "the entries of F_d"
-            if a.ida_equations[0].has(sp.Derivative) and a.ida_equations[0].lhs.has(sp.Derivative)
-            else "the entries of F_d∇H_d"
-        )
-        blocks += [f"IDA-PBC needs g⊥F_d∇H_d = g⊥F∇H. In {unknowns}:", *formula(*a.ida_equations)]
+        unknowns = "F_d" if a.ida_equations[0].lhs.has(sp.Derivative) else "fd = F_d∇H_d"
+        blocks += [
+            f"IDA-PBC needs g⊥F_d∇H_d = g⊥F∇H. In the entries of {unknowns}:",
+            *formula(*a.ida_equations),
+        ]
     return blocks
 
 
@@ -134,17 +133,18 @@ def _given(given: Sequence[tuple[sp.Expr, Verdict]]) -> list[str]:
 def _shapeable(a: Analysis) -> list[Any]:
     count, blocks = a.shapeable_count, list[Any](_given(a.given))
     if count is None:
-        return [*blocks, _verdict("Their number", a.complete)]
+        return [*blocks, _verdict("Their number", a.complete), *_numbered("z", a.shapeable)]
     if not count:
         return [*blocks, "None: only a constant solves the energy-balancing equations."]
     blocks += [
-        f"There {'is 1' if count == 1 else f'are {count}'}. The solutions are H_a = Φ(z), for any function Φ."
+        f"There {'is 1' if count == 1 else f'are {count}'}. "
+        "The solutions are H_a = Φ(z), for any function Φ."
     ]
     blocks += _numbered("z", a.shapeable)
     if not a.complete:
         blocks += [
-            f"For {count - len(a.shapeable)} of them no closed form was found. If you know one, give it as "
-            "shapeable to have it verified. Each solves:",
+            f"For {count - len(a.shapeable)} of them no closed form was found. If you know one, "
+            "give it as shapeable to have it verified. Each solves:",
             *formula(*a.remaining_equations),
         ]
     if a.law is not None and a.shapeable:

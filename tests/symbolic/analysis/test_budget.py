@@ -75,5 +75,8 @@ def test_timeout_must_be_positive(pbc, timeout):
 
 
 def test_check_starts_without_torch():
-    script = "from pbc_learn._cli.main import main; import sys; main(['check', 'pendulum']); sys.exit('torch' in sys.modules)"
+    script = (
+        "import sys; from pbc_learn._cli.main import main\n"
+        "sys.exit(main(['check', 'pendulum']) or 'torch' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

@@ -79,7 +79,8 @@ def load(name):
 
 def test_minimum_comes_with_its_condition_on_the_gain():
     model = load("mems-microactuator")
-    (condition,) = ps.verify(model.system, model.design).conditions
+    real, condition = ps.verify(model.system, model.design).conditions
+    assert str(real) == "qs < q0"
     assert (str(condition.lhs), condition.rel_op) == ("kq", ">")
     assert sp.simplify(condition.rhs - model.system.expression("2*(q0 - qs)/(A*eps)")) == 0
 
