@@ -29,7 +29,7 @@ def _cosh(a: Node) -> Node:
 def _log1p(a: Node) -> Node:
     # The second term gives back what the rounding of 1 + a has lost.
     rounded = 1 + a
-    return _log(rounded) - ((rounded - 1) - a) / rounded
+    return _log(rounded) - _where(_less(a, 1), ((rounded - 1) - a) / rounded, 0)
 
 
 def _atan(a: Node) -> Node:

@@ -37,7 +37,7 @@ def to_model(program: Program, weights: Mapping[str, np.ndarray], single: bool) 
         for groups in (program.inputs, program.outputs)
     )
     return helper.make_model(
-        helper.make_graph(graph.nodes, "controller", inputs, outputs, graph.constants.values()),
+        helper.make_graph(graph.nodes, "controller", inputs, outputs, [*graph.constants.values()]),
         producer_name="pbc-toolkit",
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,

@@ -44,7 +44,7 @@ def to_control(subject: Subject | System) -> tuple[NonlinearIOSystem, NonlinearI
     control = require("control", "to_control")
     feedback = None if isinstance(subject, System) else open_feedback(subject)
     system: Any = subject if feedback is None else feedback.system
-    ranged = [] if feedback is None else np.flatnonzero(feedback.ranged)
+    ranged = np.flatnonzero([] if feedback is None else feedback.ranged)
     n, m = len(system.states), len(system.inputs)
     declared = [symbol.name for symbol in (*system.states, *system.inputs)]
     signals = _signal_names([*declared, *(f"{declared[i]}_ref" for i in ranged)])

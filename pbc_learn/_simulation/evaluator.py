@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from pbc_symbolic import ModelError
 from pbc_symbolic._program.program import Program
 from pbc_symbolic._program.torch_backend import TorchProgram
 
@@ -31,7 +33,14 @@ class Evaluator:
     def __init__(self, program: Program, feedback: Feedback | None = None) -> None:
         self._program, self._weights = program, feedback.weights if feedback else {}
         tensors = {name: torch.tensor(w) for name, w in self._weights.items()}
-        self._stored = {**tensors, **(feedback.bind_modules(tensors) if feedback else {})}
+        self._stored: dict[str, Any] = dict(tensors)
+        if feedback and feedback.bind_modules:
+            self._stored |= feedback.bind_modules(tensors)
+        elif program.modules:
+            raise ModelError(
+                "the run was trained with a torch module of your own, whose code is not saved; "
+                f"open it in Python with pbc_learn.load(folder, {program.modules[0]}=YourModule())"
+            )
         self._interpreter = TorchProgram(program)
         self._run: Callable[[np.ndarray], np.ndarray] = self._interpret
         self._calls_left = -1 if program.modules else _WORTH_COMPILING // (len(program.nodes) + 20)

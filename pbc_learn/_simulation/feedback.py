@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -20,6 +20,7 @@ from pbc_symbolic._program.plant import Plant, lower_plant
 from pbc_symbolic._program.program import Program
 
 from .._controller.handwritten import design_law
+from .._runs.contents import read_controllers
 
 if TYPE_CHECKING:
     from .._controller.module import Controller
@@ -38,7 +39,7 @@ class Feedback:
         The lowest and the highest target of each state. They differ for a set point.
     design : Design or None
         The hand-written design. A trained controller has none.
-    bind_modules : callable
+    bind_modules : callable or None
         From the weights, as tensors, to the user's torch modules that the law calls.
     """
 
@@ -48,7 +49,7 @@ class Feedback:
     targets: np.ndarray
     task: Task | None
     design: Design | None = None
-    bind_modules: Callable[[Mapping[str, Any]], Mapping[str, Any]] = field(default=lambda _: {})
+    bind_modules: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
 
     @cached_property
     def plant(self) -> Plant:
@@ -81,11 +82,13 @@ def open_feedback(subject: Subject | Feedback) -> Feedback:
     """Read a controller, a training result, a run folder, or a model that has a design."""
     if isinstance(subject, Feedback):
         return subject
-    if isinstance(subject, str | os.PathLike):
-        subject = _open(subject)
+    if isinstance(subject, str | os.PathLike) and not Path(subject).is_dir():
+        subject = ps.load(subject)
     if isinstance(subject, Model):
         return _of_design(subject)
     controller: Any = getattr(subject, "controller", subject)
+    if isinstance(subject, str | os.PathLike):
+        controller, _ = read_controllers(Path(subject))  # which spares an export loading torch
     if not hasattr(controller, "law"):
         raise ModelError(
             f"expected a trained controller, a model or a path, not {type(subject).__name__}"
@@ -97,16 +100,8 @@ def open_feedback(subject: Subject | Feedback) -> Feedback:
         controller.arrays(),
         np.array(list(task.target.values()), dtype=float),
         task,
-        bind_modules=controller._bind_modules,
+        bind_modules=getattr(controller, "_bind_modules", None),
     )
-
-
-def _open(path: str | os.PathLike[str]) -> Controller | Model:
-    if not Path(path).is_dir():
-        return ps.load(path)
-    from .._runs.folder import load
-
-    return load(path)
 
 
 def _of_design(model: Model) -> Feedback:

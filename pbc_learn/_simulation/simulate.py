@@ -8,6 +8,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from pbc_symbolic import ModelError
 from pbc_symbolic._model.names import brief
@@ -131,7 +132,8 @@ def follow(
 def _positive(place: str, value: Any) -> float | None:
     if value is None:
         return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    is_number = isinstance(value, numbers.Real | sp.Number) and not isinstance(value, bool)
+    if not is_number or not 0 < value < math.inf:
         raise ModelError(f"{place}: expected a positive number, not {brief(value)}")
     return float(value)
 

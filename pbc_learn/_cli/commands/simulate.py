@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import re
 import sys
 from pathlib import Path
 
@@ -15,8 +14,6 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    # Else argparse takes -1,0 and -pi/2,0 for options.
-    parser._negative_number_matcher = re.compile("-[^-]")
     parser.add_argument(
         "subject", metavar="RUN|MODEL", help="a run folder, or a model with a [design]"
     )

@@ -1,0 +1,127 @@
+import ctypes
+import os
+import shutil
+import subprocess
+from functools import cache
+
+import numpy as np
+import pytest
+
+import pbc_symbolic as ps
+from pbc_learn._controller.frame import Frame
+from pbc_learn._controller.law import build_law
+from pbc_learn._controller.module import Controller
+from pbc_learn._training.settings import read_settings
+from pbc_symbolic._family import derive_family
+from pbc_symbolic._model.reader import loads
+from pbc_symbolic._model.task import bind_task
+from pbc_symbolic._program.node import BINARY, UNARY, apply, matvec, pack, unpack, variables, weight
+from pbc_symbolic._program.program import Program
+
+STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+
+OSCILLATOR = """
+[mechanical]
+coordinates = ["q"]
+momenta = ["p"]
+M = [["m"]]
+V = "k*q**2/2"
+[parameters]
+m = {m}
+k = {k}
+c = {c}
+[design]
+F_d = [[0, 1], [-1, "-c"]]
+H_d = "p**2/(2*m) + 4*k*q**2/2"
+equilibrium = [0, 0]
+"""
+
+
+@pytest.fixture(scope="session")
+def oscillator():
+    """A design whose closed loop is m q'' + c q' + 4 k q = 0, by u = -3 k q - c q'."""
+    return lambda m=1, k=1, c=1: loads(OSCILLATOR.format(m=m, k=k, c=c))
+
+
+@pytest.fixture(scope="session")
+def untrained():
+    """Make the neural controller of a model, with every weight moved at random."""
+
+    built_in = cache(lambda name, **settings: make(ps.load(name), **settings))
+
+    def make(model, **settings):
+        if isinstance(model, str):
+            return built_in(model, **settings)
+        task = bind_task(model.system, model.task)
+        frame = Frame(derive_family(model.system, task), task)
+        law = build_law(frame, read_settings(settings).neural_form(len(frame.z), len(frame.ranged)))
+        random = np.random.default_rng(0)
+        weights = {
+            key: w + (key not in law.frozen) * random.normal(0, 0.1, w.shape)
+            for key, w in law.initial.items()
+        }
+        return Controller(model.system, task, law.program, weights, law.frozen, law.form.modules)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def compiler():
+    path = shutil.which(os.environ.get("CC", "cc"))
+    return path or pytest.skip("there is no C compiler")
+
+
+@pytest.fixture(scope="session")
+def build(compiler):
+    """Compile a source strictly, and return a caller of its functions."""
+
+    def load(source, real=np.float64, using=compiler):
+        library = source.with_suffix(".so")
+        conversions = ["-Wconversion", "-Wshadow"]
+        command = [using, *STRICT, *conversions, "-shared", "-fPIC", source, "-o", library, "-lm"]
+        subprocess.run(command, check=True)
+        functions, scalar = ctypes.CDLL(str(library)), np.ctypeslib.as_ctypes_type(real)
+
+        def call(name, *arguments, outputs=0):
+            """Numbers go by value, and sequences by pointer. Outputs come last."""
+            result = np.full(outputs, np.nan, real)
+            given = [a if a is None else np.array(a, real) for a in arguments]
+            given += [result] if outputs else []
+            function = getattr(functions, name)
+            function.restype = None if outputs else scalar
+            value = function(
+                *(a if a is None else a.ctypes if a.ndim else scalar(a.item()) for a in given)
+            )
+            return result if outputs else value
+
+        return call
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def every_operation():
+    """A program with an output for each operation, its weights, and values of x to try."""
+    a, b = x = variables("x", 2)
+    layer = matvec("A", 3, pack([a, 2])) + weight("c", 3)
+    back = apply("matvec", apply("tanh", layer), data=("A", 3, 2, True))
+    outputs = [
+        *(apply(op, a) for op in UNARY),
+        *(apply(op, a, b) for op in BINARY),
+        *(a**power for power in (2, 3, 4, 7)),
+        apply(
+            "where", apply("less", 0, a), apply("log", apply("guard", apply("less", b, a), a)), b
+        ),
+        apply("sum", apply("spread", a, data=3)),
+        apply("sum", apply("softplus", layer) * apply("sin", weight("c", 3)) * b),
+        apply("sum", weight("c", 3)),
+        *unpack(back),
+        apply("sin", 1),
+        b,
+    ]
+    random = np.random.default_rng(0)
+    weights = {"A": random.normal(size=(3, 2)), "c": random.normal(size=3)}
+    sizes = [1e-9, 1e-3, 0.25, 0.96875, 1, 1.03125, 2, 5.5, 30]
+    values = [0, *sizes, *np.negative(sizes)]
+    rows = np.array([(first, second) for first in values for second in (-2, -0.25, 0, 1, 1.5)])
+    return Program({"x": x}, {"u": outputs}), weights, rows
