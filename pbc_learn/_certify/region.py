@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -43,6 +42,7 @@ class RegionFinder:
         self.limit = Limit.NARROW
         #: Whether the clock cut anything short. If not, the result is the same in every run.
         self.hurried = False
+        self._clear: Interval | None = None  # a cell with no stationary point but the target
 
     @cached_property
     def needed(self) -> float:
@@ -68,14 +68,14 @@ class RegionFinder:
             left = self.search.deadline - time.monotonic()
             plans = self.planner.grow(time.monotonic() + left / 2)
             self.hurried |= self.planner.limit is Limit.TIME
-            for plan in self._stages(plans):
-                if best is not None and self._reaches(best.level, plan.level):
+            for plan, aim in self._stages(plans):
+                if best is not None and self._reaches(best.level, aim):
                     continue
-                region = self.prove(plan)
+                region = self.prove(plan, aim)
                 self.limit = region.limit
                 if region.level > (self.floor if best is None else best.level):
                     best = region
-                if not self._reaches(region.level, plan.level):
+                if not self._reaches(region.level, aim):
                     break
             else:
                 break
@@ -90,9 +90,10 @@ class RegionFinder:
     def _reaches(self, level: float, planned: float) -> bool:
         return level >= planned - 3 * TOLERANCE * (planned - self.floor)
 
-    def _stages(self, plans: list[Plan]) -> Iterator[Plan]:
+    def _stages(self, plans: list[Plan]) -> list[tuple[Plan, float]]:
+        """Return the boxes to prove in turn, each with the level to aim for."""
         if not plans:
-            return
+            return []
         heights = np.array([plan.level - self.floor for plan in plans])
         last = (1 - TOLERANCE / 2) * heights[-1]
         if self.planner.limit is Limit.FAR:
@@ -102,9 +103,17 @@ class RegionFinder:
             enough = heights[near].max(initial=0) if np.isnan(self.needed) else 1.5 * self.needed
             last = min(last, enough)
         first = last if np.isnan(self.needed) else min(last, 1.02 * self.needed)
-        wanted = [first / 256, first / 16, first / 4, first] if self.surface.size > 2 else [first]
-        for index in np.unique(np.searchsorted(heights, [*wanted, last])):
-            yield plans[index]
+        if self.surface.size < 3:
+            return [
+                (plans[i], plans[i].level)
+                for i in np.unique(np.searchsorted(heights, [first, last]))
+            ]
+        # A box with room to spare has a boundary that is much quicker to prove.
+        wanted = [first / 64, first]
+        roomy = zip(np.searchsorted(heights, 1.5 * np.array(wanted)), wanted, strict=True)
+        stages = [(plans[i], self.floor + height) for i, height in roomy if i < len(plans)]
+        final = plans[np.searchsorted(heights, last)]
+        return [*stages, (final, final.level)]
 
     def _avoid(self, region: Region) -> None:
         """Tell the planner what it overlooked. A smaller box may allow a higher level."""
@@ -116,10 +125,10 @@ class RegionFinder:
             nearer = point - 0.002 * (point - self.coordinates.target_near(point))
             self.planner.excluded.append((nearer, region.level, region.limit))
 
-    def prove(self, plan: Plan) -> Region:
-        """Return the highest level that can be proved on a planned box."""
+    def prove(self, plan: Plan, aim: float) -> Region:
+        """Return the highest level that can be proved on a planned box, up to the aim."""
         cell = self.coordinates.cell(plan.box)
-        level = plan.level - TOLERANCE * (plan.level - self.floor)
+        level = aim - TOLERANCE * (aim - self.floor)
         region = Region(self.loop.domain, level, self.planner.limit)
         for limit, step in (
             (Limit.INERTIA, self._inertia),
@@ -128,7 +137,7 @@ class RegionFinder:
             (Limit.STATIONARY, self._stationary),
         ):
             outcome = step(cell, region.level)
-            if self._reaches(outcome.level, plan.level):
+            if self._reaches(outcome.level, aim):
                 region = replace(region, level=outcome.level)
             elif outcome.level < region.level:
                 if limit is Limit.STATIONARY and outcome.rough:
@@ -164,10 +173,15 @@ class RegionFinder:
         return self.search.lowest(cell, examine, None, level)
 
     def _stationary(self, cell: Interval, level: float) -> Outcome:
-        surface = self.surface
-        return self.search.lowest(
+        surface, clear = self.surface, self._clear
+        if clear is not None and ((clear.low <= cell.low) & (cell.high <= clear.high)).all():
+            return Outcome(level)
+        outcome = self.search.lowest(
             cell, surface.stationary, lambda at: surface.stationary_near(at, cell), level
         )
+        if outcome.everywhere:
+            self._clear = cell
+        return outcome
 
     def _with_momenta(self, cell: Interval, region: Region) -> Region:
         """Add the momenta to the box, and lower the level if the domain leaves too little room."""

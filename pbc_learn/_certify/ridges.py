@@ -21,7 +21,7 @@ from pbc_symbolic._program.program import Program
 from .matrices import centred, raised
 from .structure import Weights, degrees, fixed_values
 
-_PEAK = 0.7698003589196  # just above 4 / sqrt(27), the most of |tanh''|
+PEAK = 0.7698003589196  # just above 4 / sqrt(27), the most of |tanh''|
 _PEAK_AT = (0.5773502691896, 0.5773502691897)  # around 1 / sqrt(3), the value of tanh there
 
 
@@ -30,8 +30,8 @@ def _tanh_curvature(z: Interval) -> Interval:
     ends = [2 * end * (end * end - 1) for end in (y.low, y.high)]
     low, high = np.minimum(*ends) - 1e-15, np.maximum(*ends) + 1e-15
     return Interval(
-        np.where((y.low <= _PEAK_AT[1]) & (y.high >= _PEAK_AT[0]), -_PEAK, low),
-        np.where((y.low <= -_PEAK_AT[0]) & (y.high >= -_PEAK_AT[1]), _PEAK, high),
+        np.where((y.low <= _PEAK_AT[1]) & (y.high >= _PEAK_AT[0]), -PEAK, low),
+        np.where((y.low <= -_PEAK_AT[0]) & (y.high >= -_PEAK_AT[1]), PEAK, high),
     )
 
 
@@ -51,20 +51,23 @@ class Ridge:
     """One layer, with a fixed factor for each unit and inputs that are affine in the variables."""
 
     def __init__(self, layer: Node, factor: Node, variables: Sequence[Node], weights: Weights):
-        self._curvature = _CURVATURES[layer.op]
-        self._factor = fixed_values(unpack(factor), weights)[:, None]
+        self.activation = layer.op
+        self.factor = fixed_values(unpack(factor), weights)[:, None]
         size = len(variables)
         inputs = Program({"v": variables}, {"z": unpack(layer.args[0])})
         z = enclose(inputs, weights, v=np.eye(size + 1, size))["z"]
         self._offset, W = z[size][:, None], z[:size] - z[size]
-        self._W = Interval(W.low.T, W.high.T)
+        self.W = Interval(W.low.T, W.high.T)
         self._upper = np.triu_indices(size)
         self._outer = W[self._upper[0]] * W[self._upper[1]]
 
+    def inputs(self, cells: Interval) -> Interval:
+        """Enclose z, with a row per unit and a column per cell."""
+        return _times(self.W, Interval(cells.low.T, cells.high.T)) + self._offset
+
     def hessian(self, cells: Interval) -> tuple[Interval, Interval]:
         """Return the upper triangles of the Hessian's enclosure, and of a matrix below it."""
-        z = _times(self._W, Interval(cells.low.T, cells.high.T)) + self._offset
-        coefficient = self._curvature(z) * self._factor
+        coefficient = _CURVATURES[self.activation](self.inputs(cells)) * self.factor
         entries = _times(self._outer, coefficient)
         below = _times(self._outer, Interval(coefficient.low))
         return Interval(entries.low.T, entries.high.T), Interval(below.low.T, below.high.T)

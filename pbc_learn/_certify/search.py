@@ -39,6 +39,7 @@ class Outcome:
     obstacle: np.ndarray | None = None  # a state that keeps the level from being higher
     rough: bool = False  # the obstacle is a cell that halving does not help
     finished: bool = True
+    everywhere: bool = False  # there is no bad state at all
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Search:
         pool = np.empty((0, 3 * size + 1))
         inherited = np.full(len(cells.low), -np.inf)
         obstacle, rough, rounds = None, False, 0
+        everywhere = True
         while True:
             found = examine(cells, goal)
             bound = np.fmax(found.bound, inherited)
@@ -74,9 +76,11 @@ class Search:
                 if len(values) and (aim := self._just_below(np.min(values))) < goal:
                     goal, obstacle, rough = aim, points[np.argmin(values)], bool(is_rough)
             pool = np.vstack([pool, np.column_stack([cells.low, cells.high, scores, bound])])
-            pool = pool[pool[:, -1] < goal]
+            still_open = pool[:, -1] < goal
+            everywhere &= bool(np.isposinf(pool[~still_open, -1]).all())
+            pool = pool[still_open]
             if not len(pool):
-                return Outcome(float(goal), obstacle, rough)
+                return Outcome(float(goal), obstacle, rough, everywhere=everywhere)
             if time.monotonic() > self.deadline:
                 return Outcome(float(pool[:, -1].min()), obstacle, finished=False)
             chosen, pool = _take_lowest(pool, self.batch // 2)

@@ -12,6 +12,7 @@ from pbc_symbolic._program.node import Node
 
 from .functions import Coordinates, Function, as_symmetric, other_zeros, upper_triangle
 from .matrices import centred, definite, excludes_zero, least_quadratic
+from .relaxation import Quadratic, Relaxation
 from .ridges import split_ridges
 from .search import Findings
 from .structure import collect, roughness
@@ -30,6 +31,7 @@ class _Expansion(NamedTuple):
     central_gradient: Interval
     curvature: Curvature
     radius: np.ndarray
+    rising: np.ndarray  # along the ray from the target, as far as a relaxation shows
 
 
 class Surface:
@@ -52,6 +54,12 @@ class Surface:
             value=[energy],
             gradient=slope,
         )
+        # Relaxations pay for their cost from about three coordinates on.
+        self._relaxed = len(variables) > 2 and [r.activation for r in self._ridges] == ["tanh"]
+        parts = (
+            {"rest": [rest], "rest_gradient": gradient(rest, variables)} if self._relaxed else {}
+        )
+        self._central = Function(coordinates, value=[energy], gradient=slope, **parts)
         stationary = slope[: self.size]
         entries = [entry for row in jacobian(stationary, variables) for entry in row]
         self._newton = Function(coordinates, value=stationary, jacobian=entries)
@@ -76,10 +84,11 @@ class Surface:
 
     def stationary(self, cells: Interval, goal: float) -> Findings:
         """Bound the value at the stationary points other than the target."""
-        found, slope, central_slope, curvature, radius = self._expand(cells)
+        found, slope, central_slope, curvature, radius, rising = self._expand(cells, rays=True)
         states = slice(self.size)
         clear = ~found.rough & (
-            (abs(slope[:, states]).low > 0).any(1)
+            rising
+            | (abs(slope[:, states]).low > 0).any(1)
             | excludes_zero(central_slope[:, states], curvature.entries[:, states], radius)
         )
         # A function that is strictly convex on a cell with the target has no other there.
@@ -103,17 +112,28 @@ class Surface:
         size = cells.low.shape[1]
         return Curvature(as_symmetric(entries, size), as_symmetric(below, size))
 
-    def _expand(self, cells: Interval) -> _Expansion:
+    def _expand(self, cells: Interval, rays: bool = False) -> _Expansion:
         centre, radius = centred(cells)
-        whole, central = self._second_order.on(cells), self.first_order.on(Interval(centre))
+        whole, central = self._second_order.on(cells), self._central.on(Interval(centre))
         curvature = self._curvature(cells, whole)
         rough = np.isnan(curvature.entries.low).any((1, 2))
         value = central["value"][:, 0]
         mean_value = value + (whole["gradient"] * Interval(-radius, radius)).sum(1)
         taylor = value + least_quadratic(central["gradient"], curvature.below, radius)
         taylor = taylor.defined_where(whole["creased"].high[:, 0] == 0)
-        expanded = np.where(rough, np.nan, np.fmax(mean_value.low, taylor.low))
+        expanded, rising = np.fmax(mean_value.low, taylor.low), np.zeros_like(rough)
+        if self._relaxed:
+            smooth = whole["creased"].high == 0
+            hessian = as_symmetric(whole["hessian"].defined_where(smooth), centre.shape[1])
+            rest = Quadratic(central["rest"][:, 0], central["rest_gradient"], hessian)
+            relaxation = Relaxation(self._ridges[0], rest, centre, radius)
+            expanded = np.fmax(expanded, relaxation.least_value())
+            if rays and not self.coordinates.set_points:
+                rising = relaxation.least_radial_slope(self.coordinates.targets) > 0
+        expanded = np.where(rough, np.nan, expanded)
         bound = np.fmax(np.fmax(whole["value"].low[:, 0], expanded), -np.inf)
         sensitivity = np.sqrt(np.diagonal(curvature.entries.magnitude, axis1=1, axis2=2))
         findings = Findings(bound, sensitivity, rough)
-        return _Expansion(findings, whole["gradient"], central["gradient"], curvature, radius)
+        return _Expansion(
+            findings, whole["gradient"], central["gradient"], curvature, radius, rising
+        )

@@ -5,11 +5,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.optimize import root
 
 import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._certify import matrices, search
 from pbc_learn._certify.functions import Coordinates
+from pbc_learn._certify.relaxation import Quadratic, Relaxation
+from pbc_learn._certify.ridges import split_ridges
 from pbc_learn._certify.surface import Surface
 from pbc_symbolic._program.derivative import gradient, jacobian
 from pbc_symbolic._program.interval import Interval
@@ -25,10 +28,10 @@ def layer(activation, inputs, width):
     return apply(activation, matvec("W", width, pack(inputs)) + weight("b", width))
 
 
-def random_surface(activation, seed):
+def random_surface(activation, seed, height=1):
     rng, x = np.random.default_rng(seed), variables("x", 3)
     network = apply("sum", weight("a", 8) * layer(activation, x, 8))
-    energy = network + x[0] ** 2 + x[1] * apply("sin", x[2]) + x[1] ** 2 + x[2] ** 2
+    energy = height * network + x[0] ** 2 + x[1] * apply("sin", x[2]) + x[1] ** 2 + x[2] ** 2
     weights = {"W": rng.normal(size=(8, 3)), "b": rng.normal(size=8), "a": rng.normal(size=8)}
     slope = gradient(energy, x)
     hessian = [entry for row in jacobian(slope, x) for entry in row]
@@ -51,6 +54,44 @@ def test_bounds_on_cells_hold_at_their_points(activation):
     assert np.median(least - bound) < 0.1
     assert ((curvature.entries.low <= hessian) & (hessian <= curvature.entries.high)).all()
     assert np.linalg.eigvalsh(hessian - matrices.minorant(curvature.below)).min() > -1e-12
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_relaxations_of_a_layer_lie_below_it(seed):
+    rng, x = np.random.default_rng(seed), variables("x", 3)
+    width = [1, 1, 2, 8][seed]  # with few units, no slack in one hides a fault in another
+    weights = {"W": rng.normal(size=(width, 3)), "b": 2 * rng.normal(size=width)}
+    weights["a"] = (-1) ** (seed + np.arange(width)) * rng.uniform(1, 2, width)
+    energy = apply("sum", weight("a", width) * layer("tanh", x, width))
+    program = Program({"x": x}, {"value": [energy], "slope": gradient(energy, x)})
+    (ridge,), _ = split_ridges(energy, x, weights)
+    target, centre = rng.normal(size=(1, 3)), 2 * rng.normal(size=(400, 3))
+    radius = 10 ** rng.uniform(-2, 1, (400, 1)) * rng.random((400, 3))
+    nothing = Quadratic(*(Interval(np.zeros((400, *[3] * rank))) for rank in range(3)))
+    relaxation = Relaxation(ridge, nothing, centre, radius)
+    points = centre + radius * np.clip(rng.uniform(-1.5, 1.5, (200, 400, 3)), -1, 1)
+    found = evaluate(program, weights, x=points)
+    radial = (found["slope"] * (points - target)).sum(2)
+    for gaps in (
+        found["value"].min((0, 2)) - relaxation.least_value(),
+        radial.min(0) - relaxation.least_radial_slope(Interval(target)),
+    ):
+        assert gaps.min() >= 0
+        assert np.median(gaps) < 0.1 * width
+
+
+def test_no_stationary_point_of_a_network_is_cleared():
+    rng, count = np.random.default_rng(0), 0
+    for seed in range(6):
+        surface, exact = random_surface("tanh", seed, height=8)
+        starts = rng.normal(size=(6, 3))
+        for found in (root(lambda x, exact=exact: exact(x)["slope"], x) for x in starts):
+            if found.success and np.linalg.eigvalsh(exact(found.x)["hessian"].reshape(3, 3))[0] < 0:
+                below, above = 10 ** rng.uniform(-5, 0.5, (2, 50, 3))
+                cells = Interval(found.x - below, found.x + above)
+                assert (surface.stationary(cells, np.inf).bound <= exact(found.x)["value"]).all()
+                count += 1
+    assert count > 2
 
 
 def test_a_cell_with_a_zero_is_never_cleared():
