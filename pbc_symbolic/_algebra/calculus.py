@@ -72,6 +72,12 @@ def switching_functions(e: sp.Basic) -> list[sp.Expr]:
     return [s for s in dict.fromkeys(found) if s.free_symbols]
 
 
+def branch_cuts(e: sp.Basic) -> list[sp.Expr]:
+    """Return functions that are zero wherever an angle in the expression jumps."""
+    cuts = [sp.Abs(f.args[0]) + sp.Max(f.args[1], 0) for f in e.atoms(sp.atan2)]
+    return cuts + [f.args[0] for f in e.atoms(sp.acot)]
+
+
 def on_side(e: sp.Expr, switch: sp.Expr, side: int) -> sp.Expr:
     """Return what an expression is where one of its switching functions has the sign ``side``."""
 

@@ -47,6 +47,7 @@ class Field(Ring):
         functions = [] if shallow else _functions(expressions)
         kinds = set(map(type, functions))
         self._exponential, self._logarithmic = sp.exp in kinds, sp.log in kinds
+        self.radicands: dict[sp.Expr, sp.Expr] = {}  # multiplied out, and as first written
         self._lattices: dict[object, Lattice] = defaultdict(Lattice)
         for _ in range(4):  # meeting sin(x/2) after sin(x) changes the unit, so start again
             super().__init__()
@@ -126,6 +127,8 @@ class Field(Ring):
             return self(e.base) ** int(e.exp)
         if isinstance(e, sp.re | sp.conjugate | sp.im):
             return self.zero if isinstance(e, sp.im) else self(e.args[0])
+        if e.is_Pow and e.exp.is_Rational and e.base.is_Add and self(e.base).size < 30:
+            self.radicands.setdefault(self(e.base).expr(), e.base)
         return self._as_written(e) if self.shallow else self._function(e)
 
     def _as_written(self, e: sp.Basic) -> Element:
@@ -274,7 +277,7 @@ class Field(Ring):
         whole, part = divmod(exponent, 1)
         if not part:
             return base**whole
-        e = base.expr()
+        e = self.radicands.setdefault(expanded := base.expr(), expanded)
         if isinstance(e, sp.exp):
             return self._exp(self(e.args[0]) * self.number(exponent))
         if part.denominator > MOST_MULTIPLE:

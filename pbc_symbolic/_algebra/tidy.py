@@ -117,6 +117,10 @@ def _factored(field: Field, above: Polynomial, below: Polynomial, moving: set[in
         scale, factors = field.factors(_in_sines(field, polynomial))
         number *= rational(scale) ** side
         for factor, power in factors:
+            if field.radicands and (written := _radicand(field, factor)) is not None:
+                number *= written[0] ** power
+                parts.append((written[1], side * power))  # so that it merges with its root
+                continue
             if len(factor) > 1 and _reads_better_negated(field, factor, moving):
                 factor, number = -factor, number * (-1) ** power
             parts.append((_collected(field, factor, moving), side * power))
@@ -131,6 +135,14 @@ def _factored(field: Field, above: Polynomial, below: Polynomial, moving: set[in
                 parts[index], number = (-part, 1), -number
                 break
     return _with_tangents(sp.Mul(number, *(part**power for part, power in parts)))
+
+
+def _radicand(field: Field, factor: Polynomial) -> tuple[int, sp.Expr] | None:
+    """Return a sign and a sum that stands under a root, if the factor is their product."""
+    for sign in (1, -1):
+        if (written := field.radicands.get(field.expand(sign * factor))) is not None:
+            return sign, written
+    return None
 
 
 def _reads_better_negated(field: Field, factor: Polynomial, moving: set[int]) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import sympy as sp
@@ -31,18 +30,20 @@ def explain(
     system: System,
     g_perp: sp.MatrixBase,
     distribution: Distribution,
-    conserved: Sequence[sp.Expr],
 ) -> list[str]:
     """Return a paragraph for each thing that limits energy balancing here."""
     space, F, g = distribution.space, system.F, system.g
     n, count = len(space.states), distribution.count
     inputs = n - g_perp.rows
     found = []
-    if conserved:
+    invariants = Search(Distribution(space, sp.Matrix.vstack(sp.Matrix(F.T), sp.Matrix(g.T))))
+    if conserved := invariants.distribution.count if count else 0:
+        invariants.glance()
+        names = listed(list(map(str, invariants.found))) if invariants.done else "part of the state"
         found.append(
-            f"{listed(list(map(str, conserved)))} {'are' if conserved[1:] else 'is'} conserved "
-            "whatever the input. Adding a function of that gives the law u = 0 and moves nothing, "
-            "and only equilibria with the same value as the start can be reached."
+            f"The plant keeps {names} conserved whatever the input. Adding a function of that "
+            "gives the law u = 0 and moves nothing, and only equilibria with the same value as "
+            "the start can be reached."
         )
     mechanism = system.mechanism
     if mechanism is not None and inputs < n // 2:
@@ -59,13 +60,13 @@ def explain(
             f"{f'only {count} function(s)' if count else 'no function'} can follow them (Frobenius'"
             f" theorem). This happens when a force turns with the body it acts on. {_TRY_IDA}"
         )
-    if count > inputs + len(conserved):
+    if count > inputs + conserved:
         found.append(
             f"There are {count} shapeable functions for {inputs} input(s), as in a nonholonomic "
             "system. A strict minimum of H_d is then stable, but the motion may come to rest "
             "elsewhere; no smooth static feedback may be able to prevent that."
         )
-    useful = count - len(conserved)
+    useful = count - conserved
     if useful < inputs and (obstacle := _dissipation(space, F, g, g_perp, count)):
         found.append(obstacle)
     if useful <= 0 and not found:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,10 +12,11 @@ import sympy as sp
 
 from .._algebra.budget import Budget
 from .._algebra.calculus import restrictions
+from .._algebra.linear import solve_linear
 from .._algebra.sign import has_no_zero
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
-from .._algebra.zero import is_zero, zero_test
+from .._algebra.zero import zero_test
 from .._errors import ModelError
 from .._model.design import bind_design
 from .._model.model import Design
@@ -28,7 +28,7 @@ from .distribution import Distribution
 from .equations import fresh, homogeneous, ida_equations, unknown_gradient
 from .equilibria import Equilibria, assignable_equilibria
 from .integrals import Search
-from .structure import RankDrop, annihilator, left_inverse, passivity, product, rank_drops
+from .structure import RankDrop, annihilator, input_for, passivity, product, rank_drops
 
 TIMEOUT = 60.0  # seconds
 OUT_OF_TIME = Verdict("undecided", "the time ran out, or an expression grew too large")
@@ -222,20 +222,18 @@ class _Derivation:
     def law(self) -> None:
         space, z = self.space, self.found["shapeable"]
         gradients = sp.Matrix(len(z), len(space.states), [e for f in z for e in space.gradient(f)])
-        gains = -product(left_inverse(space, self.system.g), product(self.system.F.T, gradients.T))
+        g, forces = self.system.g, -product(self.system.F.T, gradients.T)
+        unique = g.rows - self.found["annihilator"].rows == g.cols
+        gains = solve_linear(space, g, forces) if unique and z else sp.zeros(g.cols, 0)
+        if gains is None or gains.cols < len(z):
+            gains = input_for(space, g, forces)
         names = [fresh(space, f"z{i + 1}") for i in range(len(z))]
-        self.found["law"] = product(tidy(space, gains), unknown_gradient("Phi", names))
+        self.found["law"] = product(gains, unknown_gradient("Phi", names))
 
     def advice(self) -> None:
         assert self.search is not None
-        space, z = self.space, self.search.found
-        conserved = [
-            f
-            for f in z
-            if all(map(partial(is_zero, space), product(self.system.F.T, space.gradient(f))))
-        ]
         self.found["advice"] = tuple(
-            explain(self.system, self.found["annihilator"], self.search.distribution, conserved)
+            explain(self.system, self.found["annihilator"], self.search.distribution)
         )
 
     def equilibria(self) -> None:

@@ -66,6 +66,9 @@ class Ansatz:
         self.entries = [e for row in self.rows for e in row.values()]
         used = {k for x in states if x not in idle for k in field(x).used}
         used |= {k for e in self.entries for k in e.used}
+        # Elimination can cancel an angle that the integrals still need.
+        given = {k for row in distribution.given for e in row.values() for k in e.used}
+        used |= {k for k in given if isinstance(field.generators[k].expr, sp.sin | sp.cos)}
         for _ in range(2):  # the derivative of a sine brings in the cosine
             used |= {j for k in used for x in states for j in field.slope(k, x).used}
         self.atoms = sorted(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
-from .._algebra.calculus import JUMPS, KINKS, on_side, switching_functions
+from .._algebra.calculus import JUMPS, KINKS, branch_cuts, on_side, switching_functions
 from .._algebra.space import Space
 from .._algebra.zero import is_zero
 
@@ -12,6 +12,8 @@ from .._algebra.zero import is_zero
 def may_jump(space: Space, H: sp.Expr) -> bool:
     """Tell whether H may be discontinuous. At a jump it could rise against its gradient."""
     H = space.at_values(H)
+    if any(not space.box.never_zero(cut) for cut in branch_cuts(H)):
+        return True
     switches = [s for part in sp.ordered(H.atoms(*JUMPS)) for s in switching_functions(part)]
     for switch in switches:
         if switch.has(*KINKS):

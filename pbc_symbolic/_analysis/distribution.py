@@ -25,6 +25,7 @@ class Distribution:
 
     Attributes
     ----------
+    given : list of Row
     spanning : list of Row
         Independent rows of the closure.
     most : int
@@ -37,10 +38,10 @@ class Distribution:
         self.space, self.rows = space, sp.ImmutableMatrix(rows)
         self.elimination = Elimination(space, rows)
         self.field = self.elimination.field
-        self._given = sorted(self.elimination.rows(rows), key=_terms)
+        self.given = sorted(self.elimination.rows(rows), key=_terms)
         self.spanning: list[Row] = []
         self.most, self.rank, self.settled = len(space.states), 0, False
-        if any(_terms(row) > _MANY_TERMS + 2 * len(row) for row in self._given):
+        if any(_terms(row) > _MANY_TERMS + 2 * len(row) for row in self.given):
             self._probe()
         else:
             self.settle()
@@ -60,7 +61,7 @@ class Distribution:
     @cached_property
     def basis(self) -> dict[int, Row]:
         """Reduced rows of the closure, by pivot column. In this form they commute."""
-        basis = self._extended({}, self._given) if self.most else self._everything()
+        basis = self._extended({}, self.given) if self.most else self._everything()
         self.rank = self.rank or len(basis)
         while len(basis) < len(self.space.states):
             brackets = (
@@ -113,7 +114,7 @@ class Distribution:
         states, point = self.space.states, next(self.space.samples(1))
         values: list[dict[int, arb]] = []
         slopes: list[dict[int, list[arb]]] = []
-        for row in self._given:
+        for row in self.given:
             value = {j: e.at(point) for j, e in row.items()}
             if evident_rank([*values, value]) > len(values):
                 values.append(value)

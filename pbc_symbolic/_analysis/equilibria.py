@@ -13,7 +13,7 @@ from .._algebra.budget import attempt, time_left
 from .._algebra.space import Space
 from .._algebra.tidy import length, tidy
 from .._algebra.zero import is_zero
-from .structure import annihilator, left_inverse, product
+from .structure import annihilator, input_for, product
 
 if TYPE_CHECKING:
     from .._model.system import System
@@ -66,7 +66,7 @@ def assignable_equilibria(space: Space, system: System) -> Equilibria:
     else:
         rest, g, force = {}, system.g, -product(system.F, space.gradient(system.H))
     balance = [e for e in tidy(space, product(annihilator(space, g), force)) if e != 0]
-    u = tidy(space, product(left_inverse(space, g), force))
+    u = input_for(space, g, force)
 
     def branches() -> tuple[Branch, ...] | None:
         found = list(islice(_solve(space, rest, balance), _MOST_BRANCHES + 1))

@@ -6,14 +6,16 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import sympy as sp
 
 from .._algebra.balls import evident_rank
 from .._algebra.budget import Budget, attempt, time_left
+from .._algebra.linear import Elimination, determinants
 from .._algebra.prover import sampled_sign
 from .._algebra.space import Space
-from .._algebra.tidy import length, tidy
+from .._algebra.tidy import length, rationalised, tidy
 from .._algebra.zero import is_zero
 from .._model.builder import FUNCTIONS
 from .ansatz import Ansatz, divisors, linear_integrals
@@ -75,7 +77,10 @@ class Search:
         for z in given:
             self.found += [z] if self._is_new(z) else []
         budget = Budget(min(seconds, time_left()))
-        budget.run(partial(self._take, partial(self._polynomials, 0, _FEW_TERMS)), share=0.5)
+        budget.run(
+            partial(self._take, partial(self._polynomials, 0, _FEW_TERMS), thorough=not given),
+            share=0.5,
+        )
         if not self.done and not self.distribution.settled:
             budget.run(
                 partial(self._take, partial(self._polynomials, _FEW_TERMS, _MANY_TERMS)), share=0.5
@@ -101,21 +106,47 @@ class Search:
         self._take(lambda: linear_integrals(self.distribution))
         self._take(partial(self._polynomials, 0, 40))
 
-    def _take(self, method: Callable[[], Iterable[sp.Expr]]) -> None:
+    def _take(self, method: Callable[[], Iterable[sp.Expr]], thorough: bool = False) -> None:
         with contextlib.suppress(ZeroDivisionError):
             for proposal in () if self.done else method():
+                place = len(self.found)
+                if thorough and not self._is_new(proposal):
+                    if (coarser := self._coarser(proposal)) is None:
+                        continue
+                    place = coarser
                 z = _presentable(self.space, proposal)
-                if z is not None and self._is_new(z) and self._solves(z):
-                    self.found.append(z)
-                if self.done:
+                if z is not None and self._is_new(z, without=place) and self._solves(z):
+                    self.found[place : place + 1] = [z]
+                if self.done and not thorough:
                     return
+
+    def _coarser(self, z: sp.Expr) -> int | None:
+        """Return the integral that z should replace, as y should x² + y² once x is known.
+
+        That is so if exchanging them divides the Jacobian's minors by a polynomial.
+        """
+        curved = [i for i, f in enumerate(self.found) if self.space.varies(self.space.gradient(f))]
+        if not curved or len(self.found) > 4:
+            return None
+        gradients = sp.Matrix([list(self.space.gradient(f)) for f in (*self.found, z)])
+        elimination = Elimination(self.space, gradients)
+        rows = elimination.rows(gradients)
+        columns, old = tuple(sorted(elimination.reduce(rows[:-1]))), tuple(range(len(rows) - 1))
+        determinant, field = determinants(elimination.field, rows), elimination.field
+        for i in curved:
+            if new := determinant((*old[:i], len(old), *old[i + 1 :]), columns):
+                ratio = rationalised(field, determinant(old, columns) / new)
+                if field.varies(ratio) and not field.varies(field.whole(ratio.denominator)):
+                    return None if self.space.box.never_zero(ratio.expr()) else i
+        return None
 
     def _solves(self, z: sp.Expr) -> bool:
         residuals = product(self.distribution.rows, self.space.gradient(z))
         return all(is_zero(self.space, residual) for residual in residuals)
 
-    def _is_new(self, z: sp.Expr) -> bool:
-        gradients = [self.space.gradient(f) for f in (*self.found, z)]
+    def _is_new(self, z: sp.Expr, without: int | None = None) -> bool:
+        others = (f for i, f in enumerate(self.found) if i != without)
+        gradients = [self.space.gradient(f) for f in (*others, z)]
         return any(
             evident_rank([{j: point(e) for (j, _), e in g.todok().items()} for g in gradients])
             == len(gradients)
@@ -128,7 +159,9 @@ class Search:
             d for d in (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16) if above < ansatz.size(d) <= most
         ]
         for degree in degrees:
-            yield from ansatz.integrals(degree)
+            yield from (
+                () if self.done else islice(ansatz.integrals(degree), 4 * len(self.space.states))
+            )
 
     def _fractions(self) -> Iterator[sp.Expr]:
         ansatz, field = Ansatz(self.distribution), self.distribution.field

@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias
 import sympy as sp
 
 from .._algebra.balls import is_nonzero
-from .._algebra.calculus import JUMPS, on_side, switching_functions
+from .._algebra.calculus import JUMPS, branch_cuts, on_side, switching_functions
 from .._algebra.field import Field
 from .._algebra.ring import Element
 from .._algebra.space import Space
@@ -65,6 +65,8 @@ def examine(H: sp.Expr, point: States, kinks: int = 0) -> Finding:
 
 def _smooth(H: sp.Expr, point: States) -> Finding:
     space = Space(list(point))
+    if not all(sign_of(cut.xreplace(point)) for cut in branch_cuts(H)):
+        return Finding("undecided", "H_d may jump at the equilibrium")
     gradient = space.gradient(H).xreplace(point)
     signs = [sign_of(e) for e in gradient]
     if None in signs:

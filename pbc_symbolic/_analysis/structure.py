@@ -9,7 +9,7 @@ from itertools import combinations
 import sympy as sp
 
 from .._algebra.budget import attempt
-from .._algebra.calculus import restrictions
+from .._algebra.calculus import JUMPS, restrictions
 from .._algebra.field import Field
 from .._algebra.linear import Elimination, determinants, null_space, solve_linear
 from .._algebra.ring import Element
@@ -33,7 +33,13 @@ def damping(space: Space, F: sp.MatrixBase) -> sp.ImmutableMatrix:
     R = sp.zeros(F.rows)
     for i, j in {tuple(sorted(place)) for place in F.todok()}:
         entry = -F[i, i] if i == j else -(F[i, j] + F[j, i]) / 2
-        R[i, j] = R[j, i] = 0 if is_zero(space, entry) else entry
+        # The full normal form does not see what a jump is on its own surface.
+        zero = (
+            not Field(space, [entry], shallow=True)(entry)
+            if entry.has(*JUMPS)
+            else is_zero(space, entry)
+        )
+        R[i, j] = R[j, i] = 0 if zero else entry
     return R.as_immutable()
 
 
@@ -65,14 +71,16 @@ def pseudo_inverse(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
     """Return g⁺, which has poles only where g loses rank."""
     # Redundant inputs give gᵀg a kernel. Adding its projector changes nothing on the range of gᵀ.
     idle = null_space(space, g)
-    inverse = solve_linear(space, g.T * g + idle.T * idle, g.T)
+    inverse = solve_linear(space, g.T * g + idle.T * idle, sp.eye(g.cols))
     assert inverse is not None
-    return inverse
+    return product(inverse, g.T)
 
 
 def input_for(space: Space, g: sp.MatrixBase, v: sp.MatrixBase) -> sp.ImmutableMatrix:
     """Return the least input u with g u = v, for v in the range of g."""
-    return tidy(space, left_inverse(space, g) * v)
+    if not v.values():
+        return sp.ImmutableMatrix.zeros(g.cols, v.cols)
+    return tidy(space, product(left_inverse(space, g), v))
 
 
 def product(A: sp.MatrixBase, B: sp.MatrixBase) -> sp.ImmutableMatrix:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +10,11 @@ from itertools import count
 
 import sympy as sp
 
-from .._algebra.tidy import length
+from .._model.opaque import Opaque
 from .._model.printer import to_text
 from .latex import to_latex
 
-_LINE = 34  # about the symbols that fit on a typeset line
+_LINE = 62  # about the letters that fit on a typeset line, leaving room to spare
 _RELATIONS = {"==": "=", ">": ">", "<": "<"}
 
 
@@ -46,10 +47,13 @@ class Formula:
         taken = {s.name for part in self.parts for s in part.atoms(sp.Symbol)}
         names = (sp.Symbol(f"w{k}") for k in count(1) if f"w{k}" not in taken)
         short: dict[sp.Expr, sp.Symbol] = {}
-        parts = [_abbreviated(part, short, names) for part in self.parts]
-        parts += [sp.Eq(name, e, evaluate=False) for e, name in short.items()]
-        if all(length(part) < _LINE for part in parts) and not any(map(_is_matrix, parts)):
-            sizes = (length(part) + 5 for part in parts)
+        parts = [_abbreviated(part, short, names) for part in _shared(self.parts, short, names)]
+        if short:
+            lines = [line for part in parts for line in _latex(part)]
+            legend = [line for e, name in short.items() for line in _latex(equals(name, e))]
+            return [*lines, r"\text{where}", *legend]
+        if all(_width(part) < _LINE for part in parts) and not any(map(_is_matrix, parts)):
+            sizes = (_width(part) + 6 for part in parts)
             return list(_packed([_latex(part)[0] for part in parts], sizes, _LINE, r", \qquad "))
         return [line for part in parts for line in _latex(part)]
 
@@ -89,13 +93,27 @@ def formula(*parts: sp.Basic) -> list[Formula]:
     return [Formula(parts)] if parts else []
 
 
+def _width(e: sp.Basic) -> float:
+    """Estimate how many letters wide an expression is when typeset."""
+    if isinstance(e, sp.Derivative | Opaque):
+        return 2 + 0.7 * len(str(e.variables[0] if e.is_Derivative else type(e).__name__))
+    if not e.args:
+        return 0.5 + 0.8 * len(str(e))
+    if e.is_Mul and (parts := sp.fraction(e))[1] != 1:
+        return max(map(_width, parts))
+    between = 2 * (len(e.args) - 1) if e.is_Add or e.is_Relational else 0
+    return sum(map(_width, e.args)) + between + (4 if e.is_Function else 1.5 if e.is_Add else 0)
+
+
 def _is_matrix(part: sp.Basic) -> bool:
     return bool(part.is_Relational and isinstance(part.rhs, sp.MatrixBase))
 
 
-def _packed(pieces: Sequence[str], sizes: Iterable[int], room: int, between: str) -> Iterator[str]:
+def _packed(
+    pieces: Sequence[str], sizes: Iterable[float], room: int, between: str
+) -> Iterator[str]:
     line: list[str] = []
-    used = 0
+    used = 0.0
     for piece, size in zip(pieces, sizes, strict=True):
         if line and used + size > room:
             yield between.join(line)
@@ -124,6 +142,21 @@ def _text(part: sp.Basic) -> list[str]:
     return [(" " * len(left) if i else left) + row for i, row in enumerate(rows)]
 
 
+def _shared(
+    parts: Sequence[sp.Basic], short: dict[sp.Expr, sp.Symbol], names: Iterator[sp.Symbol]
+) -> list[sp.Basic]:
+    """Name the long sums that recur, such as a common denominator."""
+    sums = Counter(e for part in parts for e in sp.preorder_traversal(part) if e.is_Add)
+    recurring = [e for e, n in sums.items() if n > 2 and _LINE / 2 < _width(e) < 2 * _LINE]
+    short |= {e: next(names) for e in recurring}
+    return [
+        sp.Basic.__new__(type(p), *(side.xreplace(short) for side in p.args))
+        if p.is_Relational
+        else p.xreplace(short)
+        for p in parts
+    ]
+
+
 def _abbreviated(
     e: sp.Basic, short: dict[sp.Expr, sp.Symbol], names: Iterator[sp.Symbol]
 ) -> sp.Basic:
@@ -138,15 +171,15 @@ def _abbreviated(
     def fitted(part: sp.Expr) -> sp.Expr:
         if part.is_Add:
             return sp.Add(*map(fitted, part.args))
-        while length(part) > _LINE and (sums := [s for s in _outer_sums(part) if length(s) > 3]):
-            longest = max(sums, key=length)
+        while _width(part) > _LINE and (sums := [s for s in _outer_sums(part) if _width(s) > 6]):
+            longest = max(sums, key=_width)
             part = part.xreplace({longest: named(longest)})
         return part
 
     if _is_matrix(e):
-        room = 1.5 * _LINE / e.rhs.cols
+        room = 1.1 * _LINE / e.rhs.cols
         return equals(
-            e.lhs, e.rhs.applyfunc(lambda entry: named(entry) if length(entry) > room else entry)
+            e.lhs, e.rhs.applyfunc(lambda entry: named(entry) if _width(entry) > room else entry)
         )
     return sp.Basic.__new__(type(e), *map(fitted, e.args)) if e.is_Relational else fitted(e)
 
@@ -172,6 +205,6 @@ def _latex(part: sp.Basic) -> list[str]:
             text = to_latex(term)
             sign = lead if not index else "" if text.startswith("-") else "+"
             pieces.append(f"{sign} {text}".strip())
-            sizes.append(length(term) + 1)
-    lines = list(_packed(pieces, sizes, _LINE + 8, " "))
+            sizes.append(_width(term) + 2)
+    lines = list(_packed(pieces, sizes, _LINE + 6, " "))
     return [lines[0], *(rf"\qquad {{}} {line}" for line in lines[1:])]

@@ -86,4 +86,9 @@ class _Printer(LatexPrinter):
 
 def to_latex(e: sp.Basic) -> str:
     """Return an expression or a matrix as a formula."""
-    return str(_Printer({"mat_str": "bmatrix", "mat_delim": "", "ln_notation": True}).doprint(e))
+    # A thin space keeps apart factors whose names have several letters.
+    spaced = any(r"\mathit" in symbol(s.name) for s in e.atoms(sp.Symbol))
+    settings = {"mat_str": "bmatrix", "mat_delim": "", "ln_notation": True}
+    printer = _Printer(settings)
+    printer._settings["mul_symbol_latex"] = r" \, " if spaced else " "
+    return str(printer.doprint(e))

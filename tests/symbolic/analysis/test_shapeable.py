@@ -77,6 +77,15 @@ def test_closed_form_is_found(z):
     assert same_span(found.functions, z, states, space.values)
 
 
+def test_force_at_the_tip_of_an_arm_shapes_both_coordinates_of_the_tip():
+    q = sp.symbols("q1:4")
+    tip = sp.Matrix([sum(f(sum(q[:k])) / k for k in (1, 2, 3)) for f in (cos, sin)])
+    system = ps.System.mechanical(q, sp.eye(3), 0, B=tip.jacobian(q).T)
+    found = ps.analyze(system, timeout=None).shapeable
+    ratios = [sp.cancel(sp.expand_trig(z / e)) for z in found for e in tip]
+    assert sum(ratio.is_number for ratio in ratios) == 2
+
+
 def test_closed_form_does_not_jump():
     found = first_integrals(Space([x, y]), sp.Matrix([[1, -2 * abs(x)]]), seconds=120)
     (z,) = found.functions

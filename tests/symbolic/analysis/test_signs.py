@@ -9,6 +9,7 @@ from sympy import Abs, Max, Piecewise, Rational, cos, exp, oo, pi, sin, sqrt, ta
 
 from pbc_symbolic._algebra.sign import nonnegative, semidefinite
 from pbc_symbolic._algebra.space import Space
+from pbc_symbolic._analysis.structure import passivity
 
 x, y, k = sp.symbols("x y k")
 c = Rational(7137, 10000)
@@ -58,6 +59,11 @@ def test_thin_or_distant_negative_set_is_found(e, space):
     verdict = nonnegative(space, e)
     assert verdict.verdict == "refuted"
     assert e.xreplace({s: Rational(repr(verdict.witness[s.name])) for s in (x, y)}) < 0
+
+
+def test_gain_on_a_switching_surface_alone_is_not_passive():
+    verdict = passivity(PLANE, sp.Matrix([[0, 1], [-1, 1 - sp.sign(x) ** 2]]))
+    assert (verdict.verdict, verdict.witness["x"]) == ("refuted", 0)
 
 
 def test_no_proof_where_the_expression_is_not_real():
