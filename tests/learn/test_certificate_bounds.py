@@ -5,7 +5,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.optimize import root
 
 import pbc_learn as pl
 import pbc_symbolic as ps
@@ -16,6 +15,7 @@ from pbc_learn._certify.ridges import split_ridges
 from pbc_learn._certify.surface import Surface
 from pbc_symbolic._program.derivative import gradient, jacobian
 from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.linalg import dot
 from pbc_symbolic._program.node import ONE, ZERO, apply, matvec, pack, variables, weight
 from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.plant import lower_plant
@@ -28,10 +28,11 @@ def layer(activation, inputs, width):
     return apply(activation, matvec("W", width, pack(inputs)) + weight("b", width))
 
 
-def random_surface(activation, seed, height=1):
+def random_surface(activation, seed, height=1, tilt=(0, 0, 0)):
     rng, x = np.random.default_rng(seed), variables("x", 3)
     network = apply("sum", weight("a", 8) * layer(activation, x, 8))
     energy = height * network + x[0] ** 2 + x[1] * apply("sin", x[2]) + x[1] ** 2 + x[2] ** 2
+    energy += dot(tilt, x)
     weights = {"W": rng.normal(size=(8, 3)), "b": rng.normal(size=8), "a": rng.normal(size=8)}
     slope = gradient(energy, x)
     hessian = [entry for row in jacobian(slope, x) for entry in row]
@@ -80,18 +81,18 @@ def test_relaxations_of_a_layer_lie_below_it(seed):
         assert np.median(gaps) < 0.1 * width
 
 
-def test_no_stationary_point_of_a_network_is_cleared():
+def test_no_saddle_of_a_network_is_cleared():
     rng, count = np.random.default_rng(0), 0
-    for seed in range(6):
-        surface, exact = random_surface("tanh", seed, height=8)
-        starts = rng.normal(size=(6, 3))
-        for found in (root(lambda x, exact=exact: exact(x)["slope"], x) for x in starts):
-            if found.success and np.linalg.eigvalsh(exact(found.x)["hessian"].reshape(3, 3))[0] < 0:
-                below, above = 10 ** rng.uniform(-5, 0.5, (2, 50, 3))
-                cells = Interval(found.x - below, found.x + above)
-                assert (surface.stationary(cells, np.inf).bound <= exact(found.x)["value"]).all()
-                count += 1
-    assert count > 2
+    for seed in range(20):
+        point = rng.normal(size=3)
+        found = random_surface("tanh", seed, height=4)[1](point)
+        if np.linalg.eigvalsh(found["hessian"].reshape(3, 3))[0] < 0:
+            surface, exact = random_surface("tanh", seed, height=4, tilt=-found["slope"])
+            below, above = 10 ** rng.uniform(-5, 0.5, (2, 100, 3))
+            bound = surface.stationary(Interval(point - below, point + above), np.inf).bound
+            assert (bound <= exact(point)["value"]).all()
+            count += 1
+    assert count > 5
 
 
 def test_a_cell_with_a_zero_is_never_cleared():
