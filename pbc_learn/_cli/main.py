@@ -7,6 +7,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -22,6 +23,11 @@ _COMMANDS = ("list", "check", "solve", "train", "simulate", "certify", "sweep", 
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # States such as -1,0 and -pi/2 are values: no option but -h has a single dash.
+        self._negative_number_matcher = re.compile("-[^-h]")
+
     def error(self, message: str) -> NoReturn:
         raise ModelError(f"{message}; see '{self.prog} --help'")
 

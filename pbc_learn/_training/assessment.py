@@ -38,7 +38,10 @@ def assess(
     nominal, final = sampler.nominal(sample), scores.final
     if uncertain := loop.frame.task.uncertain:
         rows = slice(_UNCERTAIN_ROWS)
-        resting = loop.settle(weights, sample[rows], final[rows], sizes) - sample.targets[rows]
+        resting = (
+            loop.settle(weights, sample[rows], final[rows], sizes, within=1e-6)
+            - sample.targets[rows]
+        )
         metrics["uncertain"] = {
             "parameters": dict(zip(uncertain, sample.parameters[rows].T.tolist(), strict=True)),
             "total_cost": scores.total[rows].tolist(),

@@ -88,20 +88,9 @@ def _round(
     sizes, scale, _ = _measure(loop, weights, few)
     knobs = Knobs(loop.running_weight, scale)
     before = loop.score(weights, many, sizes, tolerance=1e-5)
-    steps = fixed_steps or refined_steps(
-        loop,
-        weights,
-        many,
-        before,
-        knobs,
-        min(
-            max(
-                int(state["steps"]) * 2 // 3,
-                stable_steps(loop, 1.5 * np.abs(loop.poles(weights)).max()),
-            ),
-            MOST_STEPS,
-        ),
-    )
+    stable = stable_steps(loop, 1.5 * np.abs(loop.poles(weights)).max())
+    steps = min(max(int(state["steps"]) * 2 // 3, stable), MOST_STEPS)
+    steps = fixed_steps or refined_steps(loop, weights, many, before, knobs, steps, within=0.004)
     batch, trained = loop.objective.batch(many[before.finite], knobs), loop.layout.trained
     losses: list[float] = []
     history = list(state["history"])

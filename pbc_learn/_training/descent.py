@@ -156,7 +156,7 @@ class _Stage:
 
         if not plan.fixed_steps:
             steps = refined_steps(
-                loop, weights, self.validation, scores, knobs, int(state["steps"])
+                loop, weights, self.validation, scores, knobs, int(state["steps"]), within=0.02
             )
             new["steps"] = np.asarray(steps)
         return new

@@ -125,21 +125,26 @@ class Loop:
         return Scores(terminal, running, total, floor, final, failures)
 
     def settle(
-        self, weights: np.ndarray, sample: Sample, final: np.ndarray, sizes: np.ndarray
+        self,
+        weights: np.ndarray,
+        sample: Sample,
+        final: np.ndarray,
+        sizes: np.ndarray,
+        within: float = SETTLED,
     ) -> np.ndarray:
         """Go on from the final states until each has settled, or patience ends, and return them."""
-        final, now = final.copy(), 1
+        final, now, rows = final.copy(), 1, np.arange(len(final))
         for later in _PATIENCE:
-            distance = self.distance(sample, final, sizes)
-            rows = np.flatnonzero((distance > SETTLED) & np.isfinite(distance))
+            distance = self.distance(sample[rows], final[rows], sizes)
+            rows = rows[(distance > within) & np.isfinite(distance)]
             if not len(rows):
                 break
             moving = Sample(final[rows], sample.targets[rows], sample.parameters[rows])
             times = self.frame.horizon * np.array([now, later])
-            final[rows] = self.solve(
-                weights, moving, times, np.r_[sizes[:-1], np.inf], 1e-6
-            ).states[-1, :, :-1]
-            now = later
+            solution = self.solve(weights, moving, times, np.r_[sizes[:-1], np.inf], 1e-6)
+            final[rows], now = solution.states[-1, :, :-1], later
+            # What has come to rest elsewhere will stay there.
+            rows = rows[np.max(np.abs(final[rows] - moving.starts) / sizes[:-1], axis=1) > 1e-5]
         return final
 
     @staticmethod

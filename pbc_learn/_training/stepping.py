@@ -13,8 +13,6 @@ from .sampling import Sample
 FEWEST_STEPS, MOST_STEPS = 24, 20_000
 #: RK4 is stable on poles up to about 2.8 per step.
 STABLE = 2.5
-#: The training solver may differ from the accurate one by this share of the cost scale.
-_AGREEMENT = 0.02
 
 
 def stable_steps(loop: Loop, rate: float) -> int:
@@ -23,9 +21,18 @@ def stable_steps(loop: Loop, rate: float) -> int:
 
 
 def refined_steps(
-    loop: Loop, weights: np.ndarray, sample: Sample, accurate: Scores, knobs: Knobs, steps: int
+    loop: Loop,
+    weights: np.ndarray,
+    sample: Sample,
+    accurate: Scores,
+    knobs: Knobs,
+    steps: int,
+    within: float,
 ) -> int:
-    """Add steps until the costs agree, so that the optimiser cannot live on the solver's error."""
+    """Add steps until the costs agree within a share of their scale.
+
+    Otherwise the optimiser would learn to live on the solver's error.
+    """
     kept = accurate.finite
     if not kept.any():
         return steps
@@ -35,7 +42,7 @@ def refined_steps(
         with np.errstate(all="ignore"):
             error = np.abs(costs[:, 1] + loop.running_weight * costs[:, 2] - accurate.total[kept])
         # A start on the border of two basins differs at any step, so each counts only so far.
-        if np.fmin(error / knobs.cost_scale, 0.5).mean() <= _AGREEMENT or steps >= MOST_STEPS:
+        if np.fmin(error / knobs.cost_scale, 0.5).mean() <= within or steps >= MOST_STEPS:
             break
         steps = math.ceil(1.25 * steps)
     return steps

@@ -1,0 +1,50 @@
+"""The default networks of a built-in task, with weights like trained ones, ready for an engine."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+import pbc_symbolic as ps
+from pbc_learn._controller.frame import Frame
+from pbc_learn._controller.law import build_law
+from pbc_learn._engines.problem import Batch, Engine
+from pbc_learn._training.objective import Knobs, Objective
+from pbc_learn._training.sampling import Sampler
+from pbc_learn._training.settings import Settings
+from pbc_symbolic._family import derive_family
+
+
+class Workload:
+    """A problem, its weights, and batches of any size."""
+
+    def __init__(self, name: str) -> None:
+        model = ps.load(name)
+        frame = Frame(derive_family(model.system, model.task), model.task)
+        law = build_law(frame, Settings().neural_form(len(frame.z), len(frame.ranged)))
+        self.objective, self.sampler = Objective(frame, law, {}), Sampler(frame, seed=0)
+        self.problem = self.objective.problem
+        noise = np.random.default_rng(0).normal(scale=0.02, size=law.layout.size)
+        self.weights = law.layout.join(law.initial) + noise * law.layout.trained
+
+    def batch(self, size: int) -> Batch:
+        sample = self.sampler.draw(size, self.sampler.random("benchmark"))
+        return self.objective.batch(sample, Knobs(running_weight=0.01))
+
+    def gradient(self, engine: Engine, batch: Batch, steps: int) -> np.ndarray:
+        weights = torch.tensor(self.weights, dtype=torch.float32, requires_grad=True)
+        return torch.autograd.grad(engine(weights, batch, steps).loss, weights)[0].numpy()
+
+
+def median_seconds(run: Callable[[], object], at_least: float = 2.0) -> float:
+    """Time a call after one warm-up: the median of five or more runs."""
+    run()
+    times: list[float] = []
+    while len(times) < 5 or sum(times) < at_least:
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))

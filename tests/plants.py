@@ -1,0 +1,76 @@
+"""Small models with tasks, and their laws and objectives, for the tests of pbc_learn."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+import pbc_symbolic as ps
+from pbc_learn._controller.frame import Frame
+from pbc_learn._controller.law import build_law
+from pbc_learn._controller.module import Controller
+from pbc_learn._training.objective import PROBES, Knobs, Objective
+from pbc_learn._training.sampling import Sampler
+from pbc_learn._training.settings import read_settings
+from pbc_symbolic._family import derive_family
+from pbc_symbolic._model.task import bind_task
+
+DATA = Path(__file__).parent / "data"
+QUICK = {"test_starts": 128, "certify_seconds": 0, "progress": False}
+
+
+@cache
+def model(name):
+    """A task of data/tasks, or a case of data/cases with a task around its equilibrium."""
+    if (DATA / "tasks" / f"{name}.toml").exists():
+        return ps.load(DATA / "tasks" / f"{name}.toml")
+    case = ps.load(DATA / "cases" / f"{name}.toml")
+    system, design = case.system, case.design
+    target = dict(
+        zip(system.states, design.equilibrium if design else [0] * len(system.states), strict=True)
+    )
+    reach = {x: (high - low) / 10 for x, (low, high) in system.domain.items()}
+    task = ps.Task(
+        horizon=1,
+        target=target,
+        initial={x: (target[x] - reach[x], target[x] + reach[x]) for x in target},
+        terminal_cost=sum(((x - target[x]) / reach[x]) ** 2 for x in target),
+        running_cost=sum(u**2 for u in system.inputs),
+        running_weight=0.01,
+        design=design,
+    )
+    return ps.Model(system, design, bind_task(system, task))
+
+
+def frame(name, **changes):
+    system, task = model(name).system, model(name).task
+    task = bind_task(system, replace(task, **changes))
+    return Frame(derive_family(system, task), task)
+
+
+def law(frame, **settings):
+    return build_law(frame, read_settings(settings).neural_form(len(frame.z), len(frame.ranged)))
+
+
+def shaken(law, scale, seed=0):
+    """Flat weights, with noise on all that are trained."""
+    noise = np.random.default_rng(seed).normal(scale=scale, size=law.layout.size)
+    return law.layout.join(law.initial) + noise * law.layout.trained
+
+
+def controller(frame, law, weights):
+    named = law.layout.split(weights)
+    return Controller(frame.system, frame.task, law.program, named, law.frozen, law.form.modules)
+
+
+def rollout(name, count=5, changes=None, **settings):
+    """A problem, weights and a batch in which every term of the loss takes part."""
+    framed = frame(name, **(changes or {}))
+    built = law(framed, **{"potential": [5], "damping": [4, 3], **settings})
+    objective, sampler = Objective(framed, built, {}), Sampler(framed, seed=0)
+    random = sampler.random("test")
+    sample = sampler.draw(count, random)
+    probes = sampler.probes(sample.targets, np.ones(len(framed.x)), PROBES, random)
+    knobs = Knobs(0.3, cost_scale=50, penalty=0.5, level=1e3, margin=100 * np.eye(len(framed.z)))
+    return objective.problem, shaken(built, 0.1), objective.batch(sample, knobs, probes)
