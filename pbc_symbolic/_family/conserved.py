@@ -42,7 +42,8 @@ def check_conserved(
     scope = Scope(parameter_nodes(system) | states)
     random = np.random.default_rng(0)
     boxes = [[box[name] for name in states] for box in (task.initial, task.target)]
-    points = np.array([random.uniform(*np.array(b, float).T, (32, len(x))) for b in boxes])
+    low, high = np.array(boxes, dtype=float).transpose(2, 0, 1)[:, :, None]
+    points = random.uniform(low, high, (2, 32, len(x)))
     slack = np.array([[rounding(a) if a == b else 0.0 for a, b in box] for box in boxes])
     for function in conserved:
         node = scope(function)

@@ -94,8 +94,6 @@ def _energy_balancing(system: System, space: Space, design: Design) -> Family:
 
 
 def _from_design(system: System, space: Space, design: Design, task: Task) -> Family:
-    if system.joints is not None:
-        raise DesignError("a robot is trained by energy balancing: remove H_d from its design")
     F_d = system.F if design.F_d is None else design.F_d
     residual = matching_residual(system, space, design)
     _require(

@@ -70,7 +70,7 @@ def _problem(
     costs = (task.terminal_cost, task.running_cost) if task else ()
     if any(varying & cost.free_symbols for cost in costs if isinstance(cost, sp.Basic)):
         return "the task's cost uses it, and training must not change its own objective"
-    if not varying & (F_d.free_symbols | design.H_d.free_symbols):
+    if not varying & sp.Tuple(F_d, design.H_d).free_symbols:
         return "neither H_d nor F_d uses it"
     if any(system.values[gain] == 0 for gain in gains):
         return "a tuned parameter keeps its sign, so it cannot start at 0"
@@ -85,6 +85,8 @@ def _problem(
         return _failure("the dissipation of F_d", verdict)
 
     point = [sp.sympify(value).xreplace(system.values) for value in design.equilibrium]
+    if _undefined(system, design, gains, np.array(point, dtype=float)):
+        return "at some of its values the design is not defined"
     slope = space.gradient(design.H_d).xreplace(dict(zip(system.states, point, strict=True)))
     if all(is_zero(wider, entry) for entry in slope.xreplace(followers)):
         return None
@@ -96,7 +98,7 @@ def _problem(
 
 def _expanded_symbols(system: System, design: Design) -> set[sp.Symbol]:
     """Return the symbols that a design uses, directly or through a parameter's definition."""
-    used = design.H_d.free_symbols | (set() if design.F_d is None else design.F_d.free_symbols)
+    used = set(sp.Tuple(design.H_d, 0 if design.F_d is None else design.F_d).free_symbols)
     for symbol, definition in reversed(system.parameters.items()):
         if symbol in used:
             used |= definition.free_symbols
@@ -119,6 +121,22 @@ def _failure(what: str, verdict: Verdict) -> str:
     return f"it could not be proved that every value keeps {what}: {verdict}"
 
 
+def _trial_values(system: System, gains: list[sp.Symbol]) -> np.ndarray:
+    values = np.array([system.values[gain] for gain in gains], dtype=float)
+    return values * np.exp(np.random.default_rng(0).uniform(-5, 5, (64, len(gains))))
+
+
+def _undefined(system: System, design: Design, gains: list[sp.Symbol], point: np.ndarray) -> bool:
+    """Whether a gain can leave the range of a root or a logarithm, which identities do not see."""
+    k = variables("gains", len(gains))
+    plant = lower_plant(system, {gain.name: node for gain, node in zip(gains, k, strict=True)})
+    entries = [plant.scope(e) for e in (design.H_d, *(() if design.F_d is None else design.F_d))]
+    program = Program({"x": plant.x, "gains": k}, {"entries": entries})
+    return bool(
+        np.isnan(evaluate(program, x=point, gains=_trial_values(system, gains))["entries"]).any()
+    )
+
+
 def _drifts(system: System, design: Design, gains: list[sp.Symbol], point: np.ndarray) -> bool:
     """Whether the stationary point next to a rounded equilibrium depends on the gains."""
     k = variables("gains", len(gains))
@@ -132,7 +150,7 @@ def _drifts(system: System, design: Design, gains: list[sp.Symbol], point: np.nd
         if not np.isfinite(at["hessian"]).all():
             return True
         point = point - np.linalg.pinv(at["hessian"].reshape(len(point), -1), 0) @ at["slope"]
-    others = values * np.exp(np.random.default_rng(0).uniform(-5, 5, (64, len(gains))))
+    others = _trial_values(system, gains)
     at = evaluate(program, x=point, gains=others)
     noise = 1e-8 * np.abs(at["hessian"]).reshape(len(others), len(point), -1) @ np.abs(point)
     return bool(np.any(np.abs(at["slope"]) > noise + 1e-12 * noise.max(axis=1, keepdims=True)))

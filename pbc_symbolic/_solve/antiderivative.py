@@ -12,14 +12,16 @@ from .._analysis.quadrature import Unsolved, integrate
 
 def antiderivative(space: Space, e: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
     """Return ∫ e ds in closed form, or None. Constants are taken to be generic."""
-    x, groups = space.signed(s), {}
+    x = space.signed(s)
+    groups: dict[sp.Expr, sp.Expr] = {}
     for term in sp.Add.make_args(_spread(space.signed(e), space.signed(s))):
         constant, varying = term.as_independent(x, as_Add=False)
         groups[varying] = groups.get(varying, sp.S.Zero) + constant
     total = sp.S.Zero
     for varying, constant in groups.items():
         try:
-            integral = _wave(varying, x) or space.signed(integrate(space, space.plain(varying), s))
+            integral = _wave(varying, x) or _by_sine(varying, x)
+            integral = integral or space.signed(integrate(space, space.plain(varying), s))
         except Unsolved:
             return None
         factor, shape = integral.as_independent(x, as_Add=False)
@@ -62,3 +64,15 @@ def _wave(e: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
     if e.is_Pow:
         return inner ** (e.exp + 1) / ((e.exp + 1) * slope)
     return (-sp.cos(inner) if isinstance(e, sp.sin) else sp.sin(inner)) / slope
+
+
+def _by_sine(e: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
+    """Integrate cos x/(a + b sin²x), which inertia matrices give and sympy takes seconds over."""
+    t = sp.Dummy()
+    below = (sp.cos(x) / e).subs(sp.cos(x) ** 2, 1 - t**2).subs(sp.sin(x), t)
+    if below.has(x) or not below.is_polynomial(t) or sp.degree(below, t) != 2:
+        return None
+    b, odd, a = sp.Poly(below, t).all_coeffs()
+    if odd != 0 or not (ratio := sp.factor(b / a)).is_positive:
+        return None
+    return sp.atan(sp.sqrt(ratio) * sp.sin(x)) / (sp.factor(a) * sp.sqrt(ratio))

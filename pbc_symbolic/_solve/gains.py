@@ -118,8 +118,10 @@ def _by_simulation(scorer: Scorer, theta: np.ndarray) -> np.ndarray:
 
 
 def _no_minimum(candidate: Candidate) -> str:
+    if not (candidate.draft.finished or candidate.draft.complete):
+        return "the shapeable functions that a minimum needs were not found in closed form"
     if candidate.draft.gains:
         return "no gains were found that make the equilibrium a minimum and keep F_d dissipative"
-    if candidate.draft.finished or not candidate.draft.complete:
+    if candidate.draft.finished:
         return "the equilibrium is not a strict minimum of the solutions found"
     return "no Φ makes the Hessian of H_0 + Φ(z) positive definite at the equilibrium"

@@ -19,6 +19,8 @@ from .._algebra.linear import solve_linear
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._algebra.zero import is_zero
+from .._analysis.integrals import FirstIntegrals
+from .antiderivative import antiderivative
 from .draft import PDE, Draft, Gain, Miss, completed
 from .numeric import value_at
 from .problem import Problem
@@ -158,7 +160,7 @@ def _draft(parts: _Parts, field: sp.Matrix, gains: Gains) -> Draft:
     rows = sp.diag(field.T, sp.eye(n))
     right = tidy(space, parts.along(w, sp.Matrix([parts.mechanism.V]))).col_join(sp.zeros(n, 1))
     try:
-        V_0, z = general_solution(problem, space, rows, right)
+        V_0, z = general_solution(problem, space, rows, right, (), _integrals(parts, space, rows))
     except Miss as miss:
         raise Miss(
             f"for the potential PDE {miss.reason}", PDE(rows[0, :], right[0, :], "V_d")
@@ -185,6 +187,19 @@ def _draft(parts: _Parts, field: sp.Matrix, gains: Gains) -> Draft:
     sizes = 1 / ((problem.value(B) / momenta[:, None]) ** 2).sum(axis=0) / energy
     gains = gains | dict(zip(masses, map(Gain, sizes), strict=True))
     return Draft(F_d, T_d + V_0, z.functions, gains, complete=z.complete)
+
+
+def _integrals(parts: _Parts, space: Space, rows: sp.Matrix) -> FirstIntegrals | None:
+    """Return zᵢ = qᵢ − ∫ λᵢ/λⱼ dqⱼ, if the direction of λ turns with one coordinate qⱼ alone."""
+    for j, s in enumerate(parts.q):
+        if rows[0, j] == 0:
+            continue
+        slopes = {x: tidy(space, rows[0, i] / rows[0, j]) for i, x in enumerate(parts.q) if i != j}
+        if sp.Tuple(*slopes.values()).free_symbols.intersection(parts.q) == {s}:
+            paths = {x: antiderivative(space, slope, s) for x, slope in slopes.items()}
+            z = tuple(x - path for x, path in paths.items() if path is not None)
+            return FirstIntegrals(len(z), z, rows) if len(z) == len(slopes) else None
+    return None
 
 
 def _gyroscopic(

@@ -11,12 +11,14 @@ from .._algebra.tidy import length, tidy
 from .._model.model import Model
 from .._model.printer import to_text
 from .._present.blocks import Name, Paragraph, Section, equals, formula, plain
+from .._present.latex import symbol
 from .._present.sections import sections as sections_of
 
 if TYPE_CHECKING:
     from .solution import Solution
 
 _LONGEST = 400  # symbols of a formula that is still worth reading on a screen
+_WIDEST = 90  # characters
 _TITLES = {
     "matching": "The matching PDEs, g⊥F_d∇H_d = g⊥F∇H:",
     "kinetic": "The kinetic PDE, B⊥(M_d M⁻¹∇_q(pᵀM_d⁻¹p) − 2 J_2 M_d⁻¹p) = B⊥∇_q(pᵀM⁻¹p):",
@@ -92,7 +94,7 @@ def data(solution: Solution) -> dict[str, Any]:
 
 
 def mechanical_parts(model: Model) -> dict[str, Any]:
-    """Return M_d, V_d and J_2 if the closed loop is itself a mechanism."""
+    """Return M_d, V_d, J_2 and the damping R_d if the closed loop is itself a mechanism."""
     system, design = model.system, model.design
     if system.mechanism is None or design is None or design.F_d is None or design.H_d is None:
         return {}
@@ -106,6 +108,7 @@ def mechanical_parts(model: Model) -> dict[str, Any]:
         "M_d": tidy(space, system.mechanism.M * ratio),
         "V_d": design.H_d.xreplace(dict.fromkeys(p, sp.S.Zero)),
         "J_2": tidy(space, (corner - corner.T) / 2),
+        "R_d": tidy(space, -(F_d[n:, n:] + F_d[n:, n:].T) / 2),
     }
 
 
@@ -114,14 +117,7 @@ def _design(solution: Solution) -> list[Any]:
     assert design is not None
     blocks: list[Any] = [f"Found with {solution.method}."]
     parts = {"H_d": design.H_d} | (mechanical_parts(solution.model) or {"F_d": design.F_d})
-    for name, e in parts.items():
-        if (
-            e is not None
-            and length(sp.Tuple(*e) if isinstance(e, sp.MatrixBase) else e) >= _LONGEST
-        ):
-            blocks.append(f"{name} is too long to show here.")
-        elif e is not None:
-            blocks += formula(equals(Name(name), e))
+    blocks += [block for name, e in parts.items() if e is not None for block in _shown(name, e)]
     values = [equals(sp.Symbol(name), _decimal(e)) for name, e in solution.parameters.items()]
     blocks += ["where", *formula(*values)] if values else []
     rest = map(equals, system.states, map(_decimal, design.equilibrium))
@@ -130,6 +126,25 @@ def _design(solution: Solution) -> list[Any]:
         z = (equals(Name(f"z{i + 1}"), e) for i, e in enumerate(design.shapeable))
         blocks += ["Any Φ(z) may be added to H_d, with", *formula(*z)]
     return blocks + [f"Training may tune {', '.join(design.tune)}."] * bool(design.tune)
+
+
+def _shown(name: str, e: Any) -> list[Any]:
+    """Display a formula; a matrix that is too wide for a line, entry by entry."""
+    if not isinstance(e, sp.MatrixBase):
+        return formula(equals(Name(name), e))
+    if sum(max(len(plain(entry)) + 3 for entry in e[:, j]) for j in range(e.cols)) < _WIDEST:
+        return formula(equals(Name(name), e))
+    if length(sp.Tuple(*e)) > 2 * _LONGEST:
+        return [f"{name} is too long to show here."]
+    # The entries of a symmetric or a skew matrix below its diagonal say nothing new.
+    half = name != "F_d"
+    places = [(i, j) for i, j in sorted(e.todok()) if i <= j or not half]
+    names = (
+        Name(f"{name}[{i + 1},{j + 1}]", f"({symbol(name)})_{{{i + 1}{j + 1}}}") for i, j in places
+    )
+    return [
+        block for n, at in zip(names, places, strict=True) for block in formula(equals(n, e[at]))
+    ]
 
 
 def _decimal(e: sp.Expr) -> sp.Expr:

@@ -29,9 +29,10 @@ def general_solution(
     rows: sp.Matrix,
     right: sp.Matrix,
     guesses: Sequence[sp.Expr] = (),
+    integrals: FirstIntegrals | None = None,
 ) -> tuple[sp.Expr, FirstIntegrals]:
     """Return a solution that is smooth at the equilibrium, and the first integrals of the rows."""
-    integrals = first_integrals(space, rows, seconds=6)
+    integrals = integrals or first_integrals(space, rows, seconds=12)
 
     def solves(W: sp.Expr | None) -> bool:
         if W is None or problem.at(space.gradient(W)).has(sp.zoo, sp.nan, sp.oo, sp.I):

@@ -19,12 +19,13 @@ def remarks(problem: Problem, answer: Answer) -> tuple[str, ...]:
     factors = singular_factors(problem, answer.trial.candidate)
     states = np.vstack([problem.centre, problem.starts, problem.samples])
     values = value_at(Space.of(answer.model.system), sp.Matrix(factors), states)
+    limits: dict[bytes, sp.Expr] = {}  # one for each set of samples that it cuts off
     for factor, signs in zip(factors, np.sign(values.reshape(len(states), -1)).T, strict=True):
-        if np.any(signs * signs[0] < 0):
-            notes.append(
-                f"The design is singular in the domain: it holds only while "
-                f"{to_text(factor)} {'>' if signs[0] > 0 else '<'} 0."
-            )
+        if (beyond := signs * signs[0] < 0).any():
+            limits.setdefault(beyond.tobytes(), factor * int(signs[0]))
+    if limits:
+        conditions = " and ".join(f"{to_text(limit)} > 0" for limit in limits.values())
+        notes.append(f"The design is singular in the domain: it holds only while {conditions}.")
     if not problem.linear.stabilisable:
         notes.append(
             "The equilibrium is stable, but the linearised plant has a mode that neither decays "

@@ -196,3 +196,10 @@ def wheel(data):
 @given(st.lists(st.floats(-3, 3), min_size=7, max_size=7), st.floats(0.01, 5), st.floats(3, 30))
 def test_every_member_of_a_family_matches(wheel, numbers, k1, a3):
     assert np.allclose(wheel(*numbers[:4], k1, a3, *numbers[4:]), 0, atol=1e-7)
+
+
+def test_a_gain_that_can_make_the_design_undefined_is_not_tuned(case):
+    system = case("series-rlc").system.with_parameters({"a": 0.5})
+    design = ps.Design("sqrt(1 - a)*q^2 + phi^2/(2*L)", [0, 0], tune=["a"])
+    with pytest.raises(ps.DesignError, match=r"a cannot be tuned.*not defined"):
+        family(system, [0, 0], design=design)

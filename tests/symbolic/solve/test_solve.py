@@ -91,7 +91,7 @@ def test_the_plant_and_the_equilibrium_suffice(data, name):
         ("tanks", 1e-3, "F itself"),
         ("levitation-si", [1e-3, 1e-3, 1e-3], "constant interconnection and damping"),
         ("flexible-joint", [0.2, 0.2, 0.01, 0.002], "a constant desired inertia M_d"),
-        ("cart-pole", [0.2, 0.2, 0.003, 0.05], "a desired inertia M_d(q)"),
+        ("furuta", [0.2, 0.1, 1e-4, 5e-5], "a desired inertia M_d(q)"),
         ("wheel-with-friction", [0.2, 1, 1e-3, 1e-3], "a quadratic H_d"),
     ],
 )
