@@ -58,7 +58,7 @@ def gain_maps(figure: Figure, scene: Scene, input: int) -> None:
 
     side = round(len(maps) ** 0.5)
     margins = {"left": 0.16, "right": 0.81, "bottom": 0.14, "top": 0.93, "hspace": 0.28}
-    table = figure.subplots(side, side, squeeze=False, gridspec_kw=margins | {"wspace": 0.08})
+    table = figure.subplots(side, side, squeeze=False, gridspec_kw=margins | {"wspace": 0.12})
     ends = _positive_span(maps)
     extent = (lines[0][0], lines[0][-1], lines[1][0], lines[1][-1])
     for k, (axes, K) in enumerate(zip(table.flat, maps, strict=True)):
@@ -74,7 +74,7 @@ def gain_maps(figure: Figure, scene: Scene, input: int) -> None:
             )
         axes.set(xlim=extent[:2], ylim=extent[2:])
         name_axes(axes, label(names[0], 20), label(names[1], 18))
-        axes.locator_params(nbins=3)
+        axes.locator_params(nbins=4, prune="both" if side > 1 else None)
         # Ticks are most of the time that a figure takes, so the inner axes go without.
         if k % side:
             axes.set(yticks=[], ylabel="")

@@ -19,7 +19,9 @@ def potential(axes: Axes, scene: Scene, state: int) -> None:
     values = scene.line(state, 201)
     cuts = np.stack([scene.through(target, {state: values}) for target in scene.targets], axis=1)
     natural = scene.natural_energy(cuts[:, len(scene.targets) // 2])
-    axes.plot(values, natural, color=AMBER, linewidth=1.6, linestyle="--", label="natural")
+    axes.plot(
+        values, natural, color=AMBER, linewidth=1.6, linestyle="--", label="natural", zorder=3
+    )
     for actor in scene.actors:
         shaped = energy(actor.controller, cuts, scene.targets)
         style = style_of(scene, actor) | {"linewidth": 1.8, "alpha": 1}

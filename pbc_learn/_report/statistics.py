@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def learning_curve(axes: Axes, scene: Scene) -> None:
     count = len(history)
     groups = np.array_split(np.arange(count), min(count, 60)) if count else []
     middles = [group.mean() + 1 for group in groups]
-    medians = np.ma.array([np.ma.median(history[group]) for group in groups]).filled(np.nan)
+    medians = np.array([_known(np.median, history[group]) for group in groups])
     shown = slice(None, None, 1 + count // _POINTS)
     axes.plot(np.arange(1, count + 1)[shown], history[shown], color=BLUE, alpha=0.22, lw=0.7)
     axes.plot(middles, medians, color=BLUE, linewidth=1.7, label="median of the batches")
@@ -68,7 +68,7 @@ def across_parameter(axes: Axes, scene: Scene, parameter: str, state: str | None
         colour = BLUE if row is scene.metrics else GREY
         axes.plot(x, y, "o", ms=2.5, mew=0, color=colour, alpha=0.4)
         groups = np.array_split(np.argsort(x), min(len(x), 8))
-        means = np.ma.array([y[group].mean() for group in groups]).filled(np.nan)
+        means = [_known(np.mean, y[group]) for group in groups]
         axes.plot([x[group].mean() for group in groups], means, color=colour, lw=1.8, label=name)
         seen.append(y.compressed())
     nominal = next(float(v) for s, v in scene.system.values.items() if s.name == parameter)
@@ -76,3 +76,7 @@ def across_parameter(axes: Axes, scene: Scene, parameter: str, state: str | None
     axes.set(xlim=span(x, nominal), ylim=span(*seen))
     name_axes(axes, parameter, f"error in {label(state, 22)}" if state else "total cost")
     axes.legend(loc="upper center", ncols=2, reverse=True)
+
+
+def _known(average: Callable[..., Any], values: np.ma.MaskedArray) -> float:
+    return float(average(values.compressed())) if values.count() else np.nan

@@ -6,6 +6,7 @@ import logging
 import os
 import shutil
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
@@ -20,6 +21,9 @@ from .job import Job
 from .local import Outcomes, Trainer
 
 _log = logging.getLogger("pbc")
+
+_IDLE_SECONDS = 10.0
+_kept = threading.local()
 
 
 @contextmanager
@@ -92,12 +96,29 @@ def _train(job: Job, threads: int) -> str | dict[str, bytes]:
     from distributed import get_worker
 
     with tempfile.TemporaryDirectory(dir=get_worker().local_directory) as scratch:
-        run, trainer = Path(scratch) / "run", Trainer(threads)
-        try:
+        run = Path(scratch) / "run"
+        with _borrowed_trainer(threads) as trainer:
             error = trainer.train(job, run)
-        finally:
-            trainer.stop()
         return {path.name: path.read_bytes() for path in run.iterdir()} if error is None else error
+
+
+@contextmanager
+def _borrowed_trainer(threads: int) -> Iterator[Trainer]:
+    """Give this thread's last process again, which saves importing torch, unless it has retired."""
+    trainer, retirement = getattr(_kept, "idle", (None, None))
+    if retirement is not None:
+        retirement.cancel()
+        retirement.join()
+    if trainer is None or trainer.stopped:
+        trainer = Trainer(threads)
+    trainer.threads = threads
+    try:
+        yield trainer
+    finally:
+        retirement = threading.Timer(_IDLE_SECONDS, trainer.stop)
+        retirement.daemon = True
+        retirement.start()
+        _kept.idle = trainer, retirement
 
 
 def _store(files: Mapping[str, bytes], place: Path) -> None:

@@ -1,4 +1,7 @@
-"""All that one training needs, in a form that can go to another process or machine."""
+"""All that one training needs, in a form that can go to another process or machine.
+
+Dask's scheduler and workers import this module to pass jobs on, so sympy and torch load late.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +17,7 @@ from typing import Any
 
 import cloudpickle
 
-from pbc_symbolic import Model, ModelError, load
-from pbc_symbolic._model.writer import callable_costs, without_callables
+import pbc_symbolic as ps
 
 _MODEL = "model.toml"
 
@@ -29,8 +31,10 @@ class Problem:
     digest: str
 
     @classmethod
-    def of(cls, model: Model, settings: Mapping[str, Any]) -> Problem:
+    def of(cls, model: ps.Model, settings: Mapping[str, Any]) -> Problem:
         """Pack a model that has a task."""
+        from pbc_symbolic._model.writer import callable_costs, without_callables
+
         assert model.task is not None
         costs = {name: getattr(model.task, name) for name in callable_costs(model.task)}
         plain = without_callables(replace(model, task=replace(model.task, training={})))
@@ -40,7 +44,7 @@ class Problem:
         try:
             python = cloudpickle.dumps((costs, dict(settings)))
         except (pickle.PicklingError, TypeError) as error:
-            raise ModelError(
+            raise ps.ModelError(
                 f"a Python cost or module cannot be sent to the workers ({error}); "
                 "let it use no open file, lock or connection"
             ) from None
@@ -63,7 +67,7 @@ class Job:
         with tempfile.TemporaryDirectory() as scratch:
             for name, contents in self.problem.files.items():
                 (Path(scratch) / name).write_bytes(contents)
-            model = load(Path(scratch) / _MODEL)
+            model = ps.load(Path(scratch) / _MODEL)
         assert model.task is not None
         costs, settings = pickle.loads(self.problem.python)
         task = replace(model.task, **costs, training=settings)

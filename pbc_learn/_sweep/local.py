@@ -29,7 +29,7 @@ class Trainer:
     """A worker process, which is started when it is needed and again if it dies."""
 
     def __init__(self, threads: int) -> None:
-        self.threads, self._stopped, self._lock = threads, False, threading.Lock()
+        self.threads, self.stopped, self._lock = threads, False, threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
 
     def train(self, job: Job, folder: Path) -> str | None:
@@ -38,7 +38,7 @@ class Trainer:
         status = None
         for _ in range(2):
             with self._lock:
-                if self._stopped:
+                if self.stopped:
                     break
                 process = self._process = self._process or self._start()
             assert process.stdin is not None and process.stdout is not None
@@ -53,7 +53,7 @@ class Trainer:
 
     def stop(self) -> None:
         """End the process for good, even in the middle of a job."""
-        self._stopped = True
+        self.stopped = True
         self._end()
 
     def _start(self) -> subprocess.Popen[bytes]:
