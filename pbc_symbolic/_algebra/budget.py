@@ -2,12 +2,11 @@
 
 A watcher thread raises an exception inside the working thread. Unlike a signal, this works off
 the main thread and on Windows; unlike a child process, it works in a daemon and needs no
-``__main__`` guard. It cannot enter a call to C, so `field` bounds the size of those.
+``__main__`` guard. It cannot enter a call to C, so `ring` bounds the size of those.
 """
 
 from __future__ import annotations
 
-import _thread
 import ctypes
 import math
 import sys
@@ -22,7 +21,8 @@ import mpmath
 from .._errors import DesignError
 
 T = TypeVar("T")
-_current = threading.local()  # .deadline is that of the innermost attempt
+_current = threading.local()  # holds the watcher of this thread
+_TICK = 0.025  # seconds between its looks at the clock
 
 
 class OutOfTime(BaseException):
@@ -58,25 +58,28 @@ class Budget:
 
 def time_left() -> float:
     """Return the seconds until the innermost attempt of this thread ends."""
-    return getattr(_current, "deadline", math.inf) - time.monotonic()
+    watcher = getattr(_current, "watcher", None)
+    return math.inf if watcher is None else watcher.deadline - time.monotonic()
 
 
 def attempt(seconds: float, function: Callable[[], T], otherwise: Any = None) -> T | Any:
     """Return ``function()``, or ``otherwise`` if it takes longer than this. Attempts nest."""
     if seconds <= 0:
         return otherwise
-    outer = getattr(_current, "deadline", math.inf)
-    deadline = time.monotonic() + seconds
-    precision = mpmath.mp.prec
+    running = getattr(_current, "watcher", None)
+    watcher = running or _Watcher()
+    outer, precision = watcher.deadline, mpmath.mp.prec
     try:
-        if deadline >= outer or seconds > threading.TIMEOUT_MAX:
+        if seconds == math.inf:
             return function()
-        watcher = _Watcher(seconds, function)
         try:
-            _current.deadline = deadline
-            return watcher.work()
+            _current.watcher = watcher
+            watcher.deadline = min(outer, time.monotonic() + seconds)
+            return function() if running else watcher.work(function)
         finally:
-            watcher.dismiss()
+            with watcher.firing:
+                watcher.deadline = outer
+            time.monotonic()  # a call, at which an exception that was just sent is delivered
     except (TooLarge, RecursionError):
         return otherwise
     except OutOfTime:
@@ -85,30 +88,28 @@ def attempt(seconds: float, function: Callable[[], T], otherwise: Any = None) ->
             raise
         return otherwise
     finally:
-        _current.deadline = outer
+        watcher.deadline, _current.watcher = outer, running
 
 
 class _Watcher:
-    """Interrupts its thread only while `work` is on the stack, so nothing arrives afterwards."""
+    """Serves an attempt and all within it. It interrupts only while `work` is on the stack."""
 
-    def __init__(self, seconds: float, function: Callable[[], Any]) -> None:
-        self.seconds, self.function = seconds, function
+    def __init__(self) -> None:
+        self.deadline = math.inf  # of the innermost attempt
         self.thread = threading.get_ident()
-        self.dismissed, self.firing = threading.Lock(), threading.Lock()
-        self.dismissed.acquire()
+        self.firing = threading.Lock()
 
-    def work(self) -> Any:
-        _thread.start_new_thread(self._watch, (sys._getframe(),))
-        return self.function()
+    def work(self, function: Callable[[], T]) -> T:
+        over = threading.Event()
+        # Until a thread runs, CPython files it under its parent's id. start() waits for that.
+        threading.Thread(target=self._watch, args=(sys._getframe(), over), daemon=True).start()
+        try:
+            return function()
+        finally:
+            over.set()
 
-    def dismiss(self) -> None:
-        self.dismissed.release()
-        with self.firing:
-            time.monotonic()  # a call, at which an exception that was just sent is delivered
-
-    def _watch(self, work: FrameType) -> None:
-        wait = self.seconds
-        while not self.dismissed.acquire(timeout=wait):
+    def _watch(self, work: FrameType, over: threading.Event) -> None:
+        while not over.wait(_TICK):  # and again, if a bare ``except`` has swallowed the exception
             with self.firing:
                 frame, importing = sys._current_frames().get(self.thread), False
                 while frame is not None and frame is not work:
@@ -116,8 +117,8 @@ class _Watcher:
                     frame = frame.f_back
                 if frame is None:
                     return
-                if not importing:  # half an import would break later work
+                # Half an import would break later work.
+                if time.monotonic() >= self.deadline and not importing:
                     ctypes.pythonapi.PyThreadState_SetAsyncExc(
                         ctypes.c_ulong(self.thread), ctypes.py_object(OutOfTime)
                     )
-            wait = 0.05  # again, in case a bare ``except`` has swallowed it

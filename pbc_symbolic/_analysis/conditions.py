@@ -45,7 +45,8 @@ def minimum_conditions(
                 yield e, power
 
     # Roots must stay real, and were simplified with the signs that their factors have now.
-    for radicand in restrictions(H.xreplace(general))[0]:
+    for under_root in restrictions(sp.Tuple(H, *general.values()))[0]:
+        radicand = under_root.xreplace(general)
         for polynomial in (field(radicand).numerator, field(radicand).denominator):
             settled += [e for e, _ in unsigned(polynomial)]
     if any(sign_of(space.at_values(e)) != 1 for e in settled):

@@ -15,6 +15,7 @@ from .._verdict import Verdict
 from .blocks import Formula, Name, Paragraph, Section, equals, formula, plain
 
 _WIDEST = 10  # columns of a matrix that is displayed as one
+_LONGEST = 600  # symbols in an input that is repeated back
 _MATRICES = {"g": "g", "g_perp": "g⊥", "A": "The matching matrix A"}
 
 
@@ -63,13 +64,15 @@ def _plant(system: System) -> list[Any]:
     if mechanism is not None and mechanism.given == "M":
         blocks += ["H is the kinetic energy of the inertia M, plus the potential V."]
         blocks += _matrix(Name("M"), mechanism.M) + formula(equals(Name("V"), mechanism.V))
-    elif length(system.H) < 400:
+    elif length(system.H) < _LONGEST:
         blocks += formula(equals(Name("H"), system.H))
     return blocks + _matrix(Name("F"), system.F) + _matrix(Name("gᵀ", r"g^{\top}"), system.g.T)
 
 
 def _matrix(name: Name, M: sp.MatrixBase) -> list[Formula]:
-    return formula(equals(name, sp.ImmutableMatrix(M))) if max(M.shape) <= _WIDEST else []
+    if max(M.shape) > _WIDEST or sum(map(length, M.values())) > _LONGEST:
+        return []
+    return formula(equals(name, sp.ImmutableMatrix(M)))
 
 
 def _verdict(claim: str, verdict: Verdict) -> str:

@@ -48,7 +48,9 @@ def test_attempts_nest():
 
 
 def test_no_interruption_arrives_late():
-    results = {attempt(0.001, lambda k=k: time.sleep(k / 100_000), "late") for k in range(200)}
+    results = {
+        attempt(0.001, lambda k=k: time.sleep(0.024 + k / 10_000), "late") for k in range(20)
+    }
     time.sleep(0.2)
     assert results <= {None, "late"}
 
