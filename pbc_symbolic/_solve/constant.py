@@ -12,6 +12,7 @@ from scipy.optimize import differential_evolution
 
 from .._algebra.linear import null_space, solve_linear
 from .._algebra.tidy import tidy
+from .._algebra.zero import is_zero
 from .._analysis.structure import passivity
 from .._family.family import shapeable_functions
 from .draft import Draft, Gain, Miss, completed
@@ -32,7 +33,16 @@ def given_structure(
     functions = z.functions
     if own:
         functions = shapeable_functions(problem.space, rows, [*own, *functions])
+    plain = [f for f in functions if f.is_polynomial(*problem.system.states)]
+    if len(plain) < len(functions) and not own and _has_minimum(problem, H_0):
+        functions = tuple(plain)  # the others are not needed, and may have poles
     return Draft(F_d, H_0, functions, complete=len(functions) == z.count, damp=damp)
+
+
+def _has_minimum(problem: Problem, H: sp.Expr) -> bool:
+    space = problem.space
+    stationary = all(is_zero(space, e) for e in problem.at(space.gradient(H)))
+    return stationary and bool(least_eigenvalue(problem.value(space.hessian(H))) > 1e-9)
 
 
 def plant_structure(problem: Problem) -> Iterator[Callable[[], Draft]]:

@@ -47,7 +47,10 @@ def general_solution(
         partial(_along_fields, space, fields, rates, pivots, integrals.functions)
         for pivots in _pivot_choices(space, fields, rates)
     ]
-    methods.append(partial(_undetermined_coefficients, space, rows, right, guesses))
+    # The characteristics of polynomial rows tend to spiral, though a solution may be a polynomial.
+    polynomial = space.varies(rows) and all(e.is_polynomial(*space.states) for e in (*rows, *right))
+    ansatz = partial(_undetermined_coefficients, space, rows, right, guesses)
+    methods.insert(0 if polynomial else len(methods), ansatz)
     for method in methods:
         if solves(W := attempt(_SECONDS, method)):
             return W, integrals
