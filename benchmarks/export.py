@@ -3,7 +3,7 @@
     python benchmarks/export.py [RUN | MODEL ...]
 
 By default it times the UR5 of examples/ur5_reach.py, the pendulum and a hand-written design. They
-are trained only briefly, since the time of a call depends on the networks' size, not their weights.
+are trained only briefly, since the time of a call depends mainly on the size of the networks.
 """
 
 from __future__ import annotations

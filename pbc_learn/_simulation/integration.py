@@ -27,6 +27,8 @@ Failure = tuple[float, str]  # the time and the cause
 _TOLERANCE = 1e-9
 _EXPLICIT_STEPS = 500  # then a solver that notices stiffness takes over
 _MOST_STEPS = 100_000
+#: It ends sooner if this many steps cover less than this share of the time that is left.
+_WINDOW, _CRAWL = 10_000, 1e-4
 #: A sampled loop is given up at this multiple of its size. It gets ever dearer to follow.
 _UNSTABLE = 1e4
 
@@ -101,7 +103,7 @@ def _advance(
 ) -> tuple[np.ndarray, Failure | None]:
     """Return the states at as many of the times as are reached."""
     accuracy = {"rtol": _TOLERANCE, "atol": _TOLERANCE * sizes}
-    states, reached, cause = [start[None]], 1, None
+    states, reached, cause, mark = [start[None]], 1, None, times[0]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # its failures are reported below
         solver = RK45(field, times[0], start, times[-1], first_step=first_step, **accuracy)
@@ -122,7 +124,9 @@ def _advance(
                 reached = passed
             if solver.status == "finished":
                 return np.vstack([*states, solver.y]), None
-    cause = (
-        f"more than {_MOST_STEPS:,} steps: the loop chatters, or is far faster than the duration"
-    )
+            if (step + 1) % _WINDOW == 0:
+                if solver.t - mark < _CRAWL * (times[-1] - mark):
+                    break
+                mark = solver.t
+    cause = "it takes too many steps; the loop chatters, or is far faster than the duration"
     return np.vstack(states), (float(solver.t), cause)

@@ -142,7 +142,7 @@ def _natural_duration(feedback: Feedback, target: np.ndarray, sizes: np.ndarray)
     """Return the horizon, or else a round time in which the linearised loop comes to rest."""
     if feedback.task is not None:
         return float(feedback.task.horizon)
-    n, step = len(target), 1e-3
+    n, step = len(target), 0.1  # wide, so that a kink or a flat minimum still gives a fair time
     x = target + step * np.vstack([np.diag(sizes), -np.diag(sizes)])
     rates = closed_field(feedback)(np.zeros(2 * n), x, np.tile(target, (2 * n, 1))) / sizes
     poles = np.linalg.eigvals(np.nan_to_num(rates[:n] - rates[n:]) / (2 * step))

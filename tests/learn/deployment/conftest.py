@@ -49,15 +49,15 @@ def untrained():
 
     built_in = cache(lambda name, **settings: make(ps.load(name), **settings))
 
-    def make(model, **settings):
+    def make(model, noise=0.1, **settings):
         if isinstance(model, str):
-            return built_in(model, **settings)
+            return built_in(model, noise=noise, **settings)
         task = bind_task(model.system, model.task)
         frame = Frame(derive_family(model.system, task), task)
         law = build_law(frame, read_settings(settings).neural_form(len(frame.z), len(frame.ranged)))
         random = np.random.default_rng(0)
         weights = {
-            key: w + (key not in law.frozen) * random.normal(0, 0.1, w.shape)
+            key: w + (key not in law.frozen) * random.normal(0, noise, w.shape)
             for key, w in law.initial.items()
         }
         return Controller(model.system, task, law.program, weights, law.frozen, law.form.modules)

@@ -128,6 +128,7 @@ def test_each_trouble_is_named(oscillator):
     assert "sampled loop is unstable" in notes(oscillator(c=50), [1, 0], rate=5, duration=100)
     assert "outside its domain" in notes(first_order("x**2", domain="x = [-1, 1]"), [3])
     assert "ends at t = 0.1438" in notes(first_order("x**2/2 - x**4/4"), [2])
+    assert "chatters" in notes(first_order("abs(x)"), [1], duration=3)
     assert "not defined" in notes(first_order("x + (x + 1)**(3/2)"), [1], duration=9)
     with pytest.raises(ps.ModelError, match="not defined at this start"):
         notes(first_order("x + (x + 1)**(3/2)"), [-2])
@@ -222,7 +223,7 @@ def test_a_run_folder_is_simulated_and_exported_by_the_commands(pbc, build, tmp_
     result.save(tmp_path / "run")
     arguments = ("--from", "-1,2", "--target", "-0.5", "--rate", 200)
     status, output = pbc("simulate", tmp_path / "run", *arguments)
-    assert (status, output["warnings"], output["t"][-1]) == (0, [], model.task.horizon)
+    assert (status, output["warnings"], output["t"][-1]) == (0, [], float(model.task.horizon))
     assert pbc("export", tmp_path / "run", "--to", "c", "--out", tmp_path / "c")[0] == 0
 
     u = build(tmp_path / "c" / "controller.c")("controller", 0, [-1, 2], [-0.5, 0], outputs=1)

@@ -19,7 +19,8 @@ def test_exported_c_moves_the_ur5_in_mujoco_as_simulated(untrained, compiler, tm
     except metadata.PackageNotFoundError:
         pytest.skip("example-robot-data is not installed")
     robot = ps.System.from_urdf(urdf)
-    controller = untrained(ps.Model(robot, task=example.reaching_task(robot)))
+    # Larger random weights would dig other wells, which only training removes.
+    controller = untrained(ps.Model(robot, task=example.reaching_task(robot)), noise=1e-5)
     pl.export(controller, tmp_path)
 
     start = example.POSE + example.SPREAD * [1, -1, 1, 1, -1, 1]
@@ -27,6 +28,6 @@ def test_exported_c_moves_the_ur5_in_mujoco_as_simulated(untrained, compiler, tm
     q, dq, u = np.moveaxis(samples, 1, 0)
     assert np.abs([q[-1] - example.POSE, dq[-1]]).max() < example.ARRIVED
 
-    ours = pl.simulate(controller, start, rate=example.RATE, duration=0.2)
+    ours = pl.simulate(controller, start, rate=example.RATE, duration=0.2, points=2)
     np.testing.assert_allclose(ours.x[:, :6], q[:201], atol=1e-7)
     np.testing.assert_allclose(ours.u[:-1], u[:200], atol=1e-5)
