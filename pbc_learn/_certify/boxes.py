@@ -71,7 +71,8 @@ class Planner:
         self.axis, self.side = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
         room = np.hstack([self.targets.low - domain.low, domain.high - self.targets.high])
         self.room = room * (1 - 1e-9)  # H_d may be undefined on the very edge
-        self.reach = np.where(np.isinf(room), _FAR * scale[self.axis], self.room)
+        far = _FAR * np.maximum(scale, self.targets.magnitude)
+        self.reach = np.where(np.isinf(room), far[self.axis], self.room)
         self.inverse = np.linalg.inv(hessian[:size, :size])
         unit = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-12 * np.diag(hessian).max()))
         values, vectors = np.linalg.eigh(hessian / np.outer(unit, unit))
