@@ -43,8 +43,13 @@ class _Parts:
         self.M, self.W = tidy(space, mechanism.M), tidy(space, mechanism.M_inverse)
         self.w, self.B = problem.g_perp[forces[0], self.n :].T, problem.g[self.n :, :]
         self.scale = problem.linear.scale[: self.n]
-        self.u = int(np.argmax(np.abs(problem.value(self.w)[:, 0]) / self.scale))
+        reach = np.abs(problem.value(self.w)[:, 0]) / self.scale
+        self.u = max(range(self.n), key=lambda i: (reach[i] > 0, self.M.has(self.q[i]), reach[i]))
         self.others = [i for i in range(self.n) if i != self.u]
+        # In this basis the inputs act on the others alone, even if they act between two bodies.
+        self.basis = sp.eye(self.n)
+        self.basis[:, self.u] = self.w
+        self.split = tidy(space, self.basis.T * self.M * self.basis)
 
     def along(self, direction: sp.Matrix, e: sp.Matrix) -> sp.Matrix:
         """Return the derivative of a matrix along a direction in q."""
@@ -112,7 +117,7 @@ def _momentum(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
 
     This holds where M depends on the free coordinate alone, as for a pendulum on a cart.
     """
-    problem, M, u, others = parts.problem, parts.M, parts.u, parts.others
+    problem, M, u, others = parts.problem, parts.split, parts.u, parts.others
     numbers = problem.value(M)
     if np.all(numbers[others, u] == 0):
         return
@@ -120,19 +125,20 @@ def _momentum(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
     lowered = M[others, others] - problem.at(M[others, others]) + sp.diag(*names)
     follow = solve_linear(problem.space, tidy(problem.space, lowered), M[others, u])
     sizes = [numbers[i, u] ** 2 / numbers[u, u] / 10 or numbers[i, i] for i in others]
-    yield follow.row_insert(u, sp.Matrix([-1])), dict(zip(names, map(Gain, sizes), strict=True))
+    field = parts.basis * follow.row_insert(u, sp.Matrix([-1]))
+    yield field, dict(zip(names, map(Gain, sizes), strict=True))
 
 
 def _root(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
     """Keep λ's actuated entry constant, which suits a constant coupling: a ball on a beam."""
     if parts.n == 2:
-        M, u, a = parts.M, parts.u, parts.others[0]
+        M, u, a = parts.split, parts.u, parts.others[0]
         k = parts.problem.names().new("ka")
         varying = sp.expand(M[a, a]).as_independent(*parts.q, as_Add=True)[1]
         gains = {k: Gain((parts.scale[u] / parts.scale[a]) ** 2)}
         for signs in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
             entries = {u: signs[0] * sp.sqrt(k + 2 * varying / M[u, u]), a: signs[1]}
-            field = sp.Matrix([entries[0], entries[1]])
+            field = parts.basis * sp.Matrix([entries[0], entries[1]])
             slope = parts.along(field, parts.along(parts.w, sp.Matrix([parts.mechanism.V])))
             if parts.problem.value(slope.xreplace({k: sp.Float(gains[k].size)}))[0, 0] > 0:
                 yield field, gains
@@ -142,11 +148,11 @@ def _balanced(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
     """Keep all of λ constant, which is possible if the varying parts of M are proportional."""
     if parts.n == 2:
         space, u, a = parts.problem.space, parts.u, parts.others[0]
-        slopes = parts.along(parts.w, parts.M)
+        slopes = parts.along(parts.w, parts.split)
         if slopes[a, a] != 0 and not space.varies(
             ratio := tidy(space, slopes[u, a] / slopes[a, a])
         ):
-            field = sp.eye(2)[:, u] - ratio * sp.eye(2)[:, a]
+            field = parts.basis[:, u] - ratio * parts.basis[:, a]
             yield field * (1 if parts.problem.value(parts.w.T * parts.M * field) > 0 else -1), {}
 
 
