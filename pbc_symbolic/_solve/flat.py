@@ -68,12 +68,14 @@ def _rate(problem: Problem, e: sp.Expr) -> sp.Expr:
 def _draft(problem: Problem, chains: list[list[sp.Expr]]) -> Draft:
     space, linear, n = problem.space, problem.linear, len(problem.x)
     k = problem.names().several("kp", n)
-    gains, errors, z, F_e = {}, [], [], sp.zeros(n)
+    errors: list[sp.Expr] = []
+    gains, z, F_e = {}, [], sp.zeros(n)
     for chain in chains:
         first = len(errors)
         size = np.linalg.norm(problem.value(space.gradient(chain[0]))[:, 0] * linear.scale)
         # Each e is a combination of the chain, so that differentiating it shifts its weights.
-        terms, weights = sp.Matrix([displacement(problem, chain[0]), *chain[1:]]), []
+        terms = sp.Matrix([displacement(problem, chain[0]), *chain[1:]])
+        weights: list[sp.Matrix] = []
         shapeable, share = sp.S.Zero, sp.S.One
         for j in range(len(chain)):
             i = first + j
@@ -90,5 +92,7 @@ def _draft(problem: Problem, chains: list[list[sp.Expr]]) -> Draft:
                 shapeable += share * errors[-1]
         z.append(shapeable)
     inverse = solve_linear(space, problem.jacobian(errors), sp.eye(n))
+    if inverse is None:
+        raise Miss("the linearising coordinates are not independent")
     H_d = sp.Add(*(gain * e**2 / 2 for gain, e in zip(k, errors, strict=True)))
     return Draft(tidy(space, inverse * F_e * inverse.T), H_d, tuple(z), gains, finished=True)

@@ -124,6 +124,7 @@ def _momentum(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
     names = problem.names().several("ka", len(others))
     lowered = M[others, others] - problem.at(M[others, others]) + sp.diag(*names)
     follow = solve_linear(problem.space, tidy(problem.space, lowered), M[others, u])
+    assert follow is not None  # the gains on the diagonal are generic
     sizes = [numbers[i, u] ** 2 / numbers[u, u] / 10 or numbers[i, i] for i in others]
     field = parts.basis * follow.row_insert(u, sp.Matrix([-1]))
     yield field, dict(zip(names, map(Gain, sizes), strict=True))
@@ -177,6 +178,8 @@ def _draft(parts: _Parts, field: sp.Matrix, gains: Gains) -> Draft:
     mu = tidy(space, (w.T * column)[0])
     momentum = tidy(space, (w.T * parts.p)[0])
     b = solve_linear(space, B, parts.p - column * momentum / mu)
+    if b is None:
+        raise Miss("the inputs and the free direction do not span the momenta")
     T_d = momentum**2 / (2 * mu) + sp.Add(*(e**2 / (2 * k) for e, k in zip(b, masses, strict=True)))
     ratio = tidy(space, field * column.T / mu) + tidy(space, parts.W * B) * sp.diag(*masses) * B.T
     gyroscopic = _gyroscopic(parts, space, field, column, T_d, momentum / mu, b)

@@ -35,6 +35,7 @@ def sections(solution: Solution) -> list[Section]:
         for block in ([_TITLES[name], *formula(*group)] if group else [])
     ]
     tried = [f"With {form}: {outcome}." for form, outcome in solution.tried]
+    parts: dict[str, list[Any]]
     if solution.verification is None:
         parts = {
             "No design": [_sentence(solution.method)],
@@ -69,7 +70,7 @@ def data(solution: Solution) -> dict[str, Any]:
             e = e.tolist()
         return [text(part) for part in e] if isinstance(e, list | tuple) else to_text(e, declared)
 
-    result = {
+    result: dict[str, Any] = {
         "found": solution.found,
         "method" if solution else "reason": solution.method,
         "tried": [{"form": form, "outcome": outcome} for form, outcome in solution.tried],

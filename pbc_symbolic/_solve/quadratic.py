@@ -81,7 +81,7 @@ def _draft(problem: Problem) -> Draft:
 def _cover(box: np.ndarray, used: list[int]) -> np.ndarray:
     """Return the centre, a grid that includes the corners, and nothing along unused states."""
     count = max(2, min(15, int(300 ** (1 / max(len(used), 1)))))
-    lines = (np.linspace(*box[:, j], count) for j in used)
+    lines = (np.linspace(box[0, j], box[1, j], count) for j in used)
     grid = np.array(list(itertools.islice(itertools.product(*lines), 1024)))
     points = np.zeros((len(grid) + 1, box.shape[1]))
     points[1:, used] = grid
