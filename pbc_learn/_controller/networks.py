@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 
 from pbc_symbolic._program.node import Node, apply, pack, total, unpack
 
@@ -130,6 +129,8 @@ def _fourier(weights: Weights, name: str, size: int, inputs: int) -> Correction:
 
 
 def _radial(weights: Weights, name: str, size: int, inputs: int) -> Correction:
+    from scipy.stats import qmc  # slow to import
+
     centres = 2.4 * qmc.Halton(inputs, scramble=False).random(size) - 1.2
     width = 2.4 * size ** (-1 / inputs) * 1.5
     columns = [

@@ -83,8 +83,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 def read_controllers(folder: Path) -> list[StoredController]:
     """Return a run's controller for each of the roles."""
     read_manifest(folder)
-    model = ps.load(folder / MODEL) if (folder / MODEL).exists() else None
     with reporting_damage(folder):
+        try:
+            model = ps.load(folder / MODEL) if (folder / MODEL).exists() else None
+        except ModelError as error:
+            raise ValueError(f"{MODEL}: {error}") from None
         if model is None or model.task is None:
             raise ValueError(f"{MODEL} is missing, or has no [task]")
         laws, weights = json.loads((folder / LAWS).read_bytes()), load_file(folder / WEIGHTS)

@@ -41,9 +41,9 @@ def bounded_below(frame: Frame, law: Law, weights: Mapping[str, np.ndarray]) -> 
     if frame.balancing and mechanism is not None:
         rest = dict.fromkeys(frame.x[len(frame.x) // 2 :], ZERO)
         if _has_floor(frame, substitute([frame.H_0], rest)[0], weights):
-            return Verdict("proved", "V is bounded below, by intervals, and M is positive definite")
+            return Verdict("proved", "V is bounded below on the domain, and M is positive definite")
     if _has_floor(frame, frame.H_0, weights):
-        return Verdict("proved", "H_0 is bounded below, by intervals")
+        return Verdict("proved", "H_0 is bounded below on the domain, by intervals")
     if frame.system.joints is None and _convex_quadratic(frame, weights):
         return Verdict("proved", "H_0 is a convex quadratic and terms that are bounded below")
     return Verdict("undecided", f"no lower bound on H_0 was found, {_LOCAL}")

@@ -56,7 +56,7 @@ def warm_start(
     least, roomy = (stable_steps(loop, factor * decay(tuned)) for factor in _HEADROOM)
     fastest = np.abs(classic_loop.poles(classic.descent.weights)).max()
     needed = max(least, stable_steps(loop, 1.2 * fastest), min(roomy, _CHEAP_STEPS))
-    steps = settings.steps or min(max(classic.descent.steps // 2, needed), MOST_STEPS)
+    steps = settings.steps or min(max(classic.descent.steps // 3, needed), MOST_STEPS)
     if "damping.ceiling" in named:
         unit = decay(tuned | {"damping.constant": 0 * tuned["damping.constant"]})
         gains = 1 / (np.exp(-tuned["damping.constant"][:inputs]) + 1 / tuned["damping.ceiling"])
