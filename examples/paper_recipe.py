@@ -22,7 +22,8 @@ arguments = parser.parse_args()
 folder = arguments.out or Path("runs", "paper-quick" if arguments.quick else "paper")
 settings = {"iterations": arguments.iterations}
 if arguments.quick:
-    settings = {"iterations": 2, "batch_size": 8, "test_starts": 8, "certify_seconds": 0}
+    settings = {"iterations": 2, "batch_size": 8, "tolerance": 1e-2}
+    settings |= {"test_starts": 8, "certify_seconds": 0}
 
 model = ps.load("pendulum")
 result = pl.train(

@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 BLUE, GREY, AMBER, GREEN, RED, INK = (
     "#1f63c6",
@@ -115,3 +116,12 @@ def span(*values: Any, margin: float = 0.06) -> tuple[float, float]:
     size = max(abs(low), abs(high))
     room = margin * (high - low) if high - low > 1e-10 * size else 0.1 * size or 1.0
     return float(low - room), float(high + room)
+
+
+def log_ticks(axes: Axes, ends: tuple[float, float]) -> None:
+    """Label a logarithmic axis without mathtext, however narrow its range is."""
+    ratio = ends[1] / ends[0]
+    decades = LogLocator(subs=(1, 2, 5) if ratio < 40 else (1, 3) if ratio < 300 else (1,))
+    axes.yaxis.set_major_locator(decades if ratio > 6 else MaxNLocator(4))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))

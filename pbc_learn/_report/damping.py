@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from .canvas import curves, label, name_axes, span
+from .canvas import curves, label, log_ticks, name_axes, span
 from .motion import style_of, time_axis
 from .scene import Scene, gains
 
@@ -18,8 +17,9 @@ _PIXELS = 48
 
 def along_trajectories(scene: Scene) -> list[np.ndarray]:
     """Return the diagonal of K for each actor, of shape (times, batch, m)."""
-    goals = np.resize(scene.targets, scene.starts.shape)
-    return [gains(a.controller, scene.times[:, None], a.paths.states, goals) for a in scene.actors]
+    return [
+        gains(a.controller, scene.times[:, None], a.paths.states, scene.goals) for a in scene.actors
+    ]
 
 
 def varies(K: np.ndarray) -> bool:
@@ -36,7 +36,7 @@ def gain_over_time(axes: Axes, scene: Scene, along: list[np.ndarray], input: int
     axes.set_yscale("log")
     ends = _positive_span(*(K[..., input] for K in along))
     axes.set_ylim(ends)
-    _plain_ticks(axes, ends)
+    log_ticks(axes, ends)
 
 
 def gain_maps(figure: Figure, scene: Scene, input: int) -> None:
@@ -67,7 +67,7 @@ def gain_maps(figure: Figure, scene: Scene, input: int) -> None:
             interpolation="bilinear",
         )  # fmt: skip
         if scene.planes:
-            x = scene.actors[-1].paths.states[moments[k]]
+            x = scene.actors[-1].paths.states[moments[k], (scene.goals == scene.target).all(axis=1)]
             axes.plot(*x.T[list(plane)], "o", ms=3, mfc="white", mec="black", mew=0.4)
             axes.set_title(
                 f"t = {scene.times[moments[k]]:.3g}", size=9, weight="normal", pad=3, loc="right"
@@ -81,19 +81,10 @@ def gain_maps(figure: Figure, scene: Scene, input: int) -> None:
         if k < len(maps) - side:
             axes.set(xticks=[], xlabel="")
     bar = figure.add_axes((0.835, margins["bottom"], 0.025, margins["top"] - margins["bottom"]))
-    figure.colorbar(image, bar).outline.set_visible(False)  # type: ignore[operator]
-    _plain_ticks(bar, ends)
+    figure.colorbar(image, bar).outline.set_visible(False)
+    log_ticks(bar, ends)
 
 
 def _positive_span(*values: np.ndarray) -> tuple[float, float]:
     low, high = span(*map(np.log, values), margin=0.03)
     return float(np.exp(low)), float(np.exp(high))
-
-
-def _plain_ticks(axes: Axes, ends: tuple[float, float]) -> None:
-    """Label a logarithmic axis without mathtext, however narrow its range is."""
-    ratio = ends[1] / ends[0]
-    decades = LogLocator(subs=(1, 3) if ratio < 300 else (1,), numticks=7)
-    axes.yaxis.set_major_locator(decades if ratio > 10 else MaxNLocator(4))
-    axes.yaxis.set_minor_locator(NullLocator())
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))

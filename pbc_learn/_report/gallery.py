@@ -32,6 +32,7 @@ def trajectories(scene: Scene) -> str:
     panels += [
         _panel(f"{names[i]} over time", motion.state_over_time, scene, i) for i in shown[:_MOST]
     ]
+    panels.append(_panel("Distance from the target", motion.distance_over_time, scene))
     targets = "three set points" if scene.set_points else "the target"
     words = (
         f"The same {len(scene.starts)} starts under each controller, on their way to {targets}. "
@@ -188,7 +189,7 @@ def _grid(panels: Sequence[str]) -> str:
 def _panel(title: str, draw: Callable[..., None], *arguments: Any) -> str:
     figure = Picture(figsize=(4.6, 3.4))
     # Fixed margins, because an automatic layout draws everything twice.
-    draw(figure.add_axes((0.16, 0.14, 0.81, 0.79)), *arguments)
+    draw(figure.add_axes((0.16, 0.14, 0.795, 0.79)), *arguments)
     return _figure(title, figure)
 
 

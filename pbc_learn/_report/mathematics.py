@@ -68,8 +68,8 @@ def _law(balancing: bool) -> str:
 def _design(scene: Scene, design: ps.Design) -> list[Section]:
     system, budget = scene.system, Budget(_SECONDS)
     equilibrium = design.equilibrium or [low for low, _ in scene.task.target.values()]
-    given = {"H_d": design.H_d, "F_d": design.F_d, "equilibrium": equilibrium}
-    parts = sections(ps.verify(system, **given, timeout=_SECONDS / 2))
+    candidate = ps.Design(design.H_d, equilibrium, design.F_d)
+    parts = sections(ps.verify(system, candidate, timeout=_SECONDS / 2))
     if family := budget.run(lambda: derive_family(system, scene.task)):
         z = formula(*(equals(Name(f"z{i + 1}"), e) for i, e in enumerate(family.z)))
         words = "The design above, with its values as written, is H_0. Training adds " + (

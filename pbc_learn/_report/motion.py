@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .._simulation.closed_loop import Rollouts
-from .canvas import AMBER, BLUE, GREY, INK, RED, curves, name_axes
+from .canvas import AMBER, BLUE, GREY, INK, RED, curves, log_ticks, name_axes
 from .scene import Actor, Scene
 
 Pick = Callable[[Rollouts], np.ndarray]
@@ -48,6 +48,20 @@ def state_over_time(axes: Axes, scene: Scene, state: int) -> None:
     for goal in goals:
         axes.axhline(goal, color=AMBER, linewidth=1, zorder=1)
     _over_time(axes, scene, scene.states[state], lambda paths: paths.states[..., state], goals)
+
+
+def distance_over_time(axes: Axes, scene: Scene) -> None:
+    """Draw the largest error among the states, each as a share of its range."""
+    ranges = [np.ptp(scene.window(i)) for i in range(len(scene.states))]
+
+    def distance(paths: Rollouts) -> np.ndarray:
+        return np.maximum(np.abs((paths.states - scene.goals) / ranges).max(axis=-1), 1e-9)
+
+    _trajectories(axes, scene, lambda paths: scene.times[:, None], distance)
+    time_axis(axes, scene, "share of the range")
+    ends = (1e-4, 1.5)  # below this the solver's own error would show
+    axes.set(yscale="log", ylim=ends)
+    log_ticks(axes, ends)
 
 
 def input_over_time(axes: Axes, scene: Scene, input: int) -> None:

@@ -54,8 +54,9 @@ class Scene:
         self.domain = Box.of(self.system.domain)
         self.target = self.target_box.middle
         self.set_points = bool((self.target_box.low < self.target_box.high).any())
-        shares = [0.15, 0.5, 0.85] if self.set_points else [0.5]
-        self.targets = self.target_box.at(np.array(shares)[:, None])
+        shares = [-0.35, 0, 0.35] if self.set_points else [0]
+        self.targets = self.target + np.outer(shares, self.target_box.high - self.target_box.low)
+        self.goals = np.resize(self.targets, (_TRAJECTORIES, len(self.states)))
         self.mechanical = self.system.mechanism is not None
         #: The states along which energies are cut: a mechanism's coordinates, or else all.
         self.positions = range(len(self.states) // (1 + self.mechanical))
@@ -82,10 +83,9 @@ class Scene:
     @cached_property
     def actors(self) -> list[Actor]:
         """The baseline, if the run has another controller, and then the run's own."""
-        goals = np.resize(self.targets, self.starts.shape)
         cast = {"classic": self.result.classic, self.metrics["controller"]: self.result.controller}
         return [
-            Actor(name, c, rollouts(c, self.starts, self.times, goals, 1e-5, _MOST_STEPS))
+            Actor(name, c, rollouts(c, self.starts, self.times, self.goals, 1e-5, _MOST_STEPS))
             for name, c in cast.items()
         ]
 

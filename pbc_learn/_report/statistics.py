@@ -37,7 +37,7 @@ def learning_curve(axes: Axes, scene: Scene) -> None:
             axes.axhline(total, color=colour, lw=1.1, linestyle="--", label=f"{name}, assessed")
     # A sharp terminal cost makes the first batches thousands of times dearer than the rest.
     known = medians[np.isfinite(medians)]
-    usual = np.quantile(known, [0, 0.8]) if len(known) else []
+    usual = np.quantile(known, [0, 0.8]) if len(known) else known
     low, high = span(usual, list(totals.values()), margin=0.15)
     axes.set(xlim=(0, max(count, 1)), ylim=(low, high + 0.5 * (high - low)))
     name_axes(axes, "iteration", "total cost")

@@ -71,7 +71,7 @@ def read_grid(
         else:
             swept[name] = axis(f"parameters.{name}", given, lambda v: _number(system, v))
     names = sorted(swept)
-    axes = [
+    axes: list[list[Any]] = [
         *(swept[name] for name in names),
         axis("controllers", controllers, _controller),
         [None] if weights is None else axis("weights", weights, lambda v: _weight(system, v)),

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pbc_symbolic import Model, ModelError, System, Task, load
 from pbc_symbolic._model.names import brief
@@ -169,6 +169,7 @@ def _plan(
     @cache
     def problem_at(parameters: Any, weight: float | None) -> Problem:
         model = model_at(parameters)
+        assert model.task is not None
         task = model.task if weight is None else replace(model.task, running_weight=weight)
         return Problem.of(replace(model, task=task), settings)
 
@@ -189,7 +190,7 @@ def _plan(
         except ModelError as error:  # such as for a mass of zero
             row |= files.failed(str(error))
             continue
-        if point.weight is None:
+        if point.weight is None and model.task is not None:
             row["weight"] = float(model.task.running_weight)
         own = {**options, "controller": point.controller, "seed": point.seed}
         jobs.append(Job(point.name, problem_at(point.parameters, point.weight), own))

@@ -164,7 +164,7 @@ def test_a_value_that_makes_no_model_fails_its_own_rows_alone(tank, tmp_path, no
         ("--iterations -1", "iterations"),
         ("--device quantum", "device"),
         ("--scheduler nowhere", "expected an address"),
-        ("--scheduler tcp://127.0.0.1:1 --workers 2", "give one"),
+        ("--scheduler scheduler.json --workers 2", "give one"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(tank, tmp_path, pbc, words, complaint):
