@@ -11,7 +11,7 @@ import sympy as sp
 from latex2mathml.converter import convert_to_element
 
 import pbc_symbolic as ps
-from pbc_symbolic._algebra.budget import Budget
+from pbc_symbolic._budget import Budget
 from pbc_symbolic._family import derive_family
 from pbc_symbolic._present.blocks import Formula, Name, Paragraph, Section, equals, formula
 from pbc_symbolic._present.latex import escape

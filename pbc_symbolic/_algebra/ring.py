@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import sympy as sp
 from flint import arb, fmpq, fmpq_mpoly_ctx
 
+from .._budget import TooLarge
 from .balls import Point, precision
-from .budget import TooLarge
 
 Polynomial: TypeAlias = Any  # a flint fmpq_mpoly
 Monomial: TypeAlias = tuple[tuple[int, int], ...]  # pairs of a generator's number and its power

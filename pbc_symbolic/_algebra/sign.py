@@ -7,9 +7,9 @@ from itertools import combinations
 
 import sympy as sp
 
+from .._budget import attempt, time_left
 from .._verdict import Verdict
 from .balls import Point, is_nonzero, to_float
-from .budget import attempt, time_left
 from .calculus import KINKS, restrictions, switching_functions
 from .field import Field
 from .linear import determinants

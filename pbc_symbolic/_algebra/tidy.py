@@ -10,8 +10,8 @@ from typing import Any
 import sympy as sp
 from sympy.simplify.fu import TR10i
 
+from .._budget import TooLarge
 from .._model.opaque import Opaque
-from .budget import TooLarge
 from .field import Field
 from .ring import Element, Polynomial, rational
 from .space import Space

@@ -8,9 +8,9 @@ from itertools import combinations, product
 
 import sympy as sp
 
+from .._budget import TooLarge, attempt, time_left
 from .._verdict import Verdict
 from .balls import Point, is_nonzero, to_float
-from .budget import TooLarge, attempt, time_left
 from .calculus import KINKS, switching_functions
 from .field import Field
 from .ring import Element

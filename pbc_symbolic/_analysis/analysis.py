@@ -10,13 +10,13 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.budget import Budget
 from .._algebra.calculus import restrictions
 from .._algebra.linear import solve_linear
 from .._algebra.sign import has_no_zero
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._algebra.zero import zero_test
+from .._budget import Budget
 from .._errors import ModelError
 from .._model.design import bind_design
 from .._model.model import Design

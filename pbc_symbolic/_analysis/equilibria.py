@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from .._algebra.budget import attempt, time_left
 from .._algebra.space import Space
 from .._algebra.tidy import length, tidy
 from .._algebra.zero import is_zero
+from .._budget import attempt, time_left
 from .structure import annihilator, input_for, product
 
 if TYPE_CHECKING:

@@ -11,12 +11,12 @@ from itertools import islice
 import sympy as sp
 
 from .._algebra.balls import evident_rank
-from .._algebra.budget import Budget, attempt, time_left
 from .._algebra.linear import Elimination, determinants
 from .._algebra.prover import sampled_sign
 from .._algebra.space import Space
 from .._algebra.tidy import length, rationalised, tidy
 from .._algebra.zero import is_zero
+from .._budget import Budget, attempt, time_left
 from .._model.builder import FUNCTIONS
 from .ansatz import Ansatz, divisors, linear_integrals
 from .continuity import may_jump

@@ -9,8 +9,8 @@ from typing import Any
 import sympy as sp
 
 from .._algebra.balls import is_nonzero, precision, to_float
-from .._algebra.budget import attempt, time_left
 from .._algebra.space import Space
+from .._budget import attempt, time_left
 from .._verdict import Verdict
 from .conditions import minimum_conditions
 from .rounding import LEAST_DIGITS, exact_neighbours, nearby_minimum, tolerance

@@ -12,11 +12,11 @@ from itertools import combinations
 
 import sympy as sp
 
-from .._algebra.budget import attempt
 from .._algebra.linear import Row
 from .._algebra.space import Space
 from .._algebra.tidy import compact, tidy
 from .._algebra.zero import is_zero
+from .._budget import attempt
 from .ansatz import by_monomial, divisors
 from .distribution import Distribution
 

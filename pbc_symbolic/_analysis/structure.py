@@ -8,7 +8,6 @@ from itertools import combinations
 
 import sympy as sp
 
-from .._algebra.budget import attempt
 from .._algebra.calculus import JUMPS, restrictions
 from .._algebra.field import Field
 from .._algebra.linear import Elimination, determinants, null_space, solve_linear
@@ -17,6 +16,7 @@ from .._algebra.sign import has_no_zero, semidefinite
 from .._algebra.space import Space
 from .._algebra.tidy import compact, length, tidy
 from .._algebra.zero import is_zero
+from .._budget import attempt
 from .._verdict import Verdict
 
 _MOST_MINORS = 300

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from .._algebra.budget import attempt
 from .._algebra.linear import null_space
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._analysis.equilibria import assignable_equilibria
+from .._budget import attempt
 from .._errors import DesignError
 from .._model.model import Design, Task
 from .._model.printer import to_text

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import sympy as sp
 
-from .._algebra.budget import attempt
 from .._algebra.space import Space
 from .._algebra.zero import is_zero, zero_test
 from .._analysis.structure import passivity
+from .._budget import attempt
 from .._model.model import Design, Task
 from .._model.system import System
 from .._program.derivative import gradient, jacobian

@@ -14,7 +14,7 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.budget import attempt
+from .._budget import attempt
 from .._errors import ModelError
 from . import limits
 from .builtin import builtin_paths

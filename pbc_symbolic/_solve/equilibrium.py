@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from .._algebra.budget import attempt
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._algebra.zero import is_zero
+from .._budget import attempt
 from .._errors import DesignError
 from .._family.span import remainders, rounding, significant_digits
 from .._family.target import describe, describe_equilibria

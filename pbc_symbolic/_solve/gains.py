@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from scipy.optimize import differential_evolution
 
-from .._algebra.budget import Budget, time_left
+from .._budget import Budget, time_left
 from .draft import Miss
 from .numeric import rounded
 from .problem import Problem

@@ -9,11 +9,11 @@ from functools import partial
 import sympy as sp
 from numpy.linalg import LinAlgError
 
-from .._algebra.budget import Budget, TooLarge
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
+from .._budget import Budget, TooLarge
 from .._errors import DesignError, ModelError
 from .._family.family import derive_family, matching_residual, task_space
 from .._family.tuning import tuning_problem

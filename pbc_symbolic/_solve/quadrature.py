@@ -8,13 +8,13 @@ from functools import partial
 
 import sympy as sp
 
-from .._algebra.budget import attempt
 from .._algebra.field import Field
 from .._algebra.linear import rank, solve_linear
 from .._algebra.space import Space
 from .._algebra.tidy import tidy
 from .._algebra.zero import is_zero
 from .._analysis.integrals import FirstIntegrals, first_integrals
+from .._budget import attempt
 from .antiderivative import antiderivative
 from .draft import PDE, Miss
 from .problem import Problem

@@ -12,10 +12,10 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.budget import Budget
 from .._algebra.space import Space
 from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
+from .._budget import Budget
 from .._errors import DesignError, ModelError
 from .._model.design import bind_design
 from .._model.model import Design, Model, Task

@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pbc_symbolic as ps
-from pbc_symbolic._algebra.budget import attempt
 from pbc_symbolic._analysis import analysis
+from pbc_symbolic._budget import attempt
 
 
 def forever(*unused):
