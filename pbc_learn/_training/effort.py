@@ -13,8 +13,12 @@ from .loop import Loop
 from .sampling import Sampler
 
 #: What a stage may spend: operations times trajectories when compiled, and torch calls otherwise.
-#: Each is about a minute and a half on two cores.
-_BUDGET = {"native": 4e11, "torch": 6e6}
+#: Each is a minute or so on two cores.
+_BUDGET = {"native": 3e11, "torch": 6e6}
+#: Compiled time grows with the batch, and many small batches learn fastest. Torch's hardly does.
+BATCH_SIZE = {"native": 64, "torch": 256}
+#: The networks learn to brake briefly and hard, which a fine step resolves where that is cheap.
+FINE_STEPS = {"native": 48, "torch": 24}
 
 
 def iterations(loop: Loop, wanted: int, batch_size: int, steps: int, share: float = 1.0) -> int:

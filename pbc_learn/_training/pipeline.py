@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from .callables import wrap_costs
 from .checkpoint import Checkpoint
 from .classic import Classic, tune_classic
 from .descent import Descent, Plan, Session, descend
-from .effort import iterations, needed_precision
+from .effort import BATCH_SIZE, iterations, needed_precision
 from .loop import Loop
 from .objective import Objective
 from .repair import repaired
@@ -39,7 +40,7 @@ from .warm_start import warm_start
 
 _log = logging.getLogger("pbc")
 
-_ITERATIONS_PER_STATE = 2000
+_ITERATIONS_PER_STATE = 2500
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
     frame = Frame(derive_family(request.system, request.task), request.task)
     session = Session(Sampler(frame, request.seed), checkpoint, request.progress)
     baseline, *learner = _loops(request, frame, session.sampler)
+    checkpoint.require("release", version("pbc-toolkit"))
     checkpoint.require("engine", f"{baseline.backend.name} {baseline.backend.dtype}")
 
     classic = tune_classic(
@@ -159,14 +161,15 @@ def _train_networks(
 ) -> tuple[Descent, Certificate | None]:
     settings = request.settings
     start = warm_start(session.sampler, loop, baseline, classic, settings)
+    batch_size = settings.batch_size or BATCH_SIZE[loop.backend.name]
     count = settings.iterations
     if count is None:
         wanted = _ITERATIONS_PER_STATE * (len(loop.frame.x) + len(loop.frame.ranged))
-        count = iterations(loop, wanted, settings.batch_size, start.steps)
+        count = iterations(loop, wanted, batch_size, start.steps)
     plan = Plan(
         "neural",
         count,
-        settings.batch_size,
+        batch_size,
         settings.learning_rate,
         start.knobs,
         classic.sizes,
@@ -189,7 +192,7 @@ def _controller(loop: Loop, weights: np.ndarray) -> Controller:
 def _certify(request: Request, loop: Loop, weights: np.ndarray) -> Certificate:
     seconds = request.settings.certify_seconds
     if seconds is None:
-        seconds = min(2.5 * (len(loop.frame.x) + len(loop.frame.ranged)), 15)
+        seconds = min(2.5 * (len(loop.frame.x) + len(loop.frame.ranged)), 25)
     if not seconds:
         skipped = Verdict("undecided", "no certificate was asked for; run `pbc certify`")
         return Certificate(skipped, skipped)

@@ -27,8 +27,8 @@ class Settings:
     basis_size: int = 48
     damping_matrix: str = "full"
     iterations: int | None = None
-    batch_size: int = 128
-    learning_rate: float = 0.01
+    batch_size: int | None = None
+    learning_rate: float = 0.025
     steps: int | None = None
     gradient: str = "discrete"
     tolerance: float = 1e-5

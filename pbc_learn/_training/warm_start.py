@@ -10,6 +10,7 @@ import numpy as np
 from .._controller.networks import Network
 from .classic import Classic
 from .descent import energy_level
+from .effort import FINE_STEPS
 from .loop import Loop
 from .objective import Knobs
 from .sampling import Sampler
@@ -56,7 +57,9 @@ def warm_start(
     least, roomy = (stable_steps(loop, factor * decay(tuned)) for factor in _HEADROOM)
     fastest = np.abs(classic_loop.poles(classic.descent.weights)).max()
     needed = max(least, stable_steps(loop, 1.2 * fastest), min(roomy, _CHEAP_STEPS))
-    steps = settings.steps or min(max(classic.descent.steps // 3, needed), MOST_STEPS)
+    steps = settings.steps or min(
+        max(classic.descent.steps // 3, needed, FINE_STEPS[loop.backend.name]), MOST_STEPS
+    )
     if "damping.ceiling" in named:
         unit = decay(tuned | {"damping.constant": 0 * tuned["damping.constant"]})
         gains = 1 / (np.exp(-tuned["damping.constant"][:inputs]) + 1 / tuned["damping.ceiling"])
