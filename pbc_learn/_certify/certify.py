@@ -12,10 +12,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pbc_symbolic
+from pbc_symbolic._algebra.space import Space
+from pbc_symbolic._analysis.minimum import locate_minimum
+from pbc_symbolic._analysis.rounding import tolerance
+from pbc_symbolic._budget import attempt
 from pbc_symbolic._errors import ModelError
 from pbc_symbolic._model.context import is_list
 from pbc_symbolic._model.design import bind_design
 from pbc_symbolic._model.model import Design, Model
+from pbc_symbolic._model.opaque import Opaque
 from pbc_symbolic._model.system import System, context_of
 from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._verdict import Verdict
@@ -97,8 +102,20 @@ def _certify_design(model: Model, target: Any, budget: float) -> Certificate:
     starts = None if model.task is None else bind_task(system, model.task).initial
     if (fault := _fault(system, design, budget / 2)) is not None:
         return _for(without_region(fault, starts is not None), targets)
+    if any(tolerance(value) for value, _ in targets.values()):
+        targets = attempt(budget / 4, lambda: _unrounded(system, design, targets), targets)
     loop = close_loop(system, design_law(system, design), {}, targets, starts)
     return _for(prove(loop, max(deadline - time.monotonic(), budget / 4)), targets)
+
+
+def _unrounded(system: System, design: Design, targets: Ranges) -> Ranges:
+    """Return the minimum itself, for an equilibrium that is written in rounded decimals."""
+    space, H_d = Space.of(system), system.expression(design.H_d)
+    if H_d.has(Opaque):
+        return targets
+    given = {x: targets[x.name][0] for x in system.states}
+    _, point = locate_minimum(space, space.at_values(H_d), given)
+    return {x.name: (point[x], point[x]) for x in system.states}
 
 
 def _fault(system: System, design: Design, seconds: float) -> Verdict | None:

@@ -15,6 +15,7 @@ import sympy as sp
 from .balls import is_nonzero
 from .bounds import REALS
 from .calculus import JUMPS, KINKS, on_side, restrictions, switching_functions
+from .cylinders import negative_points
 from .field import Field
 from .space import Space
 from .witness import between_roots, univariate
@@ -83,6 +84,8 @@ class Prover:
 
             if (found := search(space, e, self.cells)).proved or found.negative:
                 return found.proved
+        if self.cells and (negative := negative_points(space, e)) is not None:
+            return not negative
         return depth > 0 and any(
             all(self.shows(region, claim, depth - 1) for region, claim in claims)
             for claims in self._reductions(space, e, states)
@@ -161,7 +164,7 @@ class Prover:
                     return
             if f.is_Pow and f.exp == sp.S.Half and f.free_symbols:
                 a, b = space.diff(e.xreplace({f: t}), t), e.xreplace({f: sp.S.Zero})
-                if not a.has(t):  # e = a √P + b
+                if not a.has(t) and not _jumps_with(e, f):  # e = a √P + b
                     yield [(space, a), (space, a**2 * f.base - b**2)]
                     yield [(space, b), (space, b**2 - a**2 * f.base)]
                     return
@@ -192,6 +195,11 @@ class Prover:
             yield [*claims, (space.within(core), e)]
 
 
+def _jumps_with(e: sp.Expr, part: sp.Expr) -> bool:
+    """Tell whether e depends on a part of it in a way that derivatives do not show."""
+    return any(f.has(part) for f in e.atoms(*KINKS))
+
+
 def _kernels(e: sp.Expr) -> dict[sp.Expr, None]:
     """Return the parts in which an expression is a polynomial."""
     if e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer and e.exp > 0):
@@ -205,9 +213,10 @@ def one_period(space: Space, e: sp.Expr) -> Space:
     for x in (x for x in space.states if e.has(x) and space.box.span(x) == REALS):
         waves = [f for f in e.atoms(sp.sin, sp.cos) if f.has(x)]
         rates = [space.diff(f.args[0], x) for f in waves]
-        if all(r.is_Rational for r in rates) and not e.xreplace({f: sp.Dummy() for f in waves}).has(
-            x
-        ):
+        rest = e.xreplace({f: sp.Dummy() for f in waves})
+        if all(r.is_Rational for r in rates) and not rest.has(x):
+            if any(_jumps_with(f, x) for f in waves):
+                continue
             half = sp.Rational(22, 7) * math.lcm(*(r.q for r in rates))
             ranges[x] = (-half, half)
     return space.within(ranges) if ranges else space

@@ -11,6 +11,7 @@ from .._budget import attempt, time_left
 from .._verdict import Verdict
 from .balls import Point, is_nonzero, to_float
 from .calculus import KINKS, restrictions, switching_functions
+from .cylinders import negative_points
 from .field import Field
 from .linear import determinants
 from .prover import Prover, odd_factors, one_period, sampled_sign
@@ -19,6 +20,7 @@ from .witness import across, plainest
 
 _STRUCTURE = "by structure, in exact arithmetic"
 _INTERVALS = "by interval branch and bound, rounded outwards"
+_CYLINDERS = "by cylindrical decomposition, in exact arithmetic"
 _UNSETTLED = "neither structure nor interval branch and bound settled the sign"
 _CELLS = 400_000
 _MOST_FOR_ALL_MINORS = 7
@@ -96,6 +98,11 @@ def _scalar(space: Space, e: sp.Expr, cells: int = _CELLS) -> Verdict:
     space = one_period(space, e)
     found = search(space, e, cells // 10)
     if not found.proved and not found.negative:
+        if (cells_below := attempt(time_left() / 3, lambda: negative_points(space, e))) == []:
+            return Verdict("proved", _CYLINDERS)
+        inside = map(space.point, filter(space.contains, cells_below or ()))
+        if (refuted := _negative(space, e, inside)) is not None:
+            return refuted
         factors = attempt(time_left() / 3, lambda: odd_factors(space, e)[1], [])
         if (
             refuted := _negative(space, e, across(space, factors + switching_functions(e)))

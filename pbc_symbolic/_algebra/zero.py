@@ -50,9 +50,14 @@ def zero_test(space: Space, expressions: Iterable[sp.Expr]) -> Verdict:
 
 
 def unusual_points(space: Space, expressions: Sequence[sp.Expr]) -> Iterator[Point]:
-    """Yield points that ordinary samples miss: more digits, and both sides of every switch."""
+    """Yield points that ordinary samples miss: more digits, the edges, both sides of switches."""
     yield from (point.sharper() for point in space.samples(3))
     yield from space.samples(64)
+    # A root or an inverse function may leave its branch just inside the domain.
+    start = next(space.samples(1)).states
+    for x in (x for x in space.states if any(e.has(x) for e in expressions)):
+        for end in (end for end in space.domain[x] if end.is_finite):
+            yield space.point({**start, x: space.at_values(end + (start[x] - end) / 10**12)})
     switches = dict.fromkeys(
         s for e in expressions for s in switching_functions(space.at_values(e))
     )

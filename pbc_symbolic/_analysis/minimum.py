@@ -9,12 +9,16 @@ from typing import Any
 import sympy as sp
 
 from .._algebra.balls import is_nonzero, precision, to_float
+from .._algebra.calculus import restrictions
+from .._algebra.sign import nonnegative
 from .._algebra.space import Space
 from .._budget import attempt, time_left
 from .._verdict import Verdict
 from .conditions import minimum_conditions
 from .rounding import LEAST_DIGITS, exact_neighbours, nearby_minimum, tolerance
 from .stationary import Finding, States, examine, sign_of
+
+_ALMOST = 1 - sp.Rational(1, 10**20)  # a whole unit of the last place is no rounding
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ def strict_minimum(
     values = [point[x] for x in space.states] if isinstance(point, Mapping) else point
     given = dict(zip(space.states, map(sp.S, values), strict=True))
     exact = {x: space.at_values(value) for x, value in given.items()}
-    verdict = _decide(space, space.at_values(H_d), exact)
+    verdict, _ = locate_minimum(space, space.at_values(H_d), exact)
     if verdict and H_d.free_symbols & space.values.keys():
         try:
             found = attempt(
@@ -49,39 +53,49 @@ def strict_minimum(
     return Minimum(verdict)
 
 
-def _decide(space: Space, H: sp.Expr, point: States) -> Verdict:
+def locate_minimum(space: Space, H: sp.Expr, point: States) -> tuple[Verdict, States]:
+    """Return the verdict and the point it is about: the given one, or the one that it rounds."""
+    verdict, point = _decide(space, H, point)
+    for radicand in restrictions(H)[0] if verdict and not H.has(sp.Piecewise) else ():
+        if sign_of(radicand.xreplace(point)) == 0 and not nonnegative(space, radicand):
+            reason = f"H_d may have no real value beside the equilibrium, where {radicand} < 0"
+            return Verdict("undecided", reason), point
+    return verdict, point
+
+
+def _decide(space: Space, H: sp.Expr, point: States) -> tuple[Verdict, States]:
     witness = space.point(point).witness()
     for x, (low, high) in space.domain.items():
         margins = (gap for gap in (point[x] - low, high - point[x]) if gap.is_finite)
         if any(sign_of(gap + tolerance(point[x])) == -1 for gap in margins):
-            return Verdict("refuted", f"the equilibrium has {x} outside the domain", witness)
+            return Verdict("refuted", f"the equilibrium has {x} outside the domain", witness), point
     if not space.point({})(H.xreplace(point)).is_finite():
-        return Verdict("undecided", "H_d has no real value at the equilibrium")
+        return Verdict("undecided", "H_d has no real value at the equilibrium"), point
     finding = examine(H, point)
     if finding.verdict != "refuted":
-        return Verdict(finding.verdict, finding.method)
+        return Verdict(finding.verdict, finding.method), point
     method = finding.method
     if finding.sloped:
         for neighbour in exact_neighbours(point):
             if (other := examine(H, neighbour)).verdict == "proved":
                 place = ", ".join(f"{x} = {e}" for x, e in neighbour.items() if e != point[x])
-                return Verdict(
-                    "proved", f"at {place}, of which the equilibrium is a rounding: {other.method}"
-                )
+                return _rounded(place, other.method), neighbour
         if (true := attempt(time_left() / 2, lambda: nearby_minimum(H, point))) is not None:
             gaps = {x: abs(sp.N(true[x] - point[x], 70)) for x in point}
             place = ", ".join(f"{x} = {float(true[x]):.15g}" for x in point if gaps[x] > 1e-50)
             if any(map(tolerance, point.values())) and all(
-                gaps[x] <= tolerance(point[x]) + 1e-50 for x in point
+                gaps[x] <= max(tolerance(point[x]) * _ALMOST, 1e-50) for x in point
             ):
-                return Verdict(
-                    "proved",
-                    f"at {place}, of which the equilibrium is a rounding: Krawczyk's interval test",
-                )
+                unmoved = {x: point[x] for x in point if gaps[x] <= 1e-50}
+                return _rounded(place, "Krawczyk's interval test"), true | unmoved
             if place:
                 method += f"; a strict minimum lies at {place}, which you may give exactly"
                 method += f" or to {LEAST_DIGITS} digits or more"
-    return _with_witness(space, H, point, finding, method)
+    return _with_witness(space, H, point, finding, method), point
+
+
+def _rounded(place: str, method: str) -> Verdict:
+    return Verdict("proved", f"at {place}, of which the equilibrium is a rounding: {method}")
 
 
 def _with_witness(

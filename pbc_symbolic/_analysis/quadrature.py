@@ -11,6 +11,7 @@ from functools import partial
 from itertools import combinations
 
 import sympy as sp
+from sympy.simplify.fu import TR8
 
 from .._algebra.linear import Row
 from .._algebra.space import Space
@@ -31,6 +32,8 @@ def integrate(space: Space, e: sp.Expr, x: sp.Symbol) -> sp.Expr:
     """Return an antiderivative, or raise `Unsolved`."""
     variable = space.signed(x)
     e = tidy(space, e)
+    if (known := attempt(_SECONDS, partial(_over_a_wave, space, e, x))) is not None:
+        return known
     for form in (sp.expand(e, power_base=False, power_exp=False, log=False), e):
         groups: dict[sp.Expr, sp.Expr] = {}
         for term in sp.Add.make_args(form):
@@ -45,6 +48,36 @@ def integrate(space: Space, e: sp.Expr, x: sp.Symbol) -> sp.Expr:
         else:
             return sp.Add(*parts)
     raise Unsolved
+
+
+def _over_a_wave(space: Space, e: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
+    """Integrate a quotient of two sums c + a cos u + b sin u whose divisor has no zero.
+
+    The usual atan(k tan(u/2)) jumps at every turn; this form does not.
+    """
+    above, below = sp.fraction(e)
+    if not any(wave.has(x) for wave in below.atoms(sp.sin, sp.cos)):
+        return None
+    above, below = (sp.expand(TR8(sp.expand(part))) for part in (above, below))
+    angles = {w.args[0] for w in sp.Tuple(above, below).atoms(sp.sin, sp.cos) if w.has(x)}
+    if len(angles) != 1 or (rate := space.diff(u := angles.pop(), x)).has(x):
+        return None
+    cos, sin = sp.cos(u), sp.sin(u)
+    (C, A, B), (c, a, b) = (
+        (part.xreplace({cos: sp.S.Zero, sin: sp.S.Zero}), part.coeff(cos), part.coeff(sin))
+        for part in (above, below)
+    )
+    if sp.Tuple(A, B, C, a, b, c).has(x) or a == b == 0:
+        return None
+    square, side = sp.factor(c**2 - a**2 - b**2), space.box.sign(c)
+    if not side or not space.box.span(square).low > 0:
+        return None
+    root = side * space.plain(sp.sqrt(space.signed(square)))
+    # The numerator is a multiple of the divisor, plus one of its derivative, plus a rest.
+    whole, logarithmic = (A * a + B * b) / (a**2 + b**2), (A * b - B * a) / (a**2 + b**2)
+    rest = tidy(space, (C - whole * c) / (root * rate))
+    lag = sp.atan(tidy(space, (a * sin - b * cos) / (below + root)))
+    return (whole * u + logarithmic * sp.log(side * below)) / rate + rest * (u - 2 * lag)
 
 
 def _antiderivative(e: sp.Expr, x: sp.Symbol) -> sp.Expr | None:

@@ -43,7 +43,7 @@ def exact_neighbours(point: States) -> Iterator[States]:
             if tolerance(value) and abs(x) < 1e6
             else ()
         )
-        options.append([*(e for e in simple if abs(e - value) <= tolerance(value)), value])
+        options.append([*(e for e in simple if abs(e - value) < tolerance(value)), value])
     for values in islice(product(*options), 8):
         if (neighbour := dict(zip(point, values, strict=True))) != point:
             yield neighbour

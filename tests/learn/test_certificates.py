@@ -307,3 +307,13 @@ def test_bad_input_is_named(pbc, arguments, message):
 def test_a_model_is_certified_without_torch():
     code = "import sys, pbc_learn; assert pbc_learn.certify('series-rlc').converges; "
     subprocess.run([sys.executable, "-c", code + "assert 'torch' not in sys.modules"], check=True)
+
+
+@pytest.mark.parametrize(
+    ("V_d", "written", "true"),
+    [("cos(q1)", 3.141593, np.pi), ("q1^2/2 - sin(q1)", 0.739085, 0.7390851332151607)],
+)
+def test_rounded_equilibrium_is_certified_at_the_true_one(V_d, written, true):
+    certificate = pl.certify(mechanism(V_d, [written], domain="q1 = [-9, 9]"))
+    assert certificate.converges
+    assert certificate.target["q1"] == pytest.approx((true, true), abs=1e-14)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import re
 from typing import Any
 
 from pbc_symbolic._verdict import exit_status
@@ -12,7 +11,6 @@ from ..outcome import Outcome
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser._negative_number_matcher = re.compile("-[^-]")  # so that -1,0 is a value
     parser.add_argument(
         "subject", metavar="RUN|MODEL", help="a run folder, a model file or a built-in model"
     )

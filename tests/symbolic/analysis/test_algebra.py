@@ -51,6 +51,7 @@ def test_identity_is_proved(e):
         sp.sign(Max(0, x)) - 1,
         sp.atan(x) + sp.atan(1 / x) - pi / 2,
         (a - b) * x,
+        sqrt((r - Rational(1000001, 10**6)) ** 2) - r + Rational(1000001, 10**6),
     ],
     ids=str,
 )

@@ -86,6 +86,13 @@ def test_force_at_the_tip_of_an_arm_shapes_both_coordinates_of_the_tip():
     assert sum(ratio.is_number for ratio in ratios) == 2
 
 
+def test_closed_form_of_a_geared_angle_goes_on_past_half_a_turn():
+    space = Space([x, y], parameters={a: 3})
+    (z,) = first_integrals(space, sp.Matrix([[a + cos(x), -1]]), seconds=120).functions
+    turn = (z.subs(x, 2 * sp.pi) - z.subs(x, 0)) / z.diff(y)
+    assert float(turn.subs(a, 3)) == pytest.approx(2 * np.pi / np.sqrt(8))
+
+
 def test_closed_form_does_not_jump():
     found = first_integrals(Space([x, y]), sp.Matrix([[1, -2 * abs(x)]]), seconds=120)
     (z,) = found.functions

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sympy import Abs, Max, Piecewise, Rational, cos, exp, oo, pi, sin, sqrt, tanh
 
+from pbc_symbolic._algebra.cylinders import negative_points
 from pbc_symbolic._algebra.sign import nonnegative, semidefinite
 from pbc_symbolic._algebra.space import Space
 from pbc_symbolic._analysis.structure import passivity
@@ -24,6 +25,7 @@ PLANE, BOX = Space([x, y]), Space([x, y], {x: (-2, 2), y: (-2, 2)})
         (x * sp.Heaviside(x), {}),
         (x**2 - x * y + y**2, {}),
         (x**4 + y**4 - x * y + 1, {}),
+        (x**4 + y**4 - 4 * x * y + 2, {}),
         (x**2 / 2 - 1 + cos(x), {}),
         (Rational(1415, 1000) + sin(x) + cos(x), {}),
         (1 + 2 * sin(x) * cos(x), {}),
@@ -51,6 +53,9 @@ def test_sign_is_proved(e, domain):
         (Piecewise((-1, Abs(x - c) < Rational(1, 10**9)), (1, True)), BOX),
         (Piecewise((-1, sp.Eq(x, c)), (1, True)), BOX),
         (sp.sign(x) ** 2 - Rational(1, 2), BOX),
+        (x**4 + y**4 - 4 * x * y + 2 - Rational(1, 10**20), PLANE),
+        (sqrt(x) / 100 + sp.sign(Rational(999, 1000) - sqrt(x)), Space([x, y], {x: (0, 1)})),
+        (sin(x + sp.Heaviside(x - 5000)) - sin(x), PLANE),
         (sin(x), Space([x, y], {x: (0, Rational(31416, 10000))})),
     ],
     ids=lambda e: str(e)[:50] if isinstance(e, sp.Expr) else "",
@@ -123,3 +128,16 @@ def test_verdict_changes_at_the_least_value(coefficients):
     least = Rational(float(np.min(sp.lambdify([x, y], e)(*grid))))
     assert nonnegative(BOX, e - least - Rational(1, 1000)).verdict == "refuted"
     assert nonnegative(BOX, e - least + Rational(1, 4)).verdict == "proved"
+
+
+@settings(max_examples=25)
+@given(st.lists(st.integers(-3, 3), min_size=6, max_size=6))
+def test_cells_tell_a_sum_of_squares_from_one_that_dips(n):
+    a, b = x - c, y + Rational(1, 3)
+    e = (n[0] * a + n[1] * b + n[2] * a * b) ** 2 + (n[3] * a**2 + n[4] * b + n[5] * a) ** 2
+    e = sp.expand(e + a**4)
+    assert negative_points(BOX, e) == []
+    lowered = e - Rational(1, 10**30)
+    points = negative_points(BOX, lowered)
+    assert points
+    assert all(BOX.contains(point) and lowered.xreplace(point) < 0 for point in points)
