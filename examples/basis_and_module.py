@@ -39,7 +39,7 @@ forms = {
     "radial basis": {"potential": "radial"},
     # The potential maps the scaled error in z = q to one number. The damping maps the time and
     # the scaled errors in (q, p) to the m(m + 1)/2 entries that K is built from.
-    "own modules": {"potential": network(1, 1), "damping": network(3, 1)},
+    "own modules": {"potential": network(1, 1), "damping": network(3, 1), "iterations": 300},
 }
 if arguments.quick:
     del forms["radial basis"]
@@ -48,7 +48,7 @@ model = ps.load("pendulum")
 figure, (shape, learning) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 at_rest = torch.stack([torch.linspace(-7, 7, 300), torch.zeros(300)], dim=1)
 for name, form in forms.items():
-    result = pl.train(model.system, model.task, **form, **brief)
+    result = pl.train(model.system, model.task, **form | brief)
     print(f"\n{name}\n{result}")
     shape.plot(at_rest[:, 0], result.controller.energy(at_rest).detach(), label=name)
     learning.plot(range(1, len(result.history) + 1), result.history, linewidth=0.8)
