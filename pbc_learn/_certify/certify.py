@@ -11,6 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import sympy as sp
+
 import pbc_symbolic
 from pbc_symbolic._algebra.space import Space
 from pbc_symbolic._analysis.minimum import locate_minimum
@@ -111,6 +113,9 @@ def _certify_design(model: Model, target: Any, budget: float) -> Certificate:
 def _unrounded(system: System, design: Design, targets: Ranges) -> Ranges:
     """Return the minimum itself, for an equilibrium that is written in rounded decimals."""
     space, H_d = Space.of(system), system.expression(design.H_d)
+    if H_d.has(Opaque) and (mechanism := system.mechanism):
+        # A robot's kinetic energy has no formula, and any other has its minimum at rest too.
+        H_d = sp.expand_mul(H_d.xreplace({mechanism.T: sum(p**2 for p in mechanism.momenta)}))
     if H_d.has(Opaque):
         return targets
     given = {x: targets[x.name][0] for x in system.states}

@@ -196,7 +196,7 @@ class _Derivation:
 
     def shapeable(self) -> None:
         distribution = Distribution(self.space, self.found["matching_matrix"])
-        self.search = Search(distribution)
+        self.search = Search(distribution, self.system.F.row_join(self.system.g))
         self.search.run(
             0.6 * min(self.budget.left, 1e4), [z for z, verdict in self.given.items() if verdict]
         )

@@ -82,7 +82,10 @@ class Ansatz:
     def integrals(
         self, degree: int, over: Element | None = None, logarithms: Sequence[Element] = ()
     ) -> Iterator[sp.Expr]:
-        """Yield first integrals of the form (polynomial / over) or (polynomial + Σ c log f)."""
+        """Yield first integrals of the form (polynomial / over) or (polynomial + Σ c log f).
+
+        Other functions whose slopes have an f as their divisor take part beside the logarithms.
+        """
         field, states = self.field, self.distribution.space.states
         monomials = [m for d in range(over is None, degree + 1) for m in self._monomials(d)]
         if not monomials or not self.rows:
@@ -92,7 +95,10 @@ class Ansatz:
         rates = [{j: e / f for j, x in enumerate(states) if (e := field.diff(f, x))} for f in bases]
         powers = [[(len(self.atoms) + i, 1)] for i in range(len(logarithms))]
         powers += [[*((self.atoms.index(k), n) for k, n in m), (-1, -1)] for m in monomials]
-        factors = [()] * len(logarithms) + monomials
+        others = dict(pair for f in logarithms for pair in self._with_divisor(f))
+        powers[:0] = [[(len(bases) - 1 + i, 1)] for i in range(len(others))]
+        rates[-1:-1] = others.values()
+        factors = [()] * (len(others) + len(logarithms)) + monomials
 
         residues = Residues(field)
         p, equations = residues.prime, list[list[int]]()
@@ -117,7 +123,7 @@ class Ansatz:
                 ]
             )
 
-        terms = [sp.log(f.expr(), evaluate=False) for f in logarithms]
+        terms = [*others, *(sp.log(f.expr(), evaluate=False) for f in logarithms)]
         terms += [field.product(m) / (over or field.one).expr() for m in monomials]
         leading: set[sp.Expr] = set()
         for support in residues.null_space(equations):
@@ -130,6 +136,21 @@ class Ansatz:
                     for t in support
                 }
                 yield from self._exactly(residues, rates, gradients, terms)
+
+    def _with_divisor(self, f: Element) -> Iterator[tuple[sp.Expr, Row]]:
+        """Yield functions with their gradients: atan for f like 1 + x², tanh for f like cosh x."""
+        field, space, e = self.field, self.distribution.space, f.expr()
+        (j, x), *others = ((j, x) for j, x in enumerate(space.states) if e.has(x))
+        if others:
+            return
+        if not e.is_polynomial(x):
+            if slope := field.diff(ratio := field.diff(f, x) / f, x):
+                yield ratio.expr(), {j: slope}
+        elif sp.degree(e, x) == 2:
+            a, b, c = sp.Poly(e, x).all_coeffs()
+            if space.box.span(square := 4 * a * c - b**2).low > 0:
+                root = space.plain(sp.sqrt(space.signed(sp.factor(square))))
+                yield 2 * sp.atan((2 * a * x + b) / root) / root, {j: field.one / f}
 
     def _monomials(self, degree: int) -> Iterator[Monomial]:
         for chosen in combinations_with_replacement(self.atoms, degree):

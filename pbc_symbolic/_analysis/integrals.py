@@ -14,6 +14,7 @@ from .._algebra.balls import evident_rank
 from .._algebra.linear import Elimination, determinants
 from .._algebra.prover import sampled_sign
 from .._algebra.space import Space
+from .._algebra.straight import straightening
 from .._algebra.tidy import length, rationalised, tidy
 from .._algebra.zero import is_zero
 from .._budget import Budget, attempt, time_left
@@ -60,9 +61,13 @@ def first_integrals(space: Space, rows: sp.MatrixBase, *, seconds: float = 10) -
 
 
 class Search:
-    """Collects independent, verified first integrals in ``found``, the simplest kinds first."""
+    """Collects independent, verified first integrals in ``found``, the simplest kinds first.
 
-    def __init__(self, distribution: Distribution) -> None:
+    ``written`` holds the expressions that the rows came from, whose form may suggest coordinates.
+    """
+
+    def __init__(self, distribution: Distribution, written: sp.MatrixBase | None = None) -> None:
+        self.written = distribution.rows if written is None else written
         self.distribution, self.space = distribution, distribution.space
         self.found: list[sp.Expr] = []
 
@@ -77,10 +82,15 @@ class Search:
         for z in given:
             self.found += [z] if self._is_new(z) else []
         budget = Budget(min(seconds, time_left()))
+        straightened = partial(self._take, self._straightened)
+        if long := not self.distribution.settled:
+            budget.run(straightened, share=0.4)
         budget.run(
             partial(self._take, partial(self._polynomials, 0, _FEW_TERMS), thorough=not given),
             share=0.5,
         )
+        if not long:
+            budget.run(straightened, share=0.4)
         if not self.done and not self.distribution.settled:
             budget.run(
                 partial(self._take, partial(self._polynomials, _FEW_TERMS, _MANY_TERMS)), share=0.5
@@ -196,6 +206,13 @@ class Search:
             0.9 * time_left(), [tidy(space, f.xreplace(solved)) for f in self.found if f != z]
         )
         yield from (f.xreplace({level: z}) for f in inner.found)
+
+    def _straightened(self) -> Iterator[sp.Expr]:
+        if (change := straightening(self.space, self.written)) is not None:
+            rows = product(change.forward(self.distribution.rows), change.B.T)
+            inner = Search(Distribution(change.space, rows), written=sp.zeros(0))
+            inner.run(0.8 * time_left())
+            yield from change.back(sp.Matrix(inner.found))
 
     def _at_values(self) -> Iterator[sp.Expr]:
         rows = self.distribution.rows

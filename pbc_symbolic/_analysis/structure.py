@@ -14,9 +14,10 @@ from .._algebra.linear import Elimination, determinants, null_space, solve_linea
 from .._algebra.ring import Element
 from .._algebra.sign import has_no_zero, semidefinite
 from .._algebra.space import Space
+from .._algebra.straight import straightening
 from .._algebra.tidy import compact, length, tidy
 from .._algebra.zero import is_zero
-from .._budget import attempt
+from .._budget import attempt, time_left
 from .._verdict import Verdict
 
 _MOST_MINORS = 300
@@ -48,7 +49,8 @@ def passivity(space: Space, F: sp.MatrixBase) -> Verdict:
     R = damping(space, F)
     if not R.values():
         return Verdict("proved", "lossless: the matrix is skew-symmetric")
-    verdict = semidefinite(space, R)
+    verdict = attempt(min(5, time_left() / 3), lambda: _when_straightened(space, R))
+    verdict = verdict or semidefinite(space, R)
     if verdict.verdict == "refuted":
         return replace(verdict, method="a principal minor of the damping matrix is negative")
     return (
@@ -56,6 +58,16 @@ def passivity(space: Space, F: sp.MatrixBase) -> Verdict:
         if verdict
         else verdict
     )
+
+
+def _when_straightened(space: Space, R: sp.ImmutableMatrix) -> Verdict | None:
+    """Try a long matrix in better coordinates. They ignore the domain, so only a proof counts."""
+    coupled = [e for (i, j), e in R.todok().items() if i < j and space.varies(e)]
+    if R.rows != len(space.states) or sum(map(length, coupled)) < _LONGEST:
+        return None
+    if (change := straightening(space, R)) is None:
+        return None
+    return semidefinite(change.space, product(product(change.B, change.forward(R)), change.B.T))
 
 
 def left_inverse(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:

@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from .._algebra.calculus import restrictions
 from .._algebra.space import Space
 from .._algebra.zero import zero_test
 from .._errors import ModelError
@@ -185,7 +186,21 @@ def _matches(
         return Verdict(
             "undecided", "it matches piece by piece, but H_d may jump between the pieces"
         )
+    if verdict and (place := _undefined_at(space, sp.S(design.H_d))):
+        return replace(verdict, method=f"{verdict.method}, where H_d is real; it is not at {place}")
     return verdict
+
+
+def _undefined_at(space: Space, H_d: sp.Expr) -> str | None:
+    """Return a state of the domain at which the energy has no real value, if samples show one."""
+    if H_d.has(Opaque, sp.Piecewise):
+        return None
+    for radicand in restrictions(H_d)[0]:
+        for point in space.samples(16):
+            if point(radicand) < 0 and not point(H_d).is_finite():
+                states = (x for x in space.states if radicand.has(x))
+                return ", ".join(f"{x} = {float(point(x)):.6g}" for x in states)
+    return None
 
 
 def _minimum(space: Space, system: System, design: Design) -> Minimum:

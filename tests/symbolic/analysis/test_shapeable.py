@@ -11,6 +11,7 @@ import pbc_symbolic as ps
 from pbc_symbolic._algebra.linear import null_space
 from pbc_symbolic._algebra.space import Space
 from pbc_symbolic._analysis.integrals import first_integrals
+from pbc_symbolic._analysis.structure import passivity
 
 x, y, w, a = sp.symbols("x xi eta a")
 
@@ -57,11 +58,33 @@ def test_z_is_recovered_after_a_random_change_of_coordinates(seed):
     assert same_span(analysis.shapeable, z, system.states)
 
 
+def test_dense_change_of_coordinates_hides_neither_z_nor_passivity():
+    states = sp.symbols("x1:4")
+    B = sp.Matrix([[1, 1, -1], [1, 2, 0], [-1, 1, 4]])
+    u, v, s = B * sp.Matrix(states)
+    T = sp.Matrix([u + v**3 + atan(s), v + sin(s), s])
+    W = B.inv() * sp.Matrix([[1, -3 * v**2, 3 * v**2 * cos(s) - 1 / (1 + s**2)]]).col_join(
+        sp.Matrix([[0, 1, -cos(s)], [0, 0, 1]])
+    )
+
+    def plant(loss):
+        F = sp.Matrix([[0, 1, 0], [-1, -1, 0], [0, 0, -loss]])
+        return ps.System(states, W * F * W.T, W[:, 1], T.dot(T) / 2)
+
+    system = plant(2)
+    assert passivity(Space(states), system.F)
+    found = first_integrals(Space(states), W[:, 1:].T, seconds=120)
+    assert same_span(found.functions, [T[0]], states)
+    assert passivity(Space(states), plant(-Rational(1, 10**30)).F).verdict == "refuted"
+
+
 @pytest.mark.parametrize(
     "z",
     [
         [y * exp(x) + w],
         [x**a * y],
+        [w + atan(x) + atan(y / a) + x * y],
+        [w + y**3 + exp(x) + sp.tanh(x)],
         [y - sp.asinh(x / a) / sqrt(2)],
         [x + log(1 + y**2), w + x * y],
         [sqrt(1 + x**2 + y**2) + w],

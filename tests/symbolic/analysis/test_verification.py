@@ -80,6 +80,11 @@ def test_equilibrium_outside_the_domain_is_refuted():
     assert not checked
 
 
+def test_match_on_part_of_the_domain_says_so():
+    checked = ps.verify(PENDULUM, H_d=p**2 / 2 + q - sp.log(q), equilibrium=[1, 0])
+    assert "where H_d is real; it is not at q = -" in checked.matches.method
+
+
 def test_energy_in_pieces_matches_only_if_it_is_continuous():
     def huber(offset):
         V_d = Piecewise((q**2 / 2, Abs(q) < 1), (Abs(q) - offset, True))
