@@ -26,6 +26,7 @@ STEPS = 50
 JAX = {
     **{op: getattr(jnp, op) for op in ("add", "sqrt", "exp", "log", "sin", "cos", "tanh", "asinh")},
     "abs": jnp.abs,
+    "sign": jnp.sign,
     "sub": jnp.subtract,
     "mul": jnp.multiply,
     "div": jnp.divide,
@@ -34,6 +35,7 @@ JAX = {
     "min": lambda a, b: jnp.where(a > b, b, a),
     "max": lambda a, b: jnp.where(a < b, b, a),
     "less": lambda a, b: (a < b).astype(jnp.float32),
+    "less_equal": lambda a, b: (a <= b).astype(jnp.float32),
     "where": lambda c, a, b: jnp.where(c != 0, a, b),
     "guard": lambda c, a: jnp.where(c != 0, a, jax.lax.stop_gradient(a)),
     "pack": lambda *a: jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_1d, a))),
@@ -53,6 +55,8 @@ def trace(program, weights, inputs):
             values[node] = (weights[data[0]].T if data[3] else weights[data[0]]) @ args[0]
         elif node.op == "pick":
             values[node] = args[0][data]
+        elif node.op == "spread":
+            values[node] = jnp.broadcast_to(args[0], (data, jnp.size(args[0])))
         elif node.op == "powi":
             values[node] = args[0] ** data
         else:

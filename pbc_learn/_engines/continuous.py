@@ -60,7 +60,7 @@ class ContinuousEngine(TorchEngine):
                 rtol=tolerance,
                 atol=tolerance,
                 options={**options, "norm": _worst},
-                adjoint_params=(weights,),
+                adjoint_params=(weights,) if weights.requires_grad else (),
                 adjoint_atol=tolerance / x.shape[1],  # the loss is a mean over the batch
                 adjoint_options={**options, "norm": _worst_adjoint},
             )

@@ -7,7 +7,7 @@ import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .checkpoint import Arrays, Checkpoint
 from .loop import Loop

@@ -14,7 +14,8 @@ from .sampling import Sampler
 
 #: What a stage may spend: operations times trajectories when compiled, and torch calls otherwise.
 #: Each is a minute or so on two cores.
-_BUDGET = {"native": 3e11, "torch": 6e6}
+_BUDGET = {"native": 3e11, "torch": 1.5e6}
+_MODULE = 50  # torch calls, for one call of a user's module or cost
 #: Compiled time grows with the batch, and many small batches learn fastest. Torch's hardly does.
 BATCH_SIZE = {"native": 64, "torch": 256}
 #: The networks learn to brake briefly and hard, which a fine step resolves where that is cheap.
@@ -27,7 +28,9 @@ def iterations(loop: Loop, wanted: int, batch_size: int, steps: int, share: floa
     if loop.backend.name == "native":
         work = (problem.operations + 4 * len(problem.field.nodes)) * batch_size * steps
     else:
-        work = len(problem.field.nodes) * steps
+        work = (
+            sum(_MODULE if n.op in ("call", "pullback") else 1 for n in problem.field.nodes) * steps
+        )
     return int(min(wanted, max(share * _BUDGET[loop.backend.name] / work, 200 * share)))
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from .._errors import DesignError
@@ -30,6 +30,7 @@ class Dialect:
     scalar: str
     lift: str = "{}"
     single: bool = False
+    unroll: str = ""  # the pragma that unrolls a loop so many times
 
     def literal(self, value: float) -> str:
         """Return a number as a scalar."""
@@ -48,10 +49,17 @@ class Body:
     """The statements that compute a program's outputs.
 
     Each input and output group is an array of its name, which the caller chooses; a vector in a
-    group takes consecutive places. Weights lie in the array ``w``, at the given offsets.
+    group takes consecutive places. Weights lie in the array ``w``, at the given offsets. Vectors of
+    the output groups named ``in_place`` are computed where they belong, which saves a copy.
     """
 
-    def __init__(self, program: Program, dialect: Dialect, offsets: Mapping[str, int]) -> None:
+    def __init__(
+        self,
+        program: Program,
+        dialect: Dialect,
+        offsets: Mapping[str, int],
+        in_place: Collection[str] = (),
+    ) -> None:
         self.program, self.dialect, self.offsets = program, dialect, offsets
         self.lines: list[str] = []
         self._arrays: dict[Node, str] = {}
@@ -61,6 +69,13 @@ class Body:
                 self._arrays[node] = f"({name} + {place})"
                 self._entries[node] = f"{name}[{place} + i]" if node.width else f"{name}[{place}]"
 
+        self._homes = {
+            node: f"({name} + {place})"
+            for name in in_place
+            for node, place in zip(
+                program.outputs[name], _places(program.outputs[name]), strict=False
+            )
+        }
         constants = constant_values(program.nodes)
         outputs = [node for group in program.outputs.values() for node in group]
         uses = Counter([*outputs, *(arg for node in program.nodes for arg in node.args)])
@@ -72,7 +87,7 @@ class Body:
             elif node.width:
                 # A vector that is read once is computed in its reader's loop.
                 self._entries[node] = f"({self._formula(node)})"
-                if uses[node] > 1:
+                if uses[node] > 1 and node.op != "spread":
                     self.array(node)
             else:
                 self._scalar(node, self._formula(node))
@@ -81,6 +96,8 @@ class Body:
         """Write an output group to its array (or to another, from a place on); "+=" adds."""
         group = self.program.outputs[name]
         for node, place in zip(group, _places(group), strict=False):
+            if self._arrays.get(node) == f"({array or name} + {at + place})":
+                continue
             index = f"{at + place} + i" if node.width else f"{at + place}"
             self._each(node, f"{array or name}[{index}] {operator} {self._entries[node]};")
 
@@ -117,10 +134,15 @@ class Body:
                 ]
             case "pick":
                 self._entries[node] = f"{self.array(node.args[0])}[{int(node.data)}]"
-            case "sum":
-                name = self._entries[node] = f"v{len(self.lines)}"
-                self.lines.append(f"{self.dialect.scalar} {name} = {self.dialect.literal(0.0)};")
-                self._each(node.args[0], f"{name} += {self._entries[node.args[0]]};")
+            case "sum":  # in four parts, so that each addition need not wait for the last
+                name, zero = f"v{len(self.lines)}", self.dialect.literal(0.0)
+                self.lines.append(f"{self.dialect.scalar} {name}[4] = {{{', '.join([zero] * 4)}}};")
+                self._each(
+                    node.args[0],
+                    f"{name}[i % 4] += {self._entries[node.args[0]]};",
+                    unroll=node.args[0].width,
+                )
+                self._scalar(node, f"({name}[0] + {name}[1]) + ({name}[2] + {name}[3])")
             case "matvec":
                 matrix, _, columns, transposed = node.data
                 vector = self.array(node.args[0])
@@ -137,13 +159,18 @@ class Body:
         self.lines.append(f"const {self.dialect.scalar} {name} = {formula};")
 
     def _declare(self, node: Node) -> str:
-        name = self._arrays[node] = f"v{len(self.lines)}"
+        name = self._arrays[node] = self._homes.get(node, f"v{len(self.lines)}")
         self._entries[node] = f"{name}[i]"
-        self.lines.append(f"{self.dialect.scalar} {name}[{node.width}];")
+        if node not in self._homes:
+            self.lines.append(f"{self.dialect.scalar} {name}[{node.width}];")
         return name
 
-    def _each(self, node: Node, statement: str) -> None:
-        loop = f"for (int i = 0; i < {node.width}; i++) " if node.width else ""
+    def _each(self, node: Node, statement: str, unroll: int = 4) -> None:
+        loop = (
+            f"{self.dialect.unroll.format(min(unroll, 64))}for (int i = 0; i < {node.width}; i++) "
+            if node.width
+            else ""
+        )
         self.lines.append(loop + statement)
 
 

@@ -23,9 +23,9 @@ class _Writer:
         self.layout, self.double = layout, double
         self.functions: list[str] = []
 
-    def body(self, inputs: Groups, outputs: Groups) -> Body:
-        dialect = Dialect("vec", "splat({})", single=not self.double)
-        return Body(Program(inputs, outputs), dialect, self.layout.offsets)
+    def body(self, inputs: Groups, outputs: Groups, in_place: Sequence[str]) -> Body:
+        dialect = Dialect("vec", "splat({})", not self.double, '_Pragma("GCC unroll {}") ')
+        return Body(Program(inputs, outputs), dialect, self.layout.offsets, in_place)
 
     def define(
         self, name: str, inputs: Sequence[str], outputs: Sequence[str], body: object
@@ -36,7 +36,7 @@ class _Writer:
         self.functions.append(f"OUTLINE void {name}({', '.join(parameters)}) {{\n{body}}}\n")
 
     def plain(self, name: str, inputs: Groups, outputs: Groups) -> None:
-        body = self.body(inputs, outputs)
+        body = self.body(inputs, outputs, list(outputs))
         for group in outputs:
             body.store(group)
         self.define(name, list(inputs), list(outputs), body)
@@ -56,7 +56,9 @@ class _Writer:
         """
         vectors, factors, products = _weight_adjoints(bars)
         body = self.body(
-            inputs, {**outputs, **{n.data[0]: [bars[n]] for n in vectors}, "factors": factors}
+            inputs,
+            {**outputs, **{n.data[0]: [bars[n]] for n in vectors}, "factors": factors},
+            ["factors"] * defer,
         )
         size = group_size(tuple(factors))
         if not defer:

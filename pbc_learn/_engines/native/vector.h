@@ -8,11 +8,11 @@
 #if PBC_DOUBLE
 typedef double real;
 typedef int64_t word;
-#define BY_PRECISION(single, twice) (twice)
+#define BY_PRECISION(single, twice) twice
 #else
 typedef float real;
 typedef int32_t word;
-#define BY_PRECISION(single, twice) (single)
+#define BY_PRECISION(single, twice) single
 #endif
 
 #if defined(__AVX512F__)
@@ -39,8 +39,13 @@ INLINE vec choose(mask m, vec a, vec b) { return (vec)(((mask)a & m) | ((mask)b 
 #define CHOOSE(test, a, b) choose((mask)(test), a, b)
 
 INLINE vec pbc_abs(vec a) { return (vec)((mask)a & ~SIGN); }
+#if BYTES == 32 /* the same in one instruction, which gcc does not find */
+INLINE vec pbc_min(vec a, vec b) { return BY_PRECISION(__builtin_ia32_minps256, __builtin_ia32_minpd256)(b, a); }
+INLINE vec pbc_max(vec a, vec b) { return BY_PRECISION(__builtin_ia32_maxps256, __builtin_ia32_maxpd256)(b, a); }
+#else
 INLINE vec pbc_min(vec a, vec b) { return CHOOSE(a > b, b, a); }
 INLINE vec pbc_max(vec a, vec b) { return CHOOSE(a < b, b, a); }
+#endif
 INLINE vec pbc_less(vec a, vec b) { return CHOOSE(a < b, splat(1), splat(0)); }
 INLINE vec pbc_less_equal(vec a, vec b) { return CHOOSE(a <= b, splat(1), splat(0)); }
 INLINE vec pbc_where(vec c, vec a, vec b) { return CHOOSE(c != 0, a, b); }
@@ -158,37 +163,48 @@ LANEWISE(asin) LANEWISE(acos) LANEWISE(atan) LANEWISE(sinh) LANEWISE(cosh)
 LANEWISE(asinh) LANEWISE(acosh) LANEWISE(atanh) LANEWISE(erf)
 LANEWISE2(pow) LANEWISE2(atan2)
 
-/* Several rows at once, so that their sums stay in registers and hide each other's latency. */
+/* Up to 12 sums at once, which stay in registers and hide each other's latency. With few rows,
+ * each is split into several partial sums. */
 INLINE void matvec_rows(vec *restrict out, const real *restrict matrix, const vec *restrict in,
                         int rows, int columns, int row_step, int column_step) {
-    vec sum[8];
-    UNROLL for (int r = 0; r < 8; r++) sum[r] = splat(0);
-    for (int c = 0; c < columns; c++)
-        UNROLL for (int r = 0; r < 8; r++)
-            if (r < rows) sum[r] += matrix[r * row_step + c * column_step] * in[c];
-    UNROLL for (int r = 0; r < 8; r++)
-        if (r < rows) out[r] = sum[r];
+    const int parts = columns % 4 ? 1 : rows <= 3 ? 4 : rows <= 6 ? 2 : 1;
+    vec sum[12];
+    UNROLL for (int k = 0; k < 12; k++) sum[k] = splat(-0.0);
+    _Pragma("GCC unroll 2") for (int c = 0; c < columns; c += parts)
+        UNROLL for (int k = 0; k < 12; k++)
+            if (k < rows * parts)
+                sum[k] += matrix[k % rows * row_step + (c + k / rows) * column_step] * in[c + k / rows];
+    UNROLL for (int k = 11; k >= 0; k--)
+        if (k < rows) out[k] = sum[k];
+        else if (k < rows * parts) sum[k - rows] += sum[k];
 }
 
 INLINE void pbc_matvec(vec *restrict out, const real *restrict matrix, const vec *restrict in,
                        int rows, int columns, int row_step, int column_step) {
+    const int block = rows % 12 && rows % 8 == 0 ? 8 : 12;
     int r = 0;
-    for (; r + 8 <= rows; r += 8)
-        matvec_rows(out + r, matrix + r * row_step, in, 8, columns, row_step, column_step);
-    if (rows % 8)
-        matvec_rows(out + r, matrix + r * row_step, in, rows % 8, columns, row_step, column_step);
+    for (; r + block <= rows; r += block)
+        matvec_rows(out + r, matrix + r * row_step, in, block, columns, row_step, column_step);
+    if (rows % block)
+        matvec_rows(out + r, matrix + r * row_step, in, rows % block, columns, row_step, column_step);
 }
 
-/* sum += a b^T, where a and b each hold `count` vectors that lie `step` apart. Taking them
- * together loads and stores the sum once, which is what limits the speed. */
+/* sum += a b^T, where a and b each hold `count` <= 4 vectors that lie `step` apart. Taking those
+ * together, for two rows at once, saves the loads and stores that limit the speed. */
 INLINE void add_outer(vec *restrict sum, const vec *restrict a, const vec *restrict b,
                       int rows, int columns, int count, int step) {
-    for (int r = 0; r < rows; r++)
-        _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++) {
-            vec entry = sum[r * columns + c];
-            UNROLL for (int k = 0; k < count; k++) entry += a[k * step + r] * b[k * step + c];
-            sum[r * columns + c] = entry;
+    for (int r = 0; r < rows; r += 2) {
+        const int next = r + 1 < rows ? r + 1 : r;
+        _Pragma("GCC unroll 2") for (int c = 0; c < columns; c++) {
+            vec first = sum[r * columns + c], second = sum[next * columns + c];
+            UNROLL for (int k = 0; k < count; k++) {
+                first += a[k * step + r] * b[k * step + c];
+                second += a[k * step + next] * b[k * step + c];
+            }
+            sum[r * columns + c] = first;
+            sum[next * columns + c] = second;
         }
+    }
 }
 
 /* Moves up to LANES rows into the lanes. Spare lanes repeat the first row. */
