@@ -153,9 +153,10 @@ def main():
             print(f"{name}, {size}")
             for label, run in runs.items():
                 error = np.linalg.norm((run() - reference) * work.problem.layout.trained)
+                error /= np.linalg.norm(reference)
                 print(
                     f"  {label:<13}{1000 * seconds[label]:8.1f} "
-                    f"({seconds[label] / seconds['native']:.1f}; {error / np.linalg.norm(reference):.0e})"
+                    f"({seconds[label] / seconds['native']:.1f}; {error:.0e})"
                 )
 
 

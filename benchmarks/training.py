@@ -44,7 +44,7 @@ class PaperLoop(nn.Module):
 
 
 def paper_step_seconds(steps: int = 15) -> float:
-    """Return the mean time of the recipe's first steps: batch 2,048, dopri5 at 1e-5, the adjoint."""
+    """Return the mean time of its first steps: batch 2,048, dopri5 at 1e-5, the adjoint."""
     torch.manual_seed(0)
     loop, times = PaperLoop(), []
     optimiser = torch.optim.Adam(loop.parameters(), lr=1e-3)

@@ -143,7 +143,7 @@ class Frame:
         )["y"]
 
     def slopes(self, nodes: Sequence[Node]) -> Callable[..., np.ndarray]:
-        """Return the Jacobian of nodes, as a function from states and weights to (batch, nodes, n)."""
+        """Return the nodes' Jacobian, a function from states and weights to (batch, nodes, n)."""
         program = TorchProgram(Program({"x": self.x, "target": self.target_input}, {"y": nodes}))
 
         def at(x: np.ndarray, weights: Mapping[str, np.ndarray] | None = None) -> np.ndarray:

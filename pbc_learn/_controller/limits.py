@@ -49,8 +49,8 @@ def slope_limits(frame: Frame) -> np.ndarray:
         least = base[i] + reach[i] @ hold if np.isfinite(reach[i]).all() else np.inf
         if not np.isfinite(least):
             raise DesignError(
-                f"{place} cannot be held at every state, because the shaping law has no bound on the "
-                "domain; give [domain] finite bounds on the states that it grows with"
+                f"{place} cannot be held at every state, because the shaping law has no bound "
+                "on the domain; give [domain] finite bounds on the states that it grows with"
             )
         if limits[i] * _MARGIN <= least:
             raise DesignError(
@@ -86,7 +86,7 @@ def _largest(frame: Frame, nodes: Sequence[Node]) -> np.ndarray:
 def fitted_damping(
     K: list[list[Node]], y: Sequence[Node], shaping: Sequence[Node], limits: np.ndarray, full: bool
 ) -> list[list[Node]]:
-    """Return a positive multiple of K (of each entry, if diagonal) with |shaping − K y| < limits."""
+    """Scale K down (each entry, if it is diagonal) so that |shaping − K y| < limits."""
     ratios = [
         push / (limit * _MARGIN + apply("sign", push) * base) if np.isfinite(limit) else ZERO
         for push, base, limit in zip(times(K, y), shaping, limits, strict=True)

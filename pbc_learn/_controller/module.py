@@ -55,7 +55,7 @@ class Controller(torch.nn.Module):
         self._set_points = any(low != high for low, high in task.target.values())
 
     def forward(self, t: float | Tensor, x: Tensor, target: Tensor | None = None) -> Tensor:
-        """Return u, of shape (batch, m), for t of shape () or (batch,) and x of shape (batch, n)."""
+        """Return u, of shape (batch, m), for t of shape () or (batch,) and x of (batch, n)."""
         return self._run("u", t, x, target)
 
     def energy(self, x: Tensor, target: Tensor | None = None) -> Tensor:

@@ -17,7 +17,7 @@ from pbc_symbolic._program.torch_backend import Module
 def bind_modules(
     modules: Mapping[str, torch.nn.Module], weights: Mapping[str, Tensor]
 ) -> dict[str, Module]:
-    """Return each module as a function of (batch, inputs), with its tensors taken from the weights."""
+    """Return each module as a function that takes its tensors from the weights."""
     bound: dict[str, Module] = {}
     for name, module in modules.items():
         prefix = f"{name}.module."

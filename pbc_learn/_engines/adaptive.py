@@ -28,7 +28,7 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 
 @dataclass(frozen=True)
 class Solution:
-    """States of shape (times, batch, size), NaN after a failure; and each failure's time and cause."""
+    """States of shape (times, batch, size), NaN after a failure; each failure's time and cause."""
 
     states: np.ndarray
     failures: dict[int, tuple[float, str]]

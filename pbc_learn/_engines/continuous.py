@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,7 +37,7 @@ class ContinuousEngine(TorchEngine):
         size = x.detach().abs().amax(dim=1, keepdim=True)
         size = torch.where(size > 0, size, size[:-1].amax())
         size[-1] = 1
-        latest = [0.0, x]
+        latest = [x.new_zeros(()), x]
 
         def field(t: Tensor, scaled: Tensor) -> Tensor:
             latest[:] = t, scaled
@@ -65,7 +64,7 @@ class ContinuousEngine(TorchEngine):
                 adjoint_options={**options, "norm": _worst_adjoint},
             )
         except AssertionError as error:  # how torchdiffeq reports a step cap or an underflow
-            raise _divergence(x, *latest, error) from None
+            raise _divergence(x, latest[0], latest[1], error) from None
         return path[-1] * size
 
 
@@ -79,7 +78,7 @@ def _worst_adjoint(errors: Sequence[Tensor]) -> Tensor:
     return torch.maximum(_worst(state), _worst(adjoint))
 
 
-def _divergence(starts: Tensor, t: Any, scaled: Any, error: Exception) -> DesignError:
+def _divergence(starts: Tensor, t: Tensor, scaled: Tensor, error: Exception) -> DesignError:
     sample = int(scaled.detach()[:-1].abs().nan_to_num(torch.inf).amax(dim=0).argmax())
     start = ", ".join(f"{value:.6g}" for value in starts[:-1, sample].tolist())
     cause = "too many steps" if "max_num_steps" in str(error) else "the step size vanished"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, Protocol
@@ -68,6 +68,10 @@ class Batch:
         return Batch(self.starts[rows], self.context[rows])
 
 
+def _no_modules(weights: Mapping[str, Tensor]) -> Mapping[str, Any]:
+    return {}
+
+
 @dataclass(frozen=True)
 class Problem:
     """A closed loop and its cost.
@@ -89,9 +93,7 @@ class Problem:
     finish: Program
     horizon: float
     layout: Layout
-    bind_modules: Callable[[Mapping[str, Tensor]], Mapping[str, Any]] = field(
-        default=lambda weights: {}
-    )
+    bind_modules: Callable[[Mapping[str, Tensor]], Mapping[str, Any]] = _no_modules
 
     @cached_property
     def operations(self) -> int:

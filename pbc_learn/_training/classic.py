@@ -105,7 +105,7 @@ def _round(
         history.append(
             costs[1] + loop.running_weight * costs[2] if better or not history else history[-1]
         )
-        # Past the solver's stability the loss explodes; a wall of modest height turns the search back.
+        # Past the solver's stability the loss explodes; a low wall turns the search back.
         if not usable or (losses and costs[0] > losses[0] + 10):
             return (losses[0] if losses else 0) + 10, np.zeros(len(change))
         losses.append(costs[0])

@@ -19,7 +19,7 @@ from .stepping import refined_steps
 
 @dataclass(frozen=True)
 class Plan:
-    """One stage of training. ``hard`` starts and ``suspects`` (probes) are mixed into each batch."""
+    """One stage of training. ``hard`` starts and ``suspects`` (probes) go into each batch."""
 
     name: str
     iterations: int

@@ -34,7 +34,7 @@ class Optimiser:
 
     def start(self) -> State:
         """Return the state before the first step."""
-        state = {key: np.zeros(len(self.trained)) for key in ("mean", "square")}
+        state: State = {key: np.zeros(len(self.trained)) for key in ("mean", "square")}
         state |= {"count": np.zeros(()), "norm": np.zeros(())}
         for name, _, shape, sides in self._blocks:
             for side in sides:

@@ -85,8 +85,8 @@ def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
             loop, trained, certificate, metrics = learner[0], candidate, proof, figures
         else:
             notes.append(
-                f"the networks (total cost {figures['total_cost']:.6g}, {figures['diverged']} diverged) "
-                "did not improve on the classic controller, which is kept"
+                f"the networks (total cost {figures['total_cost']:.6g}, "
+                f"{figures['diverged']} diverged) did not improve on the classic controller, which is kept"
             )
 
     named = loop.layout.split(trained.weights)
@@ -213,8 +213,9 @@ def _warnings(frame: Frame, metrics: dict[str, Any]) -> list[str]:
         first = metrics["divergences"][0]
         start = ", ".join(f"{name} = {value:.6g}" for name, value in first["start"].items())
         notes.append(
-            f"{metrics['diverged']} of {metrics['starts']} starts diverged, and the costs leave them out. "
-            f"Sample {first['sample']}, from {start}, did at t = {first['time']:.4g}: {first['cause']}"
+            f"{metrics['diverged']} of {metrics['starts']} starts diverged, and the costs leave "
+            f"them out. Sample {first['sample']}, from {start}, did at t = {first['time']:.4g}: "
+            f"{first['cause']}"
         )
     if metrics["settled"] < 1:
         count = round(metrics["starts"] * (1 - metrics["settled"]))
@@ -223,6 +224,6 @@ def _warnings(frame: Frame, metrics: dict[str, Any]) -> list[str]:
         )
     if frame.family.tune and not frame.tune:
         notes.append(
-            "the design's `tune` parameters keep their values, because the input limits rest on them"
+            "the `tune` parameters keep their values, because the input limits rest on them"
         )
     return notes

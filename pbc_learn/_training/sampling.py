@@ -86,7 +86,7 @@ class Sampler:
     def probes(
         self, targets: np.ndarray, sizes: np.ndarray, each: int, random: np.random.Generator
     ) -> np.ndarray:
-        """Return (batch, each, n) states around the targets, from close by to far past the starts."""
+        """Return (batch, each, n) states, from near the targets to far past the starts."""
         radius = np.exp(random.uniform(np.log(0.1), np.log(4), (len(targets), each, 1)))
         offsets = radius * sizes * random.uniform(-1, 1, (len(targets), each, self.states))
         return self.inside(targets[:, None] + offsets, targets[:, None])

@@ -45,7 +45,7 @@ class Settings:
         return Form(full_damping=self.damping_matrix == "full")
 
     def neural_form(self, shapeable: int, set_points: int) -> Form:
-        """Return the form of the neural controller, for these numbers of z and of ranged targets."""
+        """Return the neural controller's form, for these numbers of z and of ranged targets."""
         if self.paper:
             soft = ((128, "softplus"),) * 2 if set_points else ((64, "softplus"),)
             potential = Network((*soft, (soft[0][0], "tanh")), xavier=True)
@@ -76,7 +76,7 @@ class Settings:
         return default if given is None else given
 
 
-_PAPER = {
+_PAPER: dict[str, Any] = {
     "batch_size": 2048,
     "learning_rate": 1e-3,
     "iterations": 1000,

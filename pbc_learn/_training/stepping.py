@@ -1,4 +1,4 @@
-"""The training solver's number of steps: enough to be stable, and to agree with an accurate solve."""
+"""The training solver's steps: enough to be stable, and to agree with an accurate solve."""
 
 from __future__ import annotations
 

@@ -80,7 +80,7 @@ def train(
         )
     if task is None:
         raise ModelError(
-            "the model has no [task]; add one with a horizon, a target, the initial states and costs"
+            "the model has no [task]; add one with a horizon, a target, initial states and costs"
         )
     if controller not in ("neural", "classic"):
         raise ModelError(f'controller: expected "neural" or "classic", not {controller!r}')

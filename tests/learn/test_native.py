@@ -38,7 +38,7 @@ def compiler(request, monkeypatch):
     monkeypatch.setenv("CC", request.param)
 
 
-#: The reference, the largest argument, and whether the error is relative, as docs/engines.md states.
+#: The reference, the largest argument, and whether the error is relative (docs/engines.md).
 APPROXIMATIONS = {
     "exp": (np.exp, 80, True),
     "log": (np.log, 1e30, True),
