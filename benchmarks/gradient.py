@@ -148,7 +148,9 @@ def main():
             }
             runs["jax.jit"] = jax_gradient(work, batch, scan_rk4)
             runs["diffrax"] = jax_gradient(work, batch, diffrax_rk4)
-            seconds = {label: median_seconds(run) for label, run in runs.items()}
+            # Rounds spread the machine's changing load evenly over the contenders.
+            rounds = [[median_seconds(run, 0.4, runs=2) for run in runs.values()] for _ in range(5)]
+            seconds = dict(zip(runs, np.median(rounds, axis=0), strict=True))
             reference = runs["native"]()
             print(f"{name}, {size}")
             for label, run in runs.items():

@@ -39,11 +39,11 @@ class Workload:
         return torch.autograd.grad(engine(weights, batch, steps).loss, weights)[0].numpy()
 
 
-def median_seconds(run: Callable[[], object], at_least: float = 2.0) -> float:
-    """Time a call after one warm-up: the median of five or more runs."""
+def median_seconds(run: Callable[[], object], at_least: float, runs: int = 3) -> float:
+    """Time a call after one warm-up: the median of some runs that fill so many seconds."""
     run()
     times: list[float] = []
-    while len(times) < 5 or sum(times) < at_least:
+    while len(times) < runs or sum(times) < at_least:
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)

@@ -17,8 +17,9 @@ from .problem import Batch, Problem, Rollout
 #: x' of (t, x). Time has shape (1,) and the state (n + 1, batch), so each state is contiguous.
 Field = Callable[[Tensor, Tensor], Tensor]
 
-#: Autograd may hold about this many numbers. Past it, segments are run again on the way back.
-_STORED = 6e7
+#: A rollout may compute this many numbers, of which autograd holds about a third. Past it,
+#: segments are run again on the way back.
+_STORED = 3e8
 
 
 class TorchEngine:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import ctypes
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -33,6 +34,7 @@ class _Job(ctypes.Structure):
         *((name, ctypes.c_int64) for name in ("count", "chunk", "steps", "segment")),
         ("horizon", ctypes.c_double),
         ("next", ctypes.c_int64),
+        ("done", ctypes.c_int64),
         ("stop", ctypes.c_int64),
     )
 
@@ -42,18 +44,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "pbc-native")  # one per process: fork drops threads
 
 
-def _in_parallel(
-    calls: Sequence[Callable[[], None]], brief: bool, stop: Callable[[], None]
-) -> None:
-    """Run C calls. Python sees Ctrl-C only outside C, so for long ones this thread just waits."""
-    futures = []
+@contextmanager
+def _in_background(
+    calls: Sequence[Callable[[], None]], stop: Callable[[], None]
+) -> Iterator[list[Future[None]]]:
+    """Start C calls on other threads, and end them if the block is interrupted."""
+    futures: list[Future[None]] = []
     try:
-        for call in calls[brief:]:
-            futures.append(_pool(os.getpid()).submit(call))
-        if brief:
-            calls[0]()
-        for future in futures:
-            future.result()
+        futures.extend(_pool(os.getpid()).submit(call) for call in calls)
+        yield futures
     except BaseException:
         stop()
         wait(futures)  # they write to arrays that are about to be freed
@@ -71,6 +70,7 @@ class NativeEngine:
         self._real = np.float64 if dtype == torch.float64 else np.float32
         self._library = load_library(rollout_source(problem, dtype == torch.float64))
         self._library.pbc_scratch.restype = ctypes.c_int64
+        self._library.pbc_rollout.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64]
         self._library.pbc_rollout.restype = None
         self._scratch = threading.local()
 
@@ -100,19 +100,21 @@ class NativeEngine:
         job = _Job(*pointers, gradients.ctypes.data if gradient else None, count, chunk, steps)
         job.segment, job.horizon = min(steps, _SEGMENT), self.problem.horizon
 
-        def work() -> None:
+        def work(until: int = 0) -> None:
             needed = self._library.pbc_scratch(ctypes.byref(job))
             if len(getattr(self._scratch, "bytes", ())) < needed:
                 self._scratch.bytes = np.empty(needed, np.uint8)
-            self._library.pbc_rollout(
-                ctypes.byref(job), ctypes.c_void_p(self._scratch.bytes.ctypes.data)
-            )
+            self._library.pbc_rollout(ctypes.byref(job), self._scratch.bytes.ctypes.data, until)
 
-        _in_parallel(
-            [work] * min(torch.get_num_threads(), chunks),
-            brief=count * steps * self.problem.operations < _BRIEF,
-            stop=partial(setattr, job, "stop", 1),
-        )
+        # Python sees Ctrl-C only outside C, so this thread takes part in brief jobs alone.
+        brief = count * steps * self.problem.operations < _BRIEF
+        others = min(torch.get_num_threads(), chunks) - brief
+        with _in_background([work] * others, partial(setattr, job, "stop", 1)) as futures:
+            if brief:
+                work(until=chunks)
+            else:
+                for future in futures:
+                    future.result()
         with np.errstate(all="ignore"):
             return costs, gradients.sum(axis=0) / count if gradient else None
 
@@ -156,5 +158,8 @@ class NativeFunction:
                 np.array_split(rows, threads), np.array_split(results, threads), strict=True
             )
         ]
-        _in_parallel(calls, brief=True, stop=lambda: None)
+        with _in_background(calls[1:], stop=lambda: None) as futures:
+            calls[0]()
+            for future in futures:
+                future.result()
         return results

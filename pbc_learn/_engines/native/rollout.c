@@ -5,6 +5,8 @@
  * only the state at the start of each segment is kept, so earlier segments are run again on the
  * way back. */
 
+#include <sched.h>
+
 #define STAGE (N + TAPE)
 static const real NODE[4] = {0, 0.5, 0.5, 1}, SHARE[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};
 
@@ -44,6 +46,7 @@ struct job {
     int64_t count, chunk, steps, segment;
     double horizon;
     int64_t next;    /* the first chunk that no thread has taken */
+    int64_t done;    /* the number of finished chunks */
     volatile int64_t stop;
 };
 
@@ -84,8 +87,9 @@ int64_t pbc_scratch(const struct job *job) {
     return (WEIGHTS + checkpoints + job->segment * 4 * STAGE + 1) * BYTES;
 }
 
-/* Every thread calls this with the same job, and takes chunks until none are left. */
-void pbc_rollout(struct job *job, char *scratch) {
+/* Every thread calls this with the same job, and takes chunks until none are left. It returns once
+ * `chunks` are finished: waking a sleeping thread would take longer than a small job does. */
+void pbc_rollout(struct job *job, char *scratch, int64_t chunks) {
     vec *w_bar = (vec *)(scratch + BYTES - (uintptr_t)scratch % BYTES);
     vec *checkpoints = w_bar + WEIGHTS, *tape = checkpoints + (job->steps / job->segment + 1) * N;
 #ifdef __SSE2__ /* adjoints of a damped loop decay into denormals, which are slow: flush them */
@@ -104,7 +108,9 @@ void pbc_rollout(struct job *job, char *scratch) {
             for (int l = 0; l < LANES; l++) sum += w_bar[i][l];
             job->gradients[chunk * WEIGHTS + i] = sum;
         }
+        __atomic_fetch_add(&job->done, 1, __ATOMIC_RELEASE);
     }
+    while (__atomic_load_n(&job->done, __ATOMIC_ACQUIRE) < chunks && !job->stop) sched_yield();
 #ifdef __SSE2__
     __builtin_ia32_ldmxcsr(mode);
 #endif
