@@ -86,7 +86,7 @@ def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
         else:
             notes.append(
                 f"the networks (total cost {figures['total_cost']:.6g}, "
-                f"{figures['diverged']} diverged) did not beat the classic controller, which is kept"
+                f"{figures['diverged']} diverged) did not beat the classic one, which is kept"
             )
 
     named = loop.layout.split(trained.weights)
