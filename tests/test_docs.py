@@ -51,7 +51,7 @@ def test_every_snippet_runs(page, workspace, tmp_path, monkeypatch):
             exec(compile(text, page.name, "exec"), namespace)
         elif language == "toml" and re.search(r"^\[(system|mechanical)\]", text, re.M):
             Path(re.match(r"(?:# (\S+\.toml))?", text)[1] or "model.toml").write_text(text)
-        for line in re.findall(r"^pbc (.*)", text, re.M):
+        for line in re.findall(r"^pbc (.*)", text.replace("\\\n", ""), re.M):
             arguments = shlex.split(line, comments=True)
             if (
                 arguments[0] == "sweep"

@@ -74,8 +74,8 @@ def _worst(error: Tensor) -> Tensor:
 
 
 def _worst_adjoint(errors: Sequence[Tensor]) -> Tensor:
-    _, state, adjoint, *_ = errors
-    return torch.maximum(_worst(state), _worst(adjoint))
+    _, state, adjoint, weights = errors  # the last belongs to no one sample, so a mean will do
+    return torch.stack([_worst(state), _worst(adjoint), weights.square().mean().sqrt()]).max()
 
 
 def _divergence(starts: Tensor, t: Tensor, scaled: Tensor, error: Exception) -> DesignError:

@@ -99,7 +99,7 @@ def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
         metrics=metrics
         | {
             "controller": "classic" if loop is baseline else "neural",
-            "engine": loop.backend.name,
+            "engine": (learner or [baseline])[0].backend.name,
             "device": str(request.device),
             "seed": request.seed,
             "steps": trained.steps,
@@ -124,9 +124,13 @@ def _loops(request: Request, frame: Frame, sampler: Sampler) -> list[Loop]:
     forms = [settings.classic_form()]
     if request.controller == "neural":
         forms.append(settings.neural_form(len(frame.z), len(frame.ranged)))
-    python = bool(callable_costs(frame.task) or forms[-1].modules)
-    continuous = settings.gradient == "continuous"
-    name, reason = choose_engine(request.engine, device, python, continuous)
+    python = bool(callable_costs(frame.task))
+    tolerance = settings.tolerance if settings.gradient == "continuous" else None
+    name, reason = choose_engine(
+        request.engine, device, python or bool(forms[-1].modules), bool(tolerance)
+    )
+    # Where only the networks need torch, the baseline is still tuned at full speed.
+    names = [choose_engine(request.engine, device, python, False)[0]] * (len(forms) - 1) + [name]
     dtype = {"single": torch.float32, "double": torch.float64}.get(settings.precision)
     if device.type == "mps" and dtype is torch.float64:
         raise ModelError('training.precision: MPS has no float64; use "single", or the CPU')
@@ -137,23 +141,25 @@ def _loops(request: Request, frame: Frame, sampler: Sampler) -> list[Loop]:
     check_modules(forms[-1].modules, laws[-1].program, laws[-1].initial)
     objectives = [Objective(frame, law, costs) for law in laws]
     pool = ThreadPoolExecutor(torch.get_num_threads())
+
+    def start(names: list[str]) -> list[Loop]:
+        backends = [Backend(name, device, dtype) for name in names]
+        backends[-1] = replace(backends[-1], tolerance=tolerance)
+        loops = [Loop(o, backend, pool) for o, backend in zip(objectives, backends, strict=True)]
+        loops[0].engine  # noqa: B018 - waits for the compiler, which may yet fail
+        return loops
+
     try:
-        while True:
-            if reason:
-                _log.warning("using the torch engine: %s", reason)
-            backend = Backend(name, device, dtype)
-            last = replace(backend, tolerance=settings.tolerance) if continuous else backend
-            loops = [Loop(o, last if o is objectives[-1] else backend, pool) for o in objectives]
-            try:
-                loops[0].engine  # noqa: B018 - waits for the compiler, which may yet fail
-            except NativeUnavailable as error:
-                if request.engine == "native":
-                    raise
-                name, reason = "torch", str(error)
-            else:
-                return loops
+        loops = start(names)
+    except NativeUnavailable as error:
+        if request.engine == "native":
+            raise
+        loops, reason = start(["torch"] * len(forms)), reason or str(error)
     finally:
         pool.shutdown(wait=False)
+    if reason:
+        _log.warning("using the torch engine: %s", reason)
+    return loops
 
 
 def _train_networks(

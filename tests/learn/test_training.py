@@ -117,7 +117,7 @@ def test_the_classic_controller_finds_the_lqr_gains_in_any_units(m, length, time
     P = solve_continuous_are(
         np.array([[0, 1], [0, 0]]), np.array([[0], [1]]), np.diag([4, 1]), np.eye(1)
     )
-    result = pl.train(*mass(m, length, time), controller="classic", **QUICK)
+    result = pl.train(*mass(m, length, time), controller="classic", **QUICK | {"test_starts": 4096})
     gains = result.metrics["classic"]
     assert [
         gains["stiffness"][0][0] * time**2 / m,
