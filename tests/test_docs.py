@@ -38,11 +38,11 @@ def workspace(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_snippet_runs(page, workspace, tmp_path, monkeypatch):
+def test_every_snippet_runs(page, request, tmp_path, monkeypatch):
     if re.search(
         "pbc (certify|simulate|export) runs/(pendulum|arm|set-points)", page.read_text("utf-8")
     ):
-        shutil.copytree(workspace, tmp_path, dirs_exist_ok=True)
+        shutil.copytree(request.getfixturevalue("workspace"), tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pipeline, "_ITERATIONS_PER_STATE", 20)
     namespace = {"__name__": "snippet"}

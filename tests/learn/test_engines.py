@@ -85,9 +85,9 @@ def test_every_weight_has_the_gradient_of_finite_differences(make):
         return reference(torch.tensor(weights + change), batch, steps).loss.item()
 
     differences = [(loss(e) - loss(-e)) / 2e-6 for e in 1e-6 * np.diag(problem.layout.trained)]
-    assert gradient == pytest.approx(
-        differences, rel=1e-3 if continuous else 1e-5, abs=1e-4 if continuous else 1e-6
-    )
+    # An adaptive solver's error is relative to the largest entries.
+    slack = 1e-4 * np.abs(differences).max() if continuous else 1e-6
+    assert gradient == pytest.approx(differences, rel=1e-5, abs=slack)
     named = problem.layout.split(gradient)
     # The share c of the compensation has no slope outside [0, 1].
     assert {name for name in named if not named[name].any()} <= {
