@@ -1,6 +1,7 @@
 """Time the whole of `pbc train`, with a cold cache, against steps of the paper's recipe.
 
 Without arguments it trains the pendulum with five seeds. Else it trains the named models once.
+Each run is then certified afresh.
 """
 
 from __future__ import annotations
@@ -59,17 +60,15 @@ def paper_step_seconds(steps: int = 15) -> float:
     return statistics.mean(times[1:])
 
 
-def train(model: str, seed: int) -> tuple[float, dict]:
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "pbc_learn", "train", model, "--out", f"{folder}/run"]
-        start = time.perf_counter()
-        done = subprocess.run(
-            [*command, "--seed", str(seed), "--json", "--quiet"],
-            env=os.environ | {"PBC_CACHE_DIR": f"{folder}/cache"},
-            stdout=subprocess.PIPE,
-            check=True,
-        )
-        return time.perf_counter() - start, json.loads(done.stdout)
+def pbc(folder: str, *arguments: str) -> tuple[float, dict]:
+    """Run a command with the cache in a folder, and return its time and its output."""
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-m", "pbc_learn", *arguments, "--json"],
+        env=os.environ | {"PBC_CACHE_DIR": f"{folder}/cache"},
+        stdout=subprocess.PIPE,
+    )
+    return time.perf_counter() - start, json.loads(done.stdout)
 
 
 def main() -> None:
@@ -77,15 +76,19 @@ def main() -> None:
     if step:
         print(f"one step of the paper's recipe: {step:.2f} s")
     for model, seed in [(name, 0) for name in sys.argv[1:]] or [("pendulum", s) for s in range(5)]:
-        seconds, run = train(model, seed)
+        with tempfile.TemporaryDirectory() as folder:
+            out = f"{folder}/run"
+            seconds, run = pbc(folder, "train", model, "--out", out, "--seed", str(seed), "--quiet")
+            proving, proof = pbc(folder, "certify", out)
         print(
             f"{model}, seed {seed}: {seconds:.1f} s"
             + (f" = {seconds / step:.1f} steps" if step else ""),
             *(f"{key} {run[f'{key}_cost']:.4f}" for key in ("terminal", "running", "total")),
             f"classic {run['classic']['total_cost']:.4f}",
             f"settled {run['settled']:.1%}",
-            *(f"{key} {run[key]['verdict']}" for key in ("stable", "converges")),
-            f"coverage {run['coverage']:.1%}",
+            f"certified in {proving:.1f} s",
+            *(f"{key} {proof[key]['verdict']}" for key in ("stable", "converges")),
+            f"coverage {proof['coverage']:.1%}",
             sep=", ",
             flush=True,
         )

@@ -40,7 +40,7 @@ from .warm_start import warm_start
 
 _log = logging.getLogger("pbc")
 
-_ITERATIONS_PER_STATE = 2500
+_ITERATIONS_PER_STATE = 1600
 
 
 @dataclass(frozen=True)
