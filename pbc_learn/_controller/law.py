@@ -52,7 +52,6 @@ class Law:
     frozen: frozenset[str]
     potential: Potential
     output: list[Node]  # gᵀ∇H_d
-    grad_energy: list[Node]
     free_damping: list[list[Node]]  # K before it is fitted to input limits
 
     @cached_property
@@ -83,6 +82,4 @@ def build_law(frame: Frame, form: Form, seed: int = 0) -> Law:
         "tuned": list(frame.tuned.values()),
     }
     program = Program({"t": [frame.t], "x": frame.x, "target": frame.target_input}, outputs)
-    return Law(
-        form, program, weights.values, frozenset(weights.frozen), potential, y, grad_H_d, free
-    )
+    return Law(form, program, weights.values, frozenset(weights.frozen), potential, y, free)
