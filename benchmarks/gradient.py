@@ -18,7 +18,7 @@ from workload import Workload, median_seconds
 
 from pbc_learn._engines.native.engine import NativeEngine
 from pbc_learn._engines.torch_engine import TorchEngine
-from pbc_symbolic._program.numpy_backend import constant_values
+from pbc_symbolic._program.backends.numpy_backend import constant_values
 from pbc_symbolic._program.program import Program, invariants
 
 STEPS = 50

@@ -2,7 +2,7 @@
 
 A watcher thread raises an exception inside the working thread. Unlike a signal, this works off
 the main thread and on Windows; unlike a child process, it works in a daemon and needs no
-``__main__`` guard. It cannot enter a call to C, so `_algebra.ring` bounds the size of those.
+``__main__`` guard. It cannot enter a call to C, so `ring` bounds the size of those.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.backends.interval import Interval
 
 from .matrices import finite, solve_free
 from .surface import Surface

@@ -14,15 +14,15 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 import pbc_symbolic
-from pbc_symbolic._algebra.space import Space
-from pbc_symbolic._analysis.minimum import locate_minimum
-from pbc_symbolic._analysis.rounding import tolerance
+from pbc_symbolic._algebra.domain.space import Space
+from pbc_symbolic._analysis.minima.minimum import locate_minimum
+from pbc_symbolic._analysis.minima.rounding import tolerance
 from pbc_symbolic._budget import attempt
 from pbc_symbolic._errors import ModelError
-from pbc_symbolic._model.context import is_list
+from pbc_symbolic._expressions.context import is_list
+from pbc_symbolic._expressions.opaque import Opaque
 from pbc_symbolic._model.design import bind_design
 from pbc_symbolic._model.model import Design, Model
-from pbc_symbolic._model.opaque import Opaque
 from pbc_symbolic._model.system import System, context_of
 from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._verdict import Verdict

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pbc_symbolic._program.backends.interval import Interval
 from pbc_symbolic._program.derivative import gradient
-from pbc_symbolic._program.interval import Interval
 from pbc_symbolic._program.linalg import product, transpose
 from pbc_symbolic._program.node import Node, ordered, total
 

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pbc_symbolic._program.interval import Interval
-from pbc_symbolic._program.interval_backend import Enclosure
+from pbc_symbolic._program.backends.interval import Interval
+from pbc_symbolic._program.backends.interval_backend import Enclosure
+from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.node import Node
-from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.program import Program
 
 from .matrices import finite

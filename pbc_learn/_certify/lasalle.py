@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pbc_symbolic._program.backends.interval import Interval
 from pbc_symbolic._program.derivative import gradient, jacobian
-from pbc_symbolic._program.interval import Interval
 from pbc_symbolic._program.linalg import dot, times, transpose
 from pbc_symbolic._program.node import ZERO, Node, ordered, substitute
 from pbc_symbolic._verdict import Verdict

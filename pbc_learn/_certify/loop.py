@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbc_symbolic._model.system import System
-from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.backends.interval import Interval
 from pbc_symbolic._program.lower import Scope
 from pbc_symbolic._program.node import Node, variables
 from pbc_symbolic._program.plant import Plant, lower_plant

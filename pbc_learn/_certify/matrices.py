@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pbc_symbolic._program.interval import EPS, TINY, Interval
+from pbc_symbolic._program.backends.interval import EPS, TINY, Interval
 
 
 def centred(a: Interval) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.backends.interval import Interval
 from pbc_symbolic._verdict import Verdict
 
 from .boxes import Limit

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.backends.interval import Interval
 
 from .boxes import Limit, Plan, Planner, faces_of
 from .conditions import failures

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbc_symbolic._program.interval import Interval
-from pbc_symbolic._program.interval_functions import ELEMENTWISE, power
+from pbc_symbolic._program.backends.interval import Interval
+from pbc_symbolic._program.backends.interval_functions import ELEMENTWISE, power
 
 from .matrices import centred, least_quadratic, product, raised
 from .ridges import PEAK, Ridge

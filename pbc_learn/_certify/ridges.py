@@ -11,10 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pbc_symbolic._program.backends.interval import Interval, matmul
+from pbc_symbolic._program.backends.interval_backend import enclose
+from pbc_symbolic._program.backends.interval_functions import ELEMENTWISE, power
 from pbc_symbolic._program.derivative import adjoints
-from pbc_symbolic._program.interval import Interval, matmul
-from pbc_symbolic._program.interval_backend import enclose
-from pbc_symbolic._program.interval_functions import ELEMENTWISE, power
 from pbc_symbolic._program.node import ONE, ZERO, Node, apply, ordered, substitute, unpack
 from pbc_symbolic._program.program import Program
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbc_symbolic._program.interval import Interval
+from pbc_symbolic._program.backends.interval import Interval
 
 #: The search ends this near to the true answer, as a share of its height above the target.
 TOLERANCE = 0.005

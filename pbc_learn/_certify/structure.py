@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pbc_symbolic._program.interval import Interval
-from pbc_symbolic._program.interval_backend import enclose
+from pbc_symbolic._program.backends.interval import Interval
+from pbc_symbolic._program.backends.interval_backend import enclose
 from pbc_symbolic._program.node import ONE, ZERO, Node, apply, dependents, ordered, total
 from pbc_symbolic._program.program import Program
 

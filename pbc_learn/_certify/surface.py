@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbc_symbolic._program.backends.interval import Interval
 from pbc_symbolic._program.derivative import gradient, jacobian
-from pbc_symbolic._program.interval import Interval
 from pbc_symbolic._program.node import Node
 
 from .functions import Coordinates, Function, as_symmetric, other_zeros, upper_triangle

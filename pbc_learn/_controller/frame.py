@@ -11,14 +11,14 @@ import torch
 
 from pbc_symbolic import DesignError, System, Task
 from pbc_symbolic._family import Family
+from pbc_symbolic._program.backends.numpy_backend import evaluate
+from pbc_symbolic._program.backends.torch_backend import TorchProgram
 from pbc_symbolic._program.derivative import gradient, jacobian
 from pbc_symbolic._program.linalg import least_squares, times, transpose
 from pbc_symbolic._program.lower import Scope
 from pbc_symbolic._program.node import Node, apply, substitute, unpack, variables, weight
-from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.plant import Plant, lower_plant, parameter_nodes
 from pbc_symbolic._program.program import Program
-from pbc_symbolic._program.torch_backend import TorchProgram
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pbc_symbolic import DesignError
+from pbc_symbolic._program.backends.interval_backend import Interval, enclose
 from pbc_symbolic._program.derivative import jacobian
-from pbc_symbolic._program.interval_backend import Interval, enclose
 from pbc_symbolic._program.linalg import times
 from pbc_symbolic._program.node import ZERO, Node, apply, ordered, total, variables
 from pbc_symbolic._program.program import Program

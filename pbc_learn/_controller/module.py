@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from pbc_symbolic import ModelError, System, Task
+from pbc_symbolic._program.backends.torch_backend import TorchProgram, as_floating
 from pbc_symbolic._program.program import Program
-from pbc_symbolic._program.torch_backend import TorchProgram, as_floating
 
 from .modules import bind_modules
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from pbc_symbolic import ModelError
+from pbc_symbolic._program.backends.torch_backend import Module
 from pbc_symbolic._program.program import Program
-from pbc_symbolic._program.torch_backend import Module
 
 
 def bind_modules(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from pbc_symbolic._model.names import folded
-from pbc_symbolic._program.c_backend import Dialect
+from pbc_symbolic._expressions.names import folded
+from pbc_symbolic._program.backends.c_backend import Dialect
 from pbc_symbolic._program.program import Program
 
 from .._simulation.feedback import Feedback

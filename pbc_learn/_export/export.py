@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pbc_symbolic as ps
 from pbc_symbolic import DesignError, ModelError, Verdict
-from pbc_symbolic._model.names import brief
+from pbc_symbolic._expressions.names import brief
 
 from .._simulation.feedback import Feedback, Subject, open_feedback
 from .._simulation.files import write_files

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from pbc_symbolic._program.backends.numpy_backend import constant_values, evaluate
 from pbc_symbolic._program.linalg import times
 from pbc_symbolic._program.node import Node, Operand, apply, substitute, variables
-from pbc_symbolic._program.numpy_backend import constant_values, evaluate
 from pbc_symbolic._program.plant import Plant
 from pbc_symbolic._program.program import Program, invariants
 

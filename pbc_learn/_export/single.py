@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from pbc_symbolic._program.torch_backend import TorchProgram
+from pbc_symbolic._program.backends.torch_backend import TorchProgram
 
 from .._simulation.closed_loop import scales
 from .._simulation.feedback import Feedback

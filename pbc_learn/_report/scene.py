@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from pbc_symbolic._program.numpy_backend import evaluate
+from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.plant import lower_plant
 from pbc_symbolic._program.program import Program
 

@@ -12,8 +12,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from pbc_symbolic import ModelError
+from pbc_symbolic._program.backends.torch_backend import TorchProgram
 from pbc_symbolic._program.program import Program
-from pbc_symbolic._program.torch_backend import TorchProgram
 
 from .._engines.native.compiler import NativeUnavailable
 from .._engines.native.engine import NativeFunction

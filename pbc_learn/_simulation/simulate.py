@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._model.names import brief
+from pbc_symbolic._expressions.names import brief
 
 from .closed_loop import closed_field, observe, scales
 from .feedback import Feedback, Subject, open_feedback

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pbc_symbolic import ModelError, System
-from pbc_symbolic._model.context import is_list
+from pbc_symbolic._expressions.context import is_list
+from pbc_symbolic._expressions.names import listed
 from pbc_symbolic._model.design import resting
-from pbc_symbolic._model.names import listed
 from pbc_symbolic._model.system import context_of
 
 from .feedback import Feedback

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._model.names import brief
+from pbc_symbolic._expressions.names import brief
 
 from .job import Job
 from .local import Outcomes, Trainer

@@ -16,7 +16,7 @@ import torch
 from tqdm import tqdm
 
 from pbc_symbolic import Model, ModelError, System, Task, load
-from pbc_symbolic._model.names import brief
+from pbc_symbolic._expressions.names import brief
 from pbc_symbolic._model.task import bind_task
 
 from .._engines.choice import choose_engine, find_device

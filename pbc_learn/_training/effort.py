@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from pbc_symbolic._program.numpy_backend import evaluate
+from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.program import Program
 
 from .._controller.frame import Frame

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._model.names import brief, suggestion
+from pbc_symbolic._expressions.names import brief, suggestion
 
 from .._controller.law import Form
 from .._controller.networks import Approximator, Basis, Network

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from pbc_symbolic import Verdict
-from pbc_symbolic._program.interval_backend import Interval, enclose
+from pbc_symbolic._program.backends.interval_backend import Interval, enclose
 from pbc_symbolic._program.node import ZERO, Node, substitute
 from pbc_symbolic._program.program import Program
 

@@ -9,12 +9,12 @@ from typing import TypeAlias
 
 import sympy as sp
 
-from .balls import evident_rank, is_nonzero
-from .calculus import KINKS
-from .field import Field
-from .ring import Element
-from .space import Space
-from .tidy import compact, rationalised
+from .domain.balls import evident_rank, is_nonzero
+from .domain.calculus import KINKS
+from .domain.space import Space
+from .normal_form.field import Field
+from .normal_form.ring import Element
+from .normal_form.tidy import compact, rationalised
 from .zero import is_zero, unusual_points
 
 Row: TypeAlias = dict[int, Element]  # the entries that are not zero, by column

@@ -13,10 +13,10 @@ from typing import Any
 import sympy as sp
 from flint import fmpq, fmpq_poly
 
-from .balls import Point, is_nonzero, precision
-from .bounds import Span
-from .ring import rational
-from .space import Space
+from .domain.balls import Point, is_nonzero, precision
+from .domain.bounds import Span
+from .domain.space import Space
+from .normal_form.ring import rational
 
 _MOST_DEGREE = 200
 
@@ -77,7 +77,7 @@ def across(space: Space, functions: Sequence[sp.Expr]) -> Iterator[Point]:
             or f.has(sp.pi)
             or any(not p.exp.is_Integer for p in f.atoms(sp.Pow))
         ):
-            from .search import search  # numpy is slow to import and seldom needed
+            from .domain.subdivision import search
 
             for signed in (f, -f):
                 found = search(space, signed, cells=20_000).negative

@@ -10,11 +10,11 @@ import sympy as sp
 
 from .._budget import TooLarge, attempt, time_left
 from .._verdict import Verdict
-from .balls import Point, is_nonzero, to_float
-from .calculus import KINKS, switching_functions
-from .field import Field
-from .ring import Element
-from .space import Space
+from .domain.balls import Point, is_nonzero, to_float
+from .domain.calculus import KINKS, switching_functions
+from .domain.space import Space
+from .normal_form.field import Field
+from .normal_form.ring import Element
 from .witness import across
 
 _MOST_SWITCHES = 8

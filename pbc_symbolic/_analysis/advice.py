@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from .._algebra.space import Space
-from .._algebra.tidy import length
-from .._model.names import listed
-from .distribution import Distribution
-from .integrals import Search
+from .._algebra.domain.space import Space
+from .._algebra.normal_form.tidy import length
+from .._expressions.names import listed
+from .shapeable.distribution import Distribution
+from .shapeable.integrals import Search
 from .structure import damping, product
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.calculus import restrictions
+from .._algebra.domain.calculus import restrictions
+from .._algebra.domain.space import Space
 from .._algebra.linear import solve_linear
-from .._algebra.sign import has_no_zero
-from .._algebra.space import Space
-from .._algebra.tidy import tidy
+from .._algebra.normal_form.tidy import tidy
+from .._algebra.signs.sign import has_no_zero
 from .._algebra.zero import zero_test
 from .._budget import Budget
 from .._errors import ModelError
@@ -24,10 +24,10 @@ from .._model.system import System
 from .._present.result import Presentable
 from .._verdict import Verdict
 from .advice import explain, matching_matrix
-from .distribution import Distribution
 from .equations import fresh, homogeneous, ida_equations, unknown_gradient
 from .equilibria import Equilibria, assignable_equilibria
-from .integrals import Search
+from .shapeable.distribution import Distribution
+from .shapeable.integrals import Search
 from .structure import RankDrop, annihilator, input_for, passivity, product, rank_drops
 
 TIMEOUT = 60.0  # seconds

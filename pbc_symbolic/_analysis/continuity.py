@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sympy as sp
 
-from .._algebra.calculus import JUMPS, KINKS, branch_cuts, on_side, switching_functions
-from .._algebra.space import Space
+from .._algebra.domain.calculus import JUMPS, KINKS, branch_cuts, on_side, switching_functions
+from .._algebra.domain.space import Space
 from .._algebra.zero import is_zero
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from .._algebra.space import Space
-from .._algebra.tidy import length, tidy
+from .._algebra.domain.space import Space
+from .._algebra.normal_form.tidy import length, tidy
 from .structure import product
 
 if TYPE_CHECKING:

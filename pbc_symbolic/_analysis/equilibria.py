@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from .._algebra.space import Space
-from .._algebra.tidy import length, tidy
+from .._algebra.domain.space import Space
+from .._algebra.normal_form.tidy import length, tidy
 from .._algebra.zero import is_zero
 from .._budget import attempt, time_left
 from .structure import annihilator, input_for, product

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sympy as sp
 
-from .._algebra.space import Space
-from .._algebra.tidy import length, tidy
+from .._algebra.domain.space import Space
+from .._algebra.normal_form.tidy import length, tidy
 from .structure import product
 
 

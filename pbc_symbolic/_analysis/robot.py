@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from .._algebra.space import Space
-from .._model.opaque import Opaque
+from .._algebra.domain.space import Space
+from .._expressions.opaque import Opaque
 from .._model.system import System
-from .._program.interval_backend import Interval, enclose
+from .._program.backends.interval_backend import Interval, enclose
 from .._program.plant import lower_plant
 from .._program.program import Program
 from .._verdict import Verdict
-from .minimum import Minimum, strict_minimum
+from .minima.minimum import Minimum, strict_minimum
 
 
 def nonzero_somewhere(space: Space, system: System, residuals: sp.MatrixBase) -> Verdict:

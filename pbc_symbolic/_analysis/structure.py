@@ -8,14 +8,14 @@ from itertools import combinations
 
 import sympy as sp
 
-from .._algebra.calculus import JUMPS, restrictions
-from .._algebra.field import Field
+from .._algebra.domain.calculus import JUMPS, restrictions
+from .._algebra.domain.space import Space
+from .._algebra.domain.straightening import straightening
 from .._algebra.linear import Elimination, determinants, null_space, solve_linear
-from .._algebra.ring import Element
-from .._algebra.sign import has_no_zero, semidefinite
-from .._algebra.space import Space
-from .._algebra.straight import straightening
-from .._algebra.tidy import compact, length, tidy
+from .._algebra.normal_form.field import Field
+from .._algebra.normal_form.ring import Element
+from .._algebra.normal_form.tidy import compact, length, tidy
+from .._algebra.signs.sign import has_no_zero, semidefinite
 from .._algebra.zero import is_zero
 from .._budget import attempt, time_left
 from .._verdict import Verdict

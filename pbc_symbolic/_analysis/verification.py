@@ -9,13 +9,13 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.calculus import restrictions
-from .._algebra.space import Space
+from .._algebra.domain.calculus import restrictions
+from .._algebra.domain.space import Space
 from .._algebra.zero import zero_test
 from .._errors import ModelError
+from .._expressions.opaque import Opaque
 from .._model.design import bind_design
 from .._model.model import Design
-from .._model.opaque import Opaque
 from .._model.system import System
 from .._present.result import Presentable
 from .._verdict import Verdict
@@ -24,7 +24,7 @@ from .analysis import OUT_OF_TIME, TIMEOUT, budget_of
 from .continuity import may_jump
 from .equations import ida_equations
 from .law import compact_law
-from .minimum import Minimum, strict_minimum
+from .minima.minimum import Minimum, strict_minimum
 from .structure import annihilator, left_inverse, passivity, product, pseudo_inverse
 
 

@@ -7,18 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
+from .._algebra.domain.space import Space
 from .._algebra.linear import rank
-from .._algebra.space import Space
 from .._algebra.zero import is_zero
-from .._analysis.integrals import first_integrals
+from .._analysis.shapeable.integrals import first_integrals
 from .._errors import DesignError
+from .._expressions.printer import to_text
 from .._model.model import Task
-from .._model.printer import to_text
 from .._model.system import System
+from .._program.backends.numpy_backend import evaluate
 from .._program.derivative import gradient
 from .._program.lower import Scope
 from .._program.node import variables
-from .._program.numpy_backend import evaluate
 from .._program.plant import parameter_nodes
 from .._program.program import Program
 from .span import rounding

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
+from .._algebra.domain.space import Space
 from .._algebra.linear import rank
-from .._algebra.space import Space
 from .._algebra.zero import zero_test
-from .._analysis.integrals import first_integrals
+from .._analysis.shapeable.integrals import first_integrals
 from .._analysis.structure import annihilator, passivity
 from .._budget import attempt
 from .._errors import DesignError

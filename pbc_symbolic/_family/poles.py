@@ -9,7 +9,7 @@ import sympy as sp
 
 from .._model.model import Task
 from .._model.system import System
-from .._program.interval_backend import Interval, enclose
+from .._program.backends.interval_backend import Interval, enclose
 from .._program.lower import Scope
 from .._program.node import variables
 from .._program.plant import parameter_nodes

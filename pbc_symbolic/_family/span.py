@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from .._program.backends.numpy_backend import evaluate
 from .._program.node import Node
-from .._program.numpy_backend import evaluate
 from .._program.program import Program
 
 _MOST_ROUNDING = 2e-3  # 3.14 passes for pi, but 3.1 does not

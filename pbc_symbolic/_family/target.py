@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from .._algebra.domain.space import Space
 from .._algebra.linear import null_space
-from .._algebra.space import Space
-from .._algebra.tidy import tidy
+from .._algebra.normal_form.tidy import tidy
 from .._analysis.equilibria import assignable_equilibria
 from .._budget import attempt
 from .._errors import DesignError
+from .._expressions.printer import to_text
 from .._model.model import Design, Task
-from .._model.printer import to_text
 from .._model.system import System
 from .._program.derivative import gradient
 from .._program.linalg import times, transpose

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 import sympy as sp
 
-from .._algebra.space import Space
+from .._algebra.domain.space import Space
 from .._algebra.zero import is_zero, zero_test
 from .._analysis.structure import passivity
 from .._budget import attempt
 from .._model.model import Design, Task
 from .._model.system import System
+from .._program.backends.numpy_backend import evaluate
 from .._program.derivative import gradient, jacobian
 from .._program.node import variables
-from .._program.numpy_backend import evaluate
 from .._program.plant import lower_plant
 from .._program.program import Program
 from .._verdict import Verdict

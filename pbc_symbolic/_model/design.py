@@ -8,10 +8,10 @@ from typing import Any
 import sympy as sp
 
 from .._errors import ModelError
-from .context import Context, is_list
+from .._expressions.context import Context, is_list
+from .._expressions.names import brief, listed
 from .mechanism import Mechanism, half_form, inverse
 from .model import Design
-from .names import brief, listed
 from .parts import read_gain, read_inertia
 from .sampling import unequal_pair
 from .system import System, context_of, opaque_names

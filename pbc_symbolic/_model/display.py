@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from .._expressions.names import PLAIN_NAME
+from .._expressions.numbers import to_decimal
+from .._expressions.printer import to_text
 from .mechanism import Mechanism
-from .names import PLAIN_NAME
-from .numbers import to_decimal
-from .printer import to_text
 
 if TYPE_CHECKING:
     from .model import Model

@@ -9,9 +9,9 @@ from typing import Any
 import sympy as sp
 
 from .._errors import ModelError
-from .context import Context, is_list
+from .._expressions.context import Context, is_list
+from .._expressions.names import brief, listed
 from .declarations import declare_parameters, symbols_in
-from .names import brief, listed
 from .parts import read_gain
 from .system import System, context_of
 

@@ -10,11 +10,11 @@ from sympy.core.function import AppliedUndef
 from sympy.simplify.fu import TR8
 
 from .._errors import ModelError
-from . import limits
-from .context import Context, is_list
+from .._expressions import limits
+from .._expressions.context import Context, is_list
+from .._expressions.names import brief, listed, quoted
 from .declarations import declare, declare_parameters, symbols_in
 from .mechanism import by_degree, inverse
-from .names import brief, listed, quoted
 from .system import System
 
 _TIDIED_OPERATIONS = 2000  # multiplying out a larger expression can take minutes

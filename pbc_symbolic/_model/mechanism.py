@@ -10,7 +10,7 @@ import sympy as sp
 from .sampling import indefinite_at
 
 if TYPE_CHECKING:
-    from .._robot.robot import Robot
+    from .robot.robot import Robot
     from .system import System
 
 

@@ -16,13 +16,13 @@ import sympy as sp
 
 from .._budget import attempt
 from .._errors import ModelError
-from . import limits
+from .._expressions import limits
+from .._expressions.context import Context
+from .._expressions.names import brief, listed, nearest, suggestion, unquoted
+from .._expressions.text_files import decode, read_bytes
 from .builtin import builtin_paths
-from .context import Context
 from .design import read_design
-from .files import decode, read_bytes
 from .model import Design, Model
-from .names import brief, listed, nearest, suggestion, unquoted
 from .parts import read_mechanism, read_structure
 from .system import assemble
 from .task import read_task
@@ -118,7 +118,7 @@ def _read(context: Context, text: str, folder: Path, name: str, changes: Any) ->
     earlier, context.problems = context.problems, []
     parts: Any
     if kind == "robot":
-        from .._robot.reading import read_robot
+        from .robot.reading import read_robot
 
         parts = read_robot(context, "robot.", given, folder)
     else:

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from .._errors import ModelError
-from .builder import Builder
+from .._expressions.builder import Builder
 
 Values = Mapping[sp.Symbol, sp.Expr]
 Domain = Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]

@@ -11,11 +11,11 @@ from typing import Any
 import sympy as sp
 
 from .._errors import ModelError
-from .context import Context
+from .._expressions.context import Context
+from .._expressions.names import brief, find, unquoted
+from .._expressions.opaque import Opaque
 from .display import as_latex, as_text, system_rows
 from .mechanism import Mechanism, recognise
-from .names import brief, find, unquoted
-from .opaque import Opaque
 from .parts import Structure, read_mechanism, read_structure
 
 
@@ -217,7 +217,7 @@ class System:
         parameters, domain, inputs, name
             As for `System`.
         """
-        from .._robot.reading import read_robot
+        from .robot.reading import read_robot
 
         given = {"urdf": urdf, "actuated": actuated, "locked": locked, "gravity": gravity}
         given |= {"parameters": parameters, "domain": domain, "inputs": inputs}
@@ -275,7 +275,7 @@ class System:
             given |= {"states": self.states, "F": self.F, "g": self.g, "H": self.H}
             return assemble(context, read_structure(context, "", given), self.name)
         if robot := parts.robot:
-            from .._robot.reading import read_robot
+            from .robot.reading import read_robot
 
             given |= {"urdf": robot.file_name, "source": robot.source, **robot.options}
             return assemble(context, read_robot(context, "", given, Path()), self.name)

@@ -8,10 +8,10 @@ from typing import Any
 import sympy as sp
 
 from .._errors import ModelError
-from .context import Context, Range
+from .._expressions.context import Context, Range
+from .._expressions.names import brief
 from .design import read_design, resting
 from .model import Design, Task
-from .names import brief
 from .system import System, context_of
 
 

@@ -14,15 +14,15 @@ from typing import Any
 import sympy as sp
 
 from .._errors import ModelError
-from . import limits
-from .context import is_list
+from .._expressions import limits
+from .._expressions.context import is_list
+from .._expressions.names import brief, quoted
+from .._expressions.numbers import to_decimal
+from .._expressions.opaque import Opaque
+from .._expressions.printer import to_text
 from .design import bind_design
 from .mechanism import Mechanism
 from .model import Design, Model, Task
-from .names import brief, quoted
-from .numbers import to_decimal
-from .opaque import Opaque
-from .printer import to_text
 from .reader import FORMAT
 from .system import System, context_of
 from .task import bind_task

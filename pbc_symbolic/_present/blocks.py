@@ -10,8 +10,8 @@ from itertools import count
 
 import sympy as sp
 
-from .._model.opaque import Opaque
-from .._model.printer import to_text
+from .._expressions.opaque import Opaque
+from .._expressions.printer import to_text
 from .latex import to_latex
 
 _LINE = 62  # about the letters that fit on a typeset line, leaving room to spare

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 from .._analysis.analysis import Analysis
-from .._model.printer import to_text
+from .._expressions.printer import to_text
 
 
 def to_data(result: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.tidy import length
+from .._algebra.normal_form.tidy import length
 from .._analysis.analysis import Analysis
 from .._analysis.verification import Verification
 from .._model.system import System

@@ -9,9 +9,9 @@ from functools import partial
 import sympy as sp
 from sympy.utilities.iterables import connected_components
 
-from .._model.opaque import Opaque
+from .._expressions.opaque import Opaque
+from .._model.robot.dynamics import Pose
 from .._model.system import System
-from .._robot.dynamics import Pose
 from .derivative import gradient
 from .linalg import dot, solve_definite, times, transpose
 from .lower import Scope

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from .._errors import ModelError
 from .._model.system import System
+from .backends.torch_backend import TorchProgram
 from .node import variables
 from .plant import lower_plant
 from .program import Program
-from .torch_backend import TorchProgram
 
 
 class TorchPlant:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from .._algebra.domain.space import Space
 from .._algebra.linear import solve_linear
-from .._algebra.space import Space
-from .._algebra.tidy import tidy
+from .._algebra.normal_form.tidy import tidy
 
 
 class PDE(NamedTuple):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import sympy as sp
 
-from .._algebra.tidy import tidy
+from .._algebra.normal_form.tidy import tidy
 from .._analysis.equations import ida_equations, unknown_gradient
-from .._model.printer import to_text
+from .._expressions.printer import to_text
 from .._present.blocks import Name, equals
 from .._present.latex import to_latex
 from .draft import PDE

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from .._algebra.space import Space
-from .._algebra.tidy import tidy
+from .._algebra.domain.space import Space
+from .._algebra.normal_form.tidy import tidy
 from .._algebra.zero import is_zero
 from .._budget import attempt
 from .._errors import DesignError

@@ -9,8 +9,8 @@ from functools import partial
 import sympy as sp
 from numpy.linalg import LinAlgError
 
-from .._algebra.space import Space
-from .._algebra.tidy import tidy
+from .._algebra.domain.space import Space
+from .._algebra.normal_form.tidy import tidy
 from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
 from .._budget import Budget, TooLarge
@@ -21,15 +21,15 @@ from .._model.design import bind_design
 from .._model.model import Design, Model
 from .._model.reader import loads
 from .._model.writer import dumps
-from .algebraic import from_energy, shifted_energy
-from .constant import constant_structure, given_structure, plant_structure
 from .draft import PDE, Draft, Miss
-from .flat import backstepping
-from .gains import Choice, choose_gains
-from .mechanical import constant_inertia, varying_inertia
+from .forms.algebraic import from_energy, shifted_energy
+from .forms.constant import constant_structure, given_structure, plant_structure
+from .forms.flat import backstepping
+from .forms.mechanical import constant_inertia, varying_inertia
+from .forms.quadratic import quadratic_energy
 from .problem import Problem
-from .quadratic import quadratic_energy
 from .shaping import Candidate, shape
+from .tuning.gains import Choice, choose_gains
 
 Rung = Callable[[Problem], Iterator[Callable[[], Draft]]]
 

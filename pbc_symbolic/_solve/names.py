@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from .._model.names import folded
+from .._expressions.names import folded
 
 
 class Names:

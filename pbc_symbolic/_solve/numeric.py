@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from .._algebra.space import Space
+from .._algebra.domain.space import Space
+from .._program.backends.numpy_backend import evaluate
 from .._program.lower import Scope
 from .._program.node import Node, variables
-from .._program.numpy_backend import evaluate
 from .._program.program import Program
 
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from .._algebra.space import Space
-from .._algebra.tidy import length, tidy
+from .._algebra.domain.space import Space
+from .._algebra.normal_form.tidy import length, tidy
+from .._expressions.printer import to_text
 from .._model.model import Model
-from .._model.printer import to_text
 from .._present.blocks import Name, Paragraph, Section, equals, formula, plain
 from .._present.latex import symbol
 from .._present.sections import sections as sections_of

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from .._algebra.domain.space import Space
 from .._algebra.linear import null_space, solve_linear
-from .._algebra.space import Space
-from .._algebra.tidy import tidy
+from .._algebra.normal_form.tidy import tidy
 from .._analysis.structure import annihilator
 from .._family.family import task_space
 from .._family.span import kernel

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import sympy as sp
 
-from .._algebra.space import Space
-from .._model.printer import to_text
+from .._algebra.domain.space import Space
+from .._expressions.printer import to_text
 from .ladder import Answer
 from .numeric import value_at
 from .problem import Problem
-from .scoring import singular_factors
+from .tuning.scoring import singular_factors
 
 
 def remarks(problem: Problem, answer: Answer) -> tuple[str, ...]:

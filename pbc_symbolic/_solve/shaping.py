@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from .._algebra.linear import solve_linear
-from .._algebra.tidy import tidy
+from .._algebra.normal_form.tidy import tidy
 from .._algebra.zero import is_zero
 from .draft import Draft, Miss
 from .problem import Problem

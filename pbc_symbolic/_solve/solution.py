@@ -12,7 +12,7 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.space import Space
+from .._algebra.domain.space import Space
 from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
 from .._budget import Budget

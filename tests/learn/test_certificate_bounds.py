@@ -13,11 +13,11 @@ from pbc_learn._certify.functions import Coordinates
 from pbc_learn._certify.relaxation import Quadratic, Relaxation
 from pbc_learn._certify.ridges import split_ridges
 from pbc_learn._certify.surface import Surface
+from pbc_symbolic._program.backends.interval import Interval
+from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.derivative import gradient, jacobian
-from pbc_symbolic._program.interval import Interval
 from pbc_symbolic._program.linalg import dot
 from pbc_symbolic._program.node import ONE, ZERO, apply, matvec, pack, variables, weight
-from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.plant import lower_plant
 from pbc_symbolic._program.program import Program
 

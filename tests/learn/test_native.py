@@ -20,7 +20,7 @@ from pbc_learn._engines.native.engine import NativeEngine, NativeFunction
 from pbc_learn._engines.native.source import rollout_source
 from pbc_learn._engines.problem import Layout
 from pbc_learn._engines.torch_engine import TorchEngine
-from pbc_symbolic._model.parser import CALLABLE
+from pbc_symbolic._expressions.parser import CALLABLE
 from pbc_symbolic._program.node import apply, variables
 from pbc_symbolic._program.program import Program
 

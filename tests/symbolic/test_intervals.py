@@ -11,8 +11,8 @@ import pytest
 
 from pbc_symbolic._errors import DesignError
 from pbc_symbolic._program import node as nodes
+from pbc_symbolic._program.backends.interval_backend import Interval, enclose
 from pbc_symbolic._program.derivative import gradient
-from pbc_symbolic._program.interval_backend import Interval, enclose
 from pbc_symbolic._program.node import apply, constant, matvec, pack, variables, weight
 from pbc_symbolic._program.program import Program
 

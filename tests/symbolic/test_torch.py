@@ -10,14 +10,14 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 import pbc_symbolic as ps
+from pbc_symbolic._program.backends.numpy_backend import evaluate
+from pbc_symbolic._program.backends.torch_backend import TorchProgram
 from pbc_symbolic._program.derivative import gradient
 from pbc_symbolic._program.linalg import solve_definite
 from pbc_symbolic._program.lower import Scope
 from pbc_symbolic._program.node import variables
-from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.program import Program
 from pbc_symbolic._program.serial import from_data, to_data
-from pbc_symbolic._program.torch_backend import TorchProgram
 
 q, p = sp.symbols("q p", real=True)
 POINTS = torch.tensor([[-1.5, 0.3], [0.0, 2.0], [0.7, -1.0]], dtype=torch.float64)

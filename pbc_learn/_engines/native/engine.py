@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pbc_symbolic._program.c_backend import group_size
+from pbc_symbolic._program.backends.c_backend import group_size
 from pbc_symbolic._program.program import Program
 
 from ..problem import Batch, Layout, Problem, Rollout

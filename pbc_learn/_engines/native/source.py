@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 
-from pbc_symbolic._program.c_backend import Body, Dialect, group_size
+from pbc_symbolic._program.backends.c_backend import Body, Dialect, group_size
 from pbc_symbolic._program.derivative import adjoints
 from pbc_symbolic._program.node import ZERO, Node, ordered, variables
 from pbc_symbolic._program.program import Program, invariants

@@ -10,7 +10,7 @@ import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._export.c_code import definitions, dialect_of
 from pbc_learn._export.frozen import freeze
-from pbc_symbolic._program.numpy_backend import evaluate
+from pbc_symbolic._program.backends.numpy_backend import evaluate
 
 NEURAL = [
     ("pendulum", {}),

@@ -7,8 +7,8 @@ import torch
 
 import pbc_learn as pl
 from pbc_learn._export.frozen import freeze
+from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.node import UNARY, apply, variables
-from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.program import Program
 
 onnx = pytest.importorskip("onnx")

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from sympy import Abs, Max, Min, Piecewise, Rational, cos, exp, log, pi, sin, sqrt, tan, tanh
 
 import pbc_symbolic as ps
-from pbc_symbolic._algebra.field import Field
+from pbc_symbolic._algebra.domain.space import Space
 from pbc_symbolic._algebra.linear import null_space, rank, solve_linear
-from pbc_symbolic._algebra.space import Space
-from pbc_symbolic._algebra.tidy import tidy
+from pbc_symbolic._algebra.normal_form.field import Field
+from pbc_symbolic._algebra.normal_form.tidy import tidy
 from pbc_symbolic._algebra.zero import zero_test
 
 x, y, r, a, b = sp.symbols("x y r a b")

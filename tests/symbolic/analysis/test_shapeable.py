@@ -8,9 +8,9 @@ import sympy as sp
 from sympy import Rational, atan, cos, exp, log, sin, sqrt
 
 import pbc_symbolic as ps
+from pbc_symbolic._algebra.domain.space import Space
 from pbc_symbolic._algebra.linear import null_space
-from pbc_symbolic._algebra.space import Space
-from pbc_symbolic._analysis.integrals import first_integrals
+from pbc_symbolic._analysis.shapeable.integrals import first_integrals
 from pbc_symbolic._analysis.structure import passivity
 
 x, y, w, a = sp.symbols("x xi eta a")

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sympy import Abs, Max, Piecewise, Rational, cos, exp, oo, pi, sin, sqrt, tanh
 
-from pbc_symbolic._algebra.cylinders import negative_points
-from pbc_symbolic._algebra.sign import nonnegative, semidefinite
-from pbc_symbolic._algebra.space import Space
+from pbc_symbolic._algebra.domain.space import Space
+from pbc_symbolic._algebra.signs.cylinders import negative_points
+from pbc_symbolic._algebra.signs.sign import nonnegative, semidefinite
 from pbc_symbolic._analysis.structure import passivity
 
 x, y, k = sp.symbols("x y k")

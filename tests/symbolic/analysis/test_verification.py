@@ -8,8 +8,8 @@ import sympy as sp
 from sympy import Abs, Max, Piecewise, Rational, cos, exp, pi, sign, sin, sqrt
 
 import pbc_symbolic as ps
-from pbc_symbolic._algebra.space import Space
-from pbc_symbolic._analysis.minimum import strict_minimum
+from pbc_symbolic._algebra.domain.space import Space
+from pbc_symbolic._analysis.minima.minimum import strict_minimum
 
 x, y, q, p = sp.symbols("x y q p")
 PENDULUM = ps.System([q, p], [[0, 1], [-1, 0]], [0, 1], p**2 / 2 - cos(q), domain={q: (-7, 7)})

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._model.builder import FUNCTIONS
-from pbc_symbolic._model.parser import parse
-from pbc_symbolic._model.printer import to_text
+from pbc_symbolic._expressions.builder import FUNCTIONS
+from pbc_symbolic._expressions.parser import parse
+from pbc_symbolic._expressions.printer import to_text
+from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.lower import Scope
 from pbc_symbolic._program.node import variables
-from pbc_symbolic._program.numpy_backend import evaluate
 from pbc_symbolic._program.program import Program
 
 q, p, m, theta, mu, q1 = SYMBOLS = sp.symbols("q p m theta μ q1")

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbc_symbolic as ps
-from pbc_symbolic._model import limits
+from pbc_symbolic._expressions import limits
 from pbc_symbolic._model.builtin import builtin_paths
 from pbc_symbolic._model.reader import loads
 from pbc_symbolic._model.writer import dumps, without_callables

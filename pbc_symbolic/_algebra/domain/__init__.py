@@ -1,0 +1,1 @@
+"""The states and their domain, and rigorous values on it: at points and on boxes."""

@@ -1,0 +1,1 @@
+"""Expressions as rational functions modulo known relations, where zero can be seen."""

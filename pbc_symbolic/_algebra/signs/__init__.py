@@ -1,0 +1,1 @@
+"""Proofs that an expression or a matrix keeps its sign on the domain."""

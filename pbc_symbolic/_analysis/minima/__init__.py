@@ -1,0 +1,1 @@
+"""Whether an energy has a strict minimum at the equilibrium."""

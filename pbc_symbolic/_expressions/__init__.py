@@ -1,0 +1,1 @@
+"""A user's text and numbers as checked sympy expressions, and back."""

@@ -1,0 +1,1 @@
+"""What runs a program: numpy, torch, C and intervals."""

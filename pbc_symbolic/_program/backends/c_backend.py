@@ -1,0 +1,186 @@
+"""Write a program as C statements.
+
+Only numbers and names made here reach the source: no name from a model or a file does.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from ..._errors import DesignError
+from ..node import Node
+from ..program import Program
+from .numpy_backend import constant_values
+
+_OPERATORS = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
+_STRUCTURAL = ("weight", "pack", "pick", "sum", "matvec", "call", "pullback")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The C type of a scalar, and how a number (a literal, or an entry of ``w``) becomes one.
+
+    The surrounding source defines ``pbc_<op>`` for every other operation that is used, with
+    ``pbc_powi(a, n)`` and ``pbc_matvec(out, matrix, in, rows, columns, row_step, column_step)``.
+    """
+
+    scalar: str
+    lift: str = "{}"
+    single: bool = False
+    unroll: str = ""  # the pragma that unrolls a loop so many times
+
+    def literal(self, value: float) -> str:
+        """Return a number as a scalar."""
+        if self.single and abs(value) < 1e-45:
+            value = 0.0
+        if math.isnan(value):
+            text = "NAN"
+        elif abs(value) > (3.4e38 if self.single else 1.79e308):
+            text = "INFINITY" if value > 0 else "-INFINITY"
+        else:
+            text = repr(value) + "f" * self.single
+        return self.lift.format(f"({text})" if text[0] == "-" else text)
+
+
+class Body:
+    """The statements that compute a program's outputs.
+
+    Each input and output group is an array of its name, which the caller chooses; a vector in a
+    group takes consecutive places. Weights lie in the array ``w``, at the given offsets. Vectors of
+    the output groups named ``in_place`` are computed where they belong, which saves a copy.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        dialect: Dialect,
+        offsets: Mapping[str, int],
+        in_place: Collection[str] = (),
+    ) -> None:
+        self.program, self.dialect, self.offsets = program, dialect, offsets
+        self.lines: list[str] = []
+        self._arrays: dict[Node, str] = {}
+        self._entries: dict[Node, str] = {}  # a scalar, or entry i of a vector
+        for name, group in program.inputs.items():
+            for node, place in zip(group, _places(group), strict=False):
+                self._arrays[node] = f"({name} + {place})"
+                self._entries[node] = f"{name}[{place} + i]" if node.width else f"{name}[{place}]"
+
+        self._homes = {
+            node: f"({name} + {place})"
+            for name in in_place
+            for node, place in zip(
+                program.outputs[name], _places(program.outputs[name]), strict=False
+            )
+        }
+        constants = constant_values(program.nodes)
+        outputs = [node for group in program.outputs.values() for node in group]
+        uses = Counter([*outputs, *(arg for node in program.nodes for arg in node.args)])
+        for node in program.nodes:
+            if node in constants:
+                self._entries[node] = dialect.literal(constants[node])
+            elif node.op in _STRUCTURAL:
+                self._structural(node)
+            elif node.width:
+                # A vector that is read once is computed in its reader's loop.
+                self._entries[node] = f"({self._formula(node)})"
+                if uses[node] > 1 and node.op != "spread":
+                    self.array(node)
+            else:
+                self._scalar(node, self._formula(node))
+
+    def store(self, name: str, operator: str = "=", array: str | None = None, at: int = 0) -> None:
+        """Write an output group to its array (or to another, from a place on); "+=" adds."""
+        group = self.program.outputs[name]
+        for node, place in zip(group, _places(group), strict=False):
+            if self._arrays.get(node) == f"({array or name} + {at + place})":
+                continue
+            index = f"{at + place} + i" if node.width else f"{at + place}"
+            self._each(node, f"{array or name}[{index}] {operator} {self._entries[node]};")
+
+    def array(self, node: Node) -> str:
+        """Return a pointer to a vector's entries."""
+        if node not in self._arrays:
+            entry = self._entries[node]
+            self._each(node, f"{self._declare(node)}[i] = {entry};")
+        return self._arrays[node]
+
+    def __str__(self) -> str:
+        return "".join(f"    {line}\n" for line in self.lines)
+
+    def _formula(self, node: Node) -> str:
+        args = [self._entries[arg] for arg in node.args]
+        if node.op in _OPERATORS:
+            return _OPERATORS[node.op].format(*args)
+        if node.op in ("guard", "spread"):
+            return args[-1]
+        if node.op == "powi":
+            args.append(str(int(node.data)))
+        return f"pbc_{node.op}({', '.join(args)})"
+
+    def _structural(self, node: Node) -> None:
+        match node.op:
+            case "weight":
+                self._entries[node] = self.dialect.lift.format(
+                    f"w[{self.offsets[node.data[0]]} + i]"
+                )
+            case "pack":
+                name = self._declare(node)
+                self.lines += [
+                    f"{name}[{i}] = {self._entries[a]};" for i, a in enumerate(node.args)
+                ]
+            case "pick":
+                self._entries[node] = f"{self.array(node.args[0])}[{int(node.data)}]"
+            case "sum":  # in four parts, so that each addition need not wait for the last
+                name, zero = f"v{len(self.lines)}", self.dialect.literal(0.0)
+                self.lines.append(f"{self.dialect.scalar} {name}[4] = {{{', '.join([zero] * 4)}}};")
+                self._each(
+                    node.args[0],
+                    f"{name}[i % 4] += {self._entries[node.args[0]]};",
+                    unroll=node.args[0].width,
+                )
+                self._scalar(node, f"({name}[0] + {name}[1]) + ({name}[2] + {name}[3])")
+            case "matvec":
+                matrix, _, columns, transposed = node.data
+                vector = self.array(node.args[0])
+                steps = f"1, {columns}" if transposed else f"{columns}, 1"
+                self.lines.append(
+                    f"pbc_matvec({self._declare(node)}, w + {self.offsets[matrix]}, {vector}, "
+                    f"{node.width}, {node.args[0].width}, {steps});"
+                )
+            case _:
+                raise DesignError("a controller with a torch module of your own runs in torch only")
+
+    def _scalar(self, node: Node, formula: str) -> None:
+        name = self._entries[node] = f"v{len(self.lines)}"
+        self.lines.append(f"const {self.dialect.scalar} {name} = {formula};")
+
+    def _declare(self, node: Node) -> str:
+        name = self._arrays[node] = self._homes.get(node, f"v{len(self.lines)}")
+        self._entries[node] = f"{name}[i]"
+        if node not in self._homes:
+            self.lines.append(f"{self.dialect.scalar} {name}[{node.width}];")
+        return name
+
+    def _each(self, node: Node, statement: str, unroll: int = 4) -> None:
+        loop = (
+            f"{self.dialect.unroll.format(min(unroll, 64))}for (int i = 0; i < {node.width}; i++) "
+            if node.width
+            else ""
+        )
+        self.lines.append(loop + statement)
+
+
+def _places(group: tuple[Node, ...]) -> list[int]:
+    places = [0]
+    for node in group:
+        places.append(places[-1] + max(node.width, 1))
+    return places
+
+
+def group_size(group: tuple[Node, ...]) -> int:
+    """Return the number of places that a group takes in its array."""
+    return _places(group)[-1]

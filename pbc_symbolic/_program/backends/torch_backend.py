@@ -1,0 +1,175 @@
+"""Evaluate a program with torch: batched, differentiable, in the input's dtype and device."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._errors import ModelError
+from ..node import UNARY, Node
+from ..program import Program
+from .numpy_backend import constant_values
+
+#: A function from (batch, inputs) to (batch, outputs), standing for a ``call`` node.
+Module = Callable[[Tensor], Tensor]
+Step = tuple[Callable[..., Any], Sequence[Any]]
+
+# Scalars have shape (batch,) and vectors (width, batch), so that they broadcast against each
+# other. What is the same for every sample has a batch of 1.
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    **{op: getattr(torch, op) for op in UNARY if op != "softplus"},
+    **{op: getattr(torch, op) for op in ("add", "sub", "mul", "div", "pow", "atan2")},
+    "softplus": lambda a: torch.nn.functional.softplus(a, threshold=40),
+    # As in the program's own derivative, a tie goes to the first argument.
+    "min": lambda a, b: torch.where(a > b, b, a),
+    "max": lambda a, b: torch.where(a < b, b, a),
+    "less": lambda a, b: (a < b).to(a.dtype),
+    "less_equal": lambda a, b: (a <= b).to(a.dtype),
+    "where": lambda condition, a, b: torch.where(condition != 0, a, b),
+    "guard": lambda condition, a: torch.where(condition != 0, a, a.detach()),
+    "pack": lambda *scalars: torch.stack(torch.broadcast_tensors(*scalars)),
+    "sum": lambda a: a.sum(0),
+}
+
+
+def _pullback(module: Module, a: Tensor, bar: Tensor) -> Tensor:
+    batch = max(a.shape[1], bar.shape[1])
+    # Differentiation is switched off in inference mode, whose tensors it cannot record either.
+    with torch.inference_mode(False):
+        a, bar = (v.expand(-1, batch).T.clone() for v in (a, bar))
+        return torch.func.vjp(module, a)[1](bar)[0].T
+
+
+class TorchProgram:
+    """A program scheduled as a list of torch calls on numbered registers."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._constants = constant_values(program.nodes)
+        self._tensors: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
+        outputs = [node for group in program.outputs.values() for node in group]
+        uses = Counter([*outputs, *(arg for node in program.nodes for arg in node.args)])
+        products = {n for n in program.nodes if n.op in ("mul", "matvec") and uses[n] == 1}
+        products -= self._constants.keys()
+
+        steps: dict[Any, Step] = {}
+        for node in program.nodes:
+            if node not in self._constants:
+                self._schedule(node, steps, products)
+        inputs = [node for group in program.inputs.values() for node in group]
+        stored = [("stored", name) for name in (*program.weights, *program.modules)]
+        slot = {key: i for i, key in enumerate([*self._constants, *inputs, *stored, *steps])}
+        last_use = {slot[key]: i for i, (_, keys) in enumerate(steps.values()) for key in keys}
+        self._outputs = {name: [slot[n] for n in group] for name, group in program.outputs.items()}
+        kept = {slot[node] for node in outputs}
+        self._steps = [
+            (
+                function,
+                [slot[key] for key in keys],
+                [slot[key] for key in keys if last_use[slot[key]] == i and slot[key] not in kept],
+            )
+            for i, (function, keys) in enumerate(steps.values())
+        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TorchProgram, (self.program,)
+
+    @staticmethod
+    def _schedule(node: Node, steps: dict[Any, Step], products: set[Node]) -> None:
+        args, data = node.args, node.data
+        if node.op == "add":  # fuse a product that nothing else needs
+            for product, other in (args, args[::-1]):
+                if product is not other and product in products:
+                    fused = torch.addcmul if product.op == "mul" else _add_matvec
+                    steps[node] = (fused, [other, *steps.pop(product)[1]])
+                    return
+        step: Step
+        match node.op:
+            case "weight":
+                step = (lambda w: w[:, None], [("stored", data[0])])
+            case "matvec":
+                matrix: Any = ("stored", data[0])
+                if data[3]:
+                    steps.setdefault(("transposed", data[0]), (torch.t, [matrix]))
+                    matrix = ("transposed", data[0])
+                step = (torch.mm, [matrix, *args])
+            case "pick":
+                steps.setdefault(("rows", args[0]), (torch.unbind, args))
+                step = (operator.itemgetter(data), [("rows", args[0])])
+            case "powi":
+                step = (lambda a: a**data, args)
+            case "spread":
+                step = (lambda a: a.expand(data, -1), args)
+            case "call":
+                step = (lambda module, a: module(a.T).T, [("stored", data[0]), *args])
+            case "pullback":
+                step = (_pullback, [("stored", data[0]), *args])
+            case _:
+                step = (_OPERATIONS[node.op], args)
+        steps[node] = step
+
+    def columns(
+        self, stored: Mapping[str, Any], like: Tensor, inputs: Sequence[Tensor]
+    ) -> dict[str, list[Tensor]]:
+        """Run on one tensor per input scalar, of shape (batch,) or (1,), without any checks."""
+        key = (like.dtype, like.device)
+        if key not in self._tensors:
+            with torch.inference_mode(False):
+                values = list(self._constants.values())
+                table = torch.tensor(values, dtype=torch.float64).to(like.dtype).to(like.device)
+                self._tensors[key] = list(table[:, None].unbind())
+        registers: list[Any] = [*self._tensors[key], *inputs]
+        registers += [stored[name] for name in (*self.program.weights, *self.program.modules)]
+        for function, arguments, finished in self._steps:
+            registers.append(function(*[registers[i] for i in arguments]))
+            for i in finished:
+                registers[i] = None
+        return {name: [registers[i] for i in slots] for name, slots in self._outputs.items()}
+
+    def __call__(self, stored: Mapping[str, Any], /, **inputs: Any) -> dict[str, Tensor]:
+        """Run on inputs of shape (..., size). The input ``x`` sets the dtype and the device."""
+        x = as_floating(inputs["x"])
+        tensors = []
+        for name, group in self.program.inputs.items():
+            tensor = torch.as_tensor(inputs[name], dtype=x.dtype, device=x.device)
+            if tensor.shape[-1:] != (len(group),):
+                raise ModelError(
+                    f"{name} has shape {tuple(tensor.shape)}; give it shape (batch, {len(group)})"
+                )
+            tensors.append(tensor)
+        shapes = [tuple(tensor.shape[:-1]) for tensor in tensors]
+        try:
+            batch = torch.broadcast_tensors(*(tensor[..., :1] for tensor in tensors))[0].shape[:-1]
+        except RuntimeError:
+            sizes = ", ".join(f"{n}: {s}" for n, s in zip(self.program.inputs, shapes, strict=True))
+            raise ModelError(f"the batch shapes differ ({sizes}); give each the same") from None
+        count = math.prod(batch)
+        columns: list[Tensor] = []
+        for tensor in tensors:
+            size = tensor.shape[-1]
+            shared = tensor.numel() == size
+            rows = tensor.reshape(1, size) if shared else tensor.expand(*batch, size)
+            columns += rows.reshape(-1, size).unbind(1)
+        return {
+            name: torch.stack([column.expand(count) for column in group], 1).reshape(
+                *batch, len(group)
+            )
+            for name, group in self.columns(stored, x, columns).items()
+        }
+
+
+def _add_matvec(offset: Tensor, matrix: Tensor, vector: Tensor) -> Tensor:
+    fits = offset.shape[-1] <= vector.shape[-1]
+    return torch.addmm(offset, matrix, vector) if fits else offset + matrix @ vector
+
+
+def as_floating(x: Any) -> Tensor:
+    """Return a tensor; integers become torch's default floating type."""
+    tensor = torch.as_tensor(x)
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())

@@ -1,0 +1,1 @@
+"""Values for the gains that a solution leaves free."""
