@@ -237,8 +237,7 @@ pl.sweep(system, task, out="out", controllers="classic", seeds=[0, 1], workers=1
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_a_script_without_a_guard_survives_a_dead_process_and_stops_at_ctrl_c(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
-    handler = "import runpy, signal; signal.signal(2, signal.default_int_handler)"
-    command = [sys.executable, "-c", f"{handler}; runpy.run_path('script.py', run_name='__main__')"]
+    command = [sys.executable, "script.py"]
     with (tmp_path / "log").open("w") as log:
         script = subprocess.Popen(command, cwd=tmp_path, stderr=log)
     try:
