@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from ._analysis.verification import verify as verify
     from ._errors import DesignError as DesignError
     from ._errors import ModelError as ModelError
+    from ._model.design import Design as Design
     from ._model.interconnection import interconnect as interconnect
-    from ._model.model import Design as Design
     from ._model.model import Model as Model
-    from ._model.model import Task as Task
     from ._model.reader import load as load
     from ._model.system import System as System
+    from ._model.task import Task as Task
     from ._program.torch_plant import to_torch as to_torch
     from ._solve.solution import Solution as Solution
     from ._solve.solution import solve as solve
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "System": "_model.system",
-    "Design": "_model.model",
-    "Task": "_model.model",
+    "Design": "_model.design",
+    "Task": "_model.task",
     "Model": "_model.model",
     "load": "_model.reader",
     "interconnect": "_model.interconnection",

@@ -21,8 +21,8 @@ from pbc_symbolic._budget import attempt
 from pbc_symbolic._errors import ModelError
 from pbc_symbolic._expressions.context import is_list
 from pbc_symbolic._expressions.opaque import Opaque
-from pbc_symbolic._model.design import bind_design
-from pbc_symbolic._model.model import Design, Model
+from pbc_symbolic._model.design import Design, bind_design
+from pbc_symbolic._model.model import Model
 from pbc_symbolic._model.system import System, context_of
 from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._verdict import Verdict

@@ -16,7 +16,6 @@ from safetensors.numpy import load_file
 import pbc_symbolic as ps
 from pbc_symbolic import ModelError, System, Task
 from pbc_symbolic._program.program import Program
-from pbc_symbolic._program.serial import from_data
 
 from .._training.checkpoint import CHECKPOINT
 
@@ -97,7 +96,7 @@ def read_controllers(folder: Path) -> list[StoredController]:
 def _stored(
     system: System, task: Task, role: str, data: Any, stored: Mapping[str, np.ndarray]
 ) -> StoredController:
-    law, prefix = from_data(data), f"{role}/"
+    law, prefix = Program.from_data(data), f"{role}/"
     weights = {key.removeprefix(prefix): w for key, w in stored.items() if key.startswith(prefix)}
     for name, shape in law.weights.items():
         if name not in weights or weights[name].shape != shape:

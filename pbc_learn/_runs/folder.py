@@ -15,8 +15,8 @@ import torch
 from safetensors.numpy import save as to_safetensors
 
 from pbc_symbolic import Model, ModelError
-from pbc_symbolic._model.writer import callable_costs, without_callables
-from pbc_symbolic._program.serial import to_data
+from pbc_symbolic._model.model import without_callables
+from pbc_symbolic._model.task import callable_costs
 
 from .._certify.certificate import Certificate
 from .._controller.module import Controller
@@ -102,7 +102,9 @@ def _write(result: TrainingResult, folder: Path) -> None:
     system, task = result.controller.system, result.controller.task
     without_callables(Model(system, task.design, task)).save(folder / MODEL)
     controllers = {role: getattr(result, role) for role in ROLES}
-    laws = {role: {**to_data(c.law), "frozen": sorted(c.frozen)} for role, c in controllers.items()}
+    laws = {
+        role: {**c.law.to_data(), "frozen": sorted(c.frozen)} for role, c in controllers.items()
+    }
     weights = {
         f"{role}/{name}": w
         for role, c in controllers.items()

@@ -33,7 +33,8 @@ class Problem:
     @classmethod
     def of(cls, model: ps.Model, settings: Mapping[str, Any]) -> Problem:
         """Pack a model that has a task."""
-        from pbc_symbolic._model.writer import callable_costs, without_callables
+        from pbc_symbolic._model.model import without_callables
+        from pbc_symbolic._model.task import callable_costs
 
         assert model.task is not None
         costs = {name: getattr(model.task, name) for name in callable_costs(model.task)}

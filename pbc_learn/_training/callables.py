@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._model.writer import callable_costs
+from pbc_symbolic._model.task import callable_costs
 
 from .._controller.frame import Frame
 

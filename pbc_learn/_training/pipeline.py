@@ -13,7 +13,7 @@ import torch
 
 from pbc_symbolic import ModelError, System, Task, Verdict
 from pbc_symbolic._family import derive_family
-from pbc_symbolic._model.writer import callable_costs
+from pbc_symbolic._model.task import callable_costs
 
 from .._certify.certificate import Certificate
 from .._certify.certify import certify

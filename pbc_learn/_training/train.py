@@ -13,8 +13,8 @@ from typing import Any
 import torch
 
 from pbc_symbolic import Design, Model, ModelError, System, Task
+from pbc_symbolic._model.model import dumps, without_callables
 from pbc_symbolic._model.task import bind_task
-from pbc_symbolic._model.writer import dumps, without_callables
 
 from .._engines.choice import find_device
 from .._runs.folder import claim, finished_run

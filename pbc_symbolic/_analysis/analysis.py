@@ -18,8 +18,7 @@ from .._algebra.signs.sign import has_no_zero
 from .._algebra.zero import zero_test
 from .._budget import Budget
 from .._errors import ModelError
-from .._model.design import bind_design
-from .._model.model import Design
+from .._model.design import Design, bind_design
 from .._model.system import System
 from .._present.result import Presentable
 from .._verdict import Verdict

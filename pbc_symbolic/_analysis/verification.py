@@ -14,8 +14,7 @@ from .._algebra.domain.space import Space
 from .._algebra.zero import zero_test
 from .._errors import ModelError
 from .._expressions.opaque import Opaque
-from .._model.design import bind_design
-from .._model.model import Design
+from .._model.design import Design, bind_design
 from .._model.system import System
 from .._present.result import Presentable
 from .._verdict import Verdict

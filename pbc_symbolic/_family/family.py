@@ -14,8 +14,9 @@ from .._analysis.shapeable.integrals import first_integrals
 from .._analysis.structure import annihilator, passivity
 from .._budget import attempt
 from .._errors import DesignError
-from .._model.model import Design, Task
+from .._model.design import Design
 from .._model.system import System
+from .._model.task import Task
 from .._verdict import Verdict
 from .conserved import check_conserved
 from .poles import is_defined

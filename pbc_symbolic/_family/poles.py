@@ -7,8 +7,8 @@ import itertools
 import numpy as np
 import sympy as sp
 
-from .._model.model import Task
 from .._model.system import System
+from .._model.task import Task
 from .._program.backends.interval_backend import Interval, enclose
 from .._program.lower import Scope
 from .._program.node import variables

@@ -15,8 +15,9 @@ from .._analysis.equilibria import assignable_equilibria
 from .._budget import attempt
 from .._errors import DesignError
 from .._expressions.printer import to_text
-from .._model.model import Design, Task
+from .._model.design import Design
 from .._model.system import System
+from .._model.task import Task
 from .._program.derivative import gradient
 from .._program.linalg import times, transpose
 from .._program.plant import lower_plant

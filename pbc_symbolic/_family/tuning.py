@@ -9,8 +9,9 @@ from .._algebra.domain.space import Space
 from .._algebra.zero import is_zero, zero_test
 from .._analysis.structure import passivity
 from .._budget import attempt
-from .._model.model import Design, Task
+from .._model.design import Design
 from .._model.system import System
+from .._model.task import Task
 from .._program.backends.numpy_backend import evaluate
 from .._program.derivative import gradient, jacobian
 from .._program.node import variables

@@ -1,8 +1,9 @@
-"""Checks a design against a system."""
+"""A design, and its check against a system."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import sympy as sp
@@ -10,13 +11,43 @@ import sympy as sp
 from .._errors import ModelError
 from .._expressions.context import Context, is_list
 from .._expressions.names import brief, listed
-from .mechanism import Mechanism, half_form, inverse
-from .model import Design
-from .parts import read_gain, read_inertia
-from .sampling import unequal_pair
+from .plant.mechanism import Mechanism, half_form, inverse
+from .plant.parts import read_gain, read_inertia
+from .plant.sampling import unequal_pair
 from .system import System, context_of, opaque_names
 
 _MECHANICAL = ("M_d", "V_d", "J_2", "K_v")
+
+
+@dataclass(frozen=True)
+class Design:
+    """A candidate closed loop x' = F_d ∇H_d. Without F_d it is energy balancing.
+
+    Attributes
+    ----------
+    H_d : expression, optional
+        Leave it out to have `solve` find one.
+    equilibrium : sequence or mapping
+        The state at which H_d is to have its minimum.
+    F_d : matrix, optional
+    tune : sequence of str
+        The parameters that training may change.
+    shapeable : sequence of expressions
+        Your own shapeable functions z, to be verified.
+    M_d, V_d, J_2, K_v : optional
+        For a mechanism, in place of F_d and H_d: the closed loop's inertia (by default M) and
+        potential, the skew gyroscopic matrix, and the gain of the injected damping.
+    """
+
+    H_d: sp.Expr | None = None
+    equilibrium: Sequence[Any] = ()
+    F_d: sp.ImmutableMatrix | None = None
+    tune: Sequence[str] = ()
+    shapeable: Sequence[sp.Expr] = ()
+    M_d: Any = field(default=None, repr=False)
+    V_d: Any = field(default=None, repr=False)
+    J_2: Any = field(default=None, repr=False)
+    K_v: Any = field(default=None, repr=False)
 
 
 def bind_design(system: System, design: Design) -> Design:

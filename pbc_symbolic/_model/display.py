@@ -1,24 +1,19 @@
-"""Shows a system or a model, in a terminal and in a notebook."""
+"""Shows a table of labelled values, in a terminal and in a notebook."""
 
 from __future__ import annotations
 
 import re
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 
 from .._expressions.names import PLAIN_NAME
 from .._expressions.numbers import to_decimal
 from .._expressions.printer import to_text
-from .mechanism import Mechanism
-
-if TYPE_CHECKING:
-    from .model import Model
-    from .system import System
 
 _SHOWN_ROWS = 12  # a larger matrix is shown by its size
-_Rows = list[tuple[str, Any]]
+Rows = list[tuple[str, Any]]
 _SPECIAL = {
     "\\": r"\backslash ",
     "^": r"\wedge ",
@@ -28,43 +23,7 @@ _SPECIAL = {
 }
 
 
-def system_rows(system: System) -> _Rows:
-    """Return what there is to show of a system, as labels and values."""
-    rows: _Rows = [("states", system.states), ("inputs", system.inputs)]
-    parts = system._parts
-    if not isinstance(parts, Mechanism):
-        rows += [("H", system.H), ("F", system.F), ("g", system.g)]
-    elif parts.robot is None:
-        rows += [("M", parts.M), ("V", parts.V), ("D", parts.D), ("B", parts.B)]
-    else:
-        rows.append(("urdf", parts.robot.file_name))
-        rows.append(("actuated", ", ".join(parts.robot.options["actuated"])))
-        rows += [("locked", parts.robot.options.get("locked")), ("gravity", parts.robot.gravity)]
-    domain = {x: list(ends) for x, ends in system.domain.items() if ends != (-sp.oo, sp.oo)}
-    return [*rows, ("parameters", system.parameters), ("domain", domain)]
-
-
-def model_rows(model: Model) -> _Rows:
-    """Return what there is to show of a model."""
-    rows = system_rows(model.system)
-    if model.design is not None:
-        rows += vars(model.design).items()
-    if model.task is not None:
-        for key, value in vars(model.task).items():
-            if isinstance(value, dict):
-                value = {name: _single(entry) for name, entry in value.items()}
-            if key != "design":
-                rows.append((key, value))
-    return rows
-
-
-def _single(entry: Any) -> Any:
-    if not isinstance(entry, tuple | list) or len(entry) != 2:
-        return entry
-    return entry[0] if entry[0] == entry[1] else list(entry)
-
-
-def _given(rows: _Rows) -> _Rows:
+def _given(rows: Rows) -> Rows:
     empty = (
         label for label, v in rows if v is None or (isinstance(v, dict | tuple | list) and not v)
     )
@@ -72,7 +31,7 @@ def _given(rows: _Rows) -> _Rows:
     return [(label, value) for label, value in rows if label not in left_out]
 
 
-def as_text(title: str, rows: _Rows) -> str:
+def as_text(title: str, rows: Rows) -> str:
     """Return a title and an aligned table."""
     rows = _given(rows)
     width = max(len(label) for label, _ in rows) + 4
@@ -110,7 +69,7 @@ def _decimal(value: sp.Expr) -> str | None:
     return to_decimal(value) if value.is_Rational else None
 
 
-def as_latex(title: str, rows: _Rows) -> str:
+def as_latex(title: str, rows: Rows) -> str:
     """Return the same table as mathematics."""
     lines = [rf"& {_words(title)}"]
     for label, value in _given(rows):

@@ -11,8 +11,8 @@ import sympy as sp
 from .._errors import ModelError
 from .._expressions.context import Context, is_list
 from .._expressions.names import brief, listed
-from .declarations import declare_parameters, symbols_in
-from .parts import read_gain
+from .plant.declarations import declare_parameters, symbols_in
+from .plant.parts import read_gain
 from .system import System, context_of
 
 

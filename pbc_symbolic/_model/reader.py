@@ -21,13 +21,12 @@ from .._expressions.context import Context
 from .._expressions.names import brief, listed, nearest, suggestion, unquoted
 from .._expressions.text_files import decode, read_bytes
 from .builtin import builtin_paths
-from .design import read_design
-from .model import Design, Model
-from .parts import read_mechanism, read_structure
+from .design import Design, read_design
+from .model import Model
+from .plant.parts import read_mechanism, read_structure
 from .system import assemble
 from .task import read_task
-
-FORMAT = 1
+from .writer import FORMAT
 
 #: The required and the optional keys of each table that has fixed keys.
 _KEYS = {
@@ -118,7 +117,7 @@ def _read(context: Context, text: str, folder: Path, name: str, changes: Any) ->
     earlier, context.problems = context.problems, []
     parts: Any
     if kind == "robot":
-        from .robot.reading import read_robot
+        from .plant.robot_parts import read_robot
 
         parts = read_robot(context, "robot.", given, folder)
     else:

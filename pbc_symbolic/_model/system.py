@@ -14,9 +14,9 @@ from .._errors import ModelError
 from .._expressions.context import Context
 from .._expressions.names import brief, find, unquoted
 from .._expressions.opaque import Opaque
-from .display import as_latex, as_text, system_rows
-from .mechanism import Mechanism, recognise
-from .parts import Structure, read_mechanism, read_structure
+from .display import Rows, as_latex, as_text
+from .plant.mechanism import Mechanism, recognise
+from .plant.parts import Structure, read_mechanism, read_structure
 
 
 class System:
@@ -151,11 +151,11 @@ class System:
         momenta, D, B, parameters, domain, inputs, name
             As for `System.mechanical`.
         """
-        from .lagrangian import from_lagrangian
+        from .plant.lagrangian import from_lagrangian
 
         given = {"momenta": momenta, "D": D, "B": B, "inputs": inputs, "name": name}
         given |= {"parameters": parameters, "domain": domain}
-        return from_lagrangian(L, coordinates, velocities, given)
+        return from_lagrangian(System.mechanical, L, coordinates, velocities, given)
 
     @classmethod
     def from_mechanics(
@@ -185,10 +185,10 @@ class System:
         momenta, parameters, domain, name
             As for `System.mechanical`.
         """
-        from .lagrangian import from_mechanics
+        from .plant.lagrangian import from_mechanics
 
         given = {"momenta": momenta, "parameters": parameters, "domain": domain, "name": name}
-        return from_mechanics(method, inputs, V, given)
+        return from_mechanics(System.mechanical, method, inputs, V, given)
 
     @classmethod
     def from_urdf(
@@ -217,7 +217,7 @@ class System:
         parameters, domain, inputs, name
             As for `System`.
         """
-        from .robot.reading import read_robot
+        from .plant.robot_parts import read_robot
 
         given = {"urdf": urdf, "actuated": actuated, "locked": locked, "gravity": gravity}
         given |= {"parameters": parameters, "domain": domain, "inputs": inputs}
@@ -254,7 +254,7 @@ class System:
     @cached_property
     def mechanism(self) -> Mechanism | None:
         """M, V, D and B if the system is mechanical, however it was entered; otherwise None."""
-        return recognise(self)
+        return recognise(self.states, self.F, self.g, self.H, self.values, self.domain)
 
     def expression(self, expression: Any) -> sp.Expr:
         """Return a string, a number or a sympy expression in this system's symbols."""
@@ -275,7 +275,7 @@ class System:
             given |= {"states": self.states, "F": self.F, "g": self.g, "H": self.H}
             return assemble(context, read_structure(context, "", given), self.name)
         if robot := parts.robot:
-            from .robot.reading import read_robot
+            from .plant.robot_parts import read_robot
 
             given |= {"urdf": robot.file_name, "source": robot.source, **robot.options}
             return assemble(context, read_robot(context, "", given, Path()), self.name)
@@ -313,3 +313,19 @@ def opaque_names(parts: Structure | Mechanism | None) -> dict[str, sp.Expr]:
         return {}
     slopes = (f.fdiff(index + 1) for f in (parts.T, parts.V) for index in range(len(f.args)))
     return {type(e).__name__: e for e in (parts.T, parts.V, *slopes)} | {"H": parts.T + parts.V}
+
+
+def system_rows(system: System) -> Rows:
+    """Return what there is to show of a system, as labels and values."""
+    rows: Rows = [("states", system.states), ("inputs", system.inputs)]
+    parts = system._parts
+    if not isinstance(parts, Mechanism):
+        rows += [("H", system.H), ("F", system.F), ("g", system.g)]
+    elif parts.robot is None:
+        rows += [("M", parts.M), ("V", parts.V), ("D", parts.D), ("B", parts.B)]
+    else:
+        rows.append(("urdf", parts.robot.file_name))
+        rows.append(("actuated", ", ".join(parts.robot.options["actuated"])))
+        rows += [("locked", parts.robot.options.get("locked")), ("gravity", parts.robot.gravity)]
+    domain = {x: list(ends) for x, ends in system.domain.items() if ends != (-sp.oo, sp.oo)}
+    return [*rows, ("parameters", system.parameters), ("domain", domain)]

@@ -1,8 +1,9 @@
-"""Checks a task against a system."""
+"""A task, and its check against a system."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import sympy as sp
@@ -10,9 +11,54 @@ import sympy as sp
 from .._errors import ModelError
 from .._expressions.context import Context, Range
 from .._expressions.names import brief
-from .design import read_design, resting
-from .model import Design, Task
+from .design import Design, read_design, resting
 from .system import System, context_of
+
+COSTS = ("terminal_cost", "running_cost")
+
+
+@dataclass(frozen=True)
+class Task:
+    """What training minimises: E[terminal_cost + running_weight * ∫ running_cost dt].
+
+    Keys are symbols or names. Wherever a number goes, an expression of parameters may stand.
+
+    Attributes
+    ----------
+    horizon : number
+    target, initial : mapping
+        For each state a value, or (low, high) for a uniform range. A range in ``target`` asks for
+        one controller that takes the set point as an argument.
+    terminal_cost, running_cost : expression or callable
+        An expression of states, inputs, parameters, ``t`` and ``<state>_ref``; or a function of
+        batched tensors, ``terminal_cost(x, target)`` or ``running_cost(t, x, u, target)``.
+    running_weight : number
+    input_limits : mapping
+        A bound on the absolute value of some inputs.
+    uncertain : mapping
+        (low, high) for some parameters of the plant.
+    design : Design, optional
+        The design whose family is trained. By default that is energy balancing.
+    training : mapping
+        Settings of the training, as in a model file's [training].
+    """
+
+    horizon: Any
+    target: Mapping[Any, Any]
+    initial: Mapping[Any, Any]
+    terminal_cost: sp.Expr | str | Callable[..., Any]
+    running_cost: sp.Expr | str | Callable[..., Any]
+    running_weight: Any = 1
+    input_limits: Mapping[Any, Any] = field(default_factory=dict)
+    uncertain: Mapping[Any, Any] = field(default_factory=dict)
+    design: Design | None = None
+    training: Mapping[str, Any] = field(default_factory=dict)
+
+
+def callable_costs(task: Task) -> list[str]:
+    """Return the names of the costs that are Python functions, which no file can hold."""
+    costs = {key: getattr(task, key) for key in COSTS}
+    return [key for key, cost in costs.items() if callable(cost) and not isinstance(cost, sp.Basic)]
 
 
 def bind_task(system: System, task: Task) -> Task:

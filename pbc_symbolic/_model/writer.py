@@ -7,7 +7,6 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,49 +19,34 @@ from .._expressions.names import brief, quoted
 from .._expressions.numbers import to_decimal
 from .._expressions.opaque import Opaque
 from .._expressions.printer import to_text
-from .design import bind_design
-from .mechanism import Mechanism
-from .model import Design, Model, Task
-from .reader import FORMAT
+from .design import Design, bind_design
+from .plant.mechanism import Mechanism
 from .system import System, context_of
-from .task import bind_task
+from .task import COSTS, Task, bind_task, callable_costs
 
-_COSTS = ("terminal_cost", "running_cost")
+FORMAT = 1
 _WIDTH = 100
 
 
-def callable_costs(task: Task) -> list[str]:
-    """Return the names of the costs that are Python functions, which no file can hold."""
-    costs = {key: getattr(task, key) for key in _COSTS}
-    return [key for key, cost in costs.items() if callable(cost) and not isinstance(cost, sp.Basic)]
-
-
-def without_callables(model: Model, stand_in: Any = 0) -> Model:
-    """Return a model that can be written, with an expression in place of each callable cost."""
-    if model.task is None:
-        return model
-    return replace(
-        model, task=replace(model.task, **dict.fromkeys(callable_costs(model.task), stand_in))
-    )
-
-
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+def save_model(
+    system: System, design: Design | None, task: Task | None, path: str | os.PathLike[str]
+) -> None:
     """Write a model file, whole or not at all. A robot's URDF is copied beside it."""
     path = Path(path)
     if path.is_dir():
         raise ModelError(f"{path} is a folder; name a file, such as {path / 'model.toml'}")
     if not path.parent.is_dir():
         raise ModelError(f"cannot write {path}: there is no folder {path.parent}")
-    parts = model.system._parts
+    parts = system._parts
     if not isinstance(parts, Mechanism) or parts.robot is None:
-        _write(path, dumps(model).encode())
+        _write(path, model_text(system, design, task).encode())
         return
     # Another URDF of the same name is never overwritten.
     source, copy, count = parts.robot.source, path.with_name(parts.robot.file_name), 1
     while copy == path or (copy.exists() and not (copy.is_file() and copy.read_bytes() == source)):
         count += 1
         copy = path.with_name(f"{Path(parts.robot.file_name).stem}-{count}.urdf")
-    text = dumps(model, urdf=copy.name)
+    text = model_text(system, design, task, urdf=copy.name)
     if not copy.exists():
         _write(copy, source)
     _write(path, text.encode())
@@ -83,12 +67,13 @@ def _write(path: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def dumps(model: Model, *, urdf: str | None = None) -> str:
+def model_text(
+    system: System, design: Design | None, task: Task | None, *, urdf: str | None = None
+) -> str:
     """Return the text of a model file. ``urdf`` is the name under which a robot's file is kept."""
-    system = model.system
     declared = context_of(system).symbols
-    task = None if model.task is None else bind_task(system, model.task)
-    design = None if model.design is None else bind_design(system, model.design)
+    task = None if task is None else bind_task(system, task)
+    design = None if design is None else bind_design(system, design)
     tables = _system_tables(system, urdf)
     design = design or (task.design if task else None)
     if design is not None:
@@ -157,7 +142,7 @@ def _task_table(task: Task) -> dict[str, Any]:
     table = {"horizon": task.horizon}
     for key in ("target", "initial"):
         table[key] = {x: a if a == b else (a, b) for x, (a, b) in getattr(task, key).items()}
-    table |= {key: getattr(task, key) for key in (*_COSTS, "running_weight")}
+    table |= {key: getattr(task, key) for key in (*COSTS, "running_weight")}
     return table | {k: getattr(task, k) for k in ("input_limits", "uncertain") if getattr(task, k)}
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from .node import Node, Operand, dependents, ordered, substitute
+from .serial import from_data, to_data
 
 
 class Program:
@@ -25,9 +26,16 @@ class Program:
         self.outputs = {name: tuple(group) for name, group in outputs.items()}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from .serial import from_data, to_data
+        return Program.from_data, (self.to_data(),)
 
-        return from_data, (to_data(self),)
+    def to_data(self) -> dict[str, Any]:
+        """Return a program whose inputs are `variables` as JSON-ready data."""
+        return to_data(self.inputs, self.outputs)
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Program:
+        """Rebuild a program. Anything malformed raises ValueError."""
+        return cls(*from_data(data))
 
     @cached_property
     def nodes(self) -> list[Node]:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 from .node import ARITY, PI, Node, apply, constant, ordered, variables, weight
-from .program import Program
+
+Groups = Mapping[str, Sequence[Node]]
 
 _MOST = 1 << 20  # of any width, index or power
 
 
-def to_data(program: Program) -> dict[str, Any]:
-    """Return a program whose inputs are `variables` as JSON-ready data."""
-    order = ordered(node for group in program.outputs.values() for node in group)
+def to_data(inputs: Groups, outputs: Groups) -> dict[str, Any]:
+    """Return a program's inputs and outputs, with the nodes between them, as plain data."""
+    order = ordered(node for group in outputs.values() for node in group)
     number = {node: i for i, node in enumerate(order)}
 
     def data(node: Node) -> Any:
@@ -25,14 +26,14 @@ def to_data(program: Program) -> dict[str, Any]:
         )
 
     return {
-        "inputs": {name: len(group) for name, group in program.inputs.items()},
+        "inputs": {name: len(group) for name, group in inputs.items()},
         "nodes": [[node.op, [number[arg] for arg in node.args], data(node)] for node in order],
-        "outputs": {name: [number[n] for n in group] for name, group in program.outputs.items()},
+        "outputs": {name: [number[n] for n in group] for name, group in outputs.items()},
     }
 
 
-def from_data(data: Mapping[str, Any]) -> Program:
-    """Rebuild a program. Anything malformed raises ValueError."""
+def from_data(data: Mapping[str, Any]) -> tuple[Groups, Groups]:
+    """Rebuild the inputs and the outputs. Anything malformed raises ValueError."""
     try:
         inputs = {name: variables(name, _count(size)) for name, size in data["inputs"].items()}
         nodes: list[Node] = []
@@ -46,7 +47,7 @@ def from_data(data: Mapping[str, Any]) -> Program:
         }
     except (LookupError, TypeError, AttributeError, ZeroDivisionError) as error:
         raise ValueError(f"malformed program ({error!r})") from None
-    return Program(inputs, outputs)
+    return inputs, outputs
 
 
 def _node(op: str, args: list[Node], extra: Any, inputs: Mapping[str, list[Node]]) -> Node:

@@ -17,10 +17,9 @@ from .._budget import Budget, TooLarge
 from .._errors import DesignError, ModelError
 from .._family.family import derive_family, matching_residual, task_space
 from .._family.tuning import tuning_problem
-from .._model.design import bind_design
-from .._model.model import Design, Model
+from .._model.design import Design, bind_design
+from .._model.model import Model, dumps
 from .._model.reader import loads
-from .._model.writer import dumps
 from .draft import PDE, Draft, Miss
 from .forms.algebraic import from_energy, shifted_energy
 from .forms.constant import constant_structure, given_structure, plant_structure

@@ -14,8 +14,8 @@ from .._algebra.normal_form.tidy import tidy
 from .._analysis.structure import annihilator
 from .._family.family import task_space
 from .._family.span import kernel
-from .._model.model import Task
 from .._model.system import System
+from .._model.task import Task
 from .equilibrium import exact_equilibrium
 from .linearisation import linearise
 from .names import Names

@@ -17,11 +17,10 @@ from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
 from .._budget import Budget
 from .._errors import DesignError, ModelError
-from .._model.design import bind_design
-from .._model.model import Design, Model, Task
+from .._model.design import Design, bind_design
+from .._model.model import Model, dumps
 from .._model.system import System
-from .._model.task import bind_task
-from .._model.writer import dumps
+from .._model.task import Task, bind_task
 from .._present.formats import as_latex, as_markdown, as_text
 from . import presentation
 from .equations import matching_equations, written_out

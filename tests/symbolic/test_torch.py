@@ -17,7 +17,6 @@ from pbc_symbolic._program.linalg import solve_definite
 from pbc_symbolic._program.lower import Scope
 from pbc_symbolic._program.node import variables
 from pbc_symbolic._program.program import Program
-from pbc_symbolic._program.serial import from_data, to_data
 
 q, p = sp.symbols("q p", real=True)
 POINTS = torch.tensor([[-1.5, 0.3], [0.0, 2.0], [0.7, -1.0]], dtype=torch.float64)
@@ -145,7 +144,7 @@ def test_back_ends_agree_with_sympy_on_values_and_derivatives(expression):
         float(e.evalf(30, subs=point)) for e in (expression, expression.diff(q), expression.diff(p))
     ]
     at = np.array([[0.7, -0.4]])
-    for version in (program, from_data(to_data(program)), copy.deepcopy(program)):
+    for version in (program, Program.from_data(program.to_data()), copy.deepcopy(program)):
         assert evaluate(version, x=at)["y"][0] == pytest.approx(exact, rel=1e-9, abs=1e-11)
     assert TorchProgram(program)({}, x=torch.tensor(at))["y"][0].tolist() == pytest.approx(
         exact, rel=1e-9, abs=1e-11
@@ -174,4 +173,4 @@ def test_cholesky_solves_like_numpy():
 def test_a_malformed_stored_program_is_refused(node):
     data = {"inputs": {"x": 1}, "nodes": [["variable", [], ["x", 0]], node], "outputs": {"y": [1]}}
     with pytest.raises(ValueError, match=r"malformed|arguments|not a count|outside"):
-        from_data(data)
+        Program.from_data(data)

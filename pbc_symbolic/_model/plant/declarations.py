@@ -9,10 +9,10 @@ from typing import Any
 
 import sympy as sp
 
-from .._errors import ModelError
-from .._expressions import limits
-from .._expressions.context import Context, is_list
-from .._expressions.names import PLAIN_NAME, brief, unquoted
+from ..._errors import ModelError
+from ..._expressions import limits
+from ..._expressions.context import Context, is_list
+from ..._expressions.names import PLAIN_NAME, brief, unquoted
 
 _SIGNS = ("positive", "nonnegative", "negative", "nonpositive", "nonzero", "integer")
 

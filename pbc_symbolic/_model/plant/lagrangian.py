@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.simplify.fu import TR8
 
-from .._errors import ModelError
-from .._expressions import limits
-from .._expressions.context import Context, is_list
-from .._expressions.names import brief, listed, quoted
+from ..._errors import ModelError
+from ..._expressions import limits
+from ..._expressions.context import Context, is_list
+from ..._expressions.names import brief, listed, quoted
 from .declarations import declare, declare_parameters, symbols_in
 from .mechanism import by_degree, inverse
-from .system import System
+
+#: `System.mechanical`, which each function here is handed and finishes with.
+Mechanical = Callable[..., Any]
 
 _TIDIED_OPERATIONS = 2000  # multiplying out a larger expression can take minutes
 
 
-def from_lagrangian(L: Any, coordinates: Any, velocities: Any, given: Mapping[str, Any]) -> System:
+def from_lagrangian(
+    mechanical: Mechanical, L: Any, coordinates: Any, velocities: Any, given: Mapping[str, Any]
+) -> Any:
     """Return the mechanism of L = vᵀM v/2 + a(q)ᵀv − V(q); see `System.from_lagrangian`."""
     plain = _plain_symbols(coordinates if is_list(coordinates) else ())
     coordinates, L = _replaced(coordinates, plain), _replaced(L, plain)
@@ -48,13 +52,15 @@ def from_lagrangian(L: Any, coordinates: Any, velocities: Any, given: Mapping[st
     # Terms linear in the velocities do no work: they are a skew part of D.
     curl = sp.Matrix([parts.get((i,), 0) for i in range(len(q))]).jacobian(q)
     if any((gyroscopic := (curl - curl.T).applyfunc(tidied)).values()):
-        plain_system = System.mechanical(q, M, 0, **given)
+        plain_system = mechanical(q, M, 0, **given)
         assert plain_system.mechanism is not None
         given["D"] = plain_system.mechanism.D + gyroscopic
-    return System.mechanical(q, M.applyfunc(tidied), -parts.get((), sp.S.Zero), **given)
+    return mechanical(q, M.applyfunc(tidied), -parts.get((), sp.S.Zero), **given)
 
 
-def from_mechanics(method: Any, inputs: Any, V: Any, given: Mapping[str, Any]) -> System:
+def from_mechanics(
+    mechanical: Mechanical, method: Any, inputs: Any, V: Any, given: Mapping[str, Any]
+) -> Any:
     """Return the mechanism of M(q) q'' = f(q, q', u); see `System.from_mechanics`."""
     functions, M, forcing, potential = _equations(method)
     if inputs is None:
@@ -97,10 +103,10 @@ def from_mechanics(method: Any, inputs: Any, V: Any, given: Mapping[str, Any]) -
     D = _friction(applied - static + inertial, v)
 
     if D.has(*v) or (B is not None and B.has(*v)):
-        momenta = System.mechanical(q, M, V, **given).states[n:]
+        momenta = mechanical(q, M, V, **given).states[n:]
         in_momenta = dict(zip(v, inverse(M) * sp.Matrix(momenta), strict=True))
         B, D = (None if A is None else A.xreplace(in_momenta) for A in (B, D))
-    return System.mechanical(q, M, V, inputs=u or None, B=B, D=D, **given)
+    return mechanical(q, M, V, inputs=u or None, B=B, D=D, **given)
 
 
 def _equations(method: Any) -> tuple[list[sp.Expr], sp.Matrix, sp.Matrix, sp.Expr]:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
+from ..._expressions.opaque import opaque
+from ..robot.robot import Robot
 from .sampling import indefinite_at
-
-if TYPE_CHECKING:
-    from .robot.robot import Robot
-    from .system import System
 
 
 class Mechanism:
@@ -113,25 +111,32 @@ def half_form(A: sp.MatrixBase, v: tuple[sp.Symbol, ...]) -> sp.Expr:
     return sp.Add(*(a * v[i] * v[j] / (2 if i == j else 1) for (i, j), a in entries if i <= j))
 
 
-def recognise(system: System) -> Mechanism | None:
+def recognise(
+    states: tuple[sp.Symbol, ...],
+    F: sp.ImmutableMatrix,
+    g: sp.ImmutableMatrix,
+    H: sp.Expr,
+    values: Mapping[sp.Symbol, sp.Expr],
+    domain: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]],
+) -> Mechanism | None:
     """Return the mechanism of a system that was entered by F, g and H, if it has that form."""
-    n, odd = divmod(len(system.states), 2)
-    F, g, p = system.F, system.g, system.states[n:]
+    n, odd = divmod(len(states), 2)
+    p = states[n:]
     if odd or any(g[:n, :].values()) or any(F[:n, :n].values()):
         return None
     if F[:n, n:] != sp.eye(n) or F[n:, :n] != -sp.eye(n):
         return None
-    parts = by_degree(system.H, p)
+    parts = by_degree(H, p)
     if parts is None or any(len(key) == 1 and c != 0 for key, c in parts.items()):
         return None
     W = sp.zeros(n)
     for key, coefficient in parts.items():
         if len(key) == 2:
             W[key] = W[key[::-1]] = coefficient * (2 if key[0] == key[1] else 1)
-    if indefinite_at(W, system.values, system.domain) is not None:
+    if indefinite_at(W, values, domain) is not None:
         return None
     V = parts.get((), sp.S.Zero)
-    return Mechanism(system.states, V, -F[n:, n:], g[n:, :], M_inverse=W.as_immutable())
+    return Mechanism(states, V, -F[n:, n:], g[n:, :], M_inverse=W.as_immutable())
 
 
 def by_degree(e: sp.Expr, p: tuple[sp.Symbol, ...]) -> dict[tuple[int, ...], sp.Expr] | None:
@@ -160,3 +165,33 @@ def by_degree(e: sp.Expr, p: tuple[sp.Symbol, ...]) -> dict[tuple[int, ...], sp.
                 return None
             result[key] = result.get(key, sp.S.Zero) + coefficient
     return result
+
+
+class RobotMechanism(Mechanism):
+    """A mechanism whose M, M⁻¹, T and V have no formulas: `lower_plant` computes them."""
+
+    def __init__(
+        self, states: tuple[sp.Symbol, ...], robot: Robot, D: sp.MatrixBase, B: sp.MatrixBase
+    ) -> None:
+        V = opaque("V", states[: len(robot.joints)])
+        super().__init__(states, V, D.as_immutable(), B.as_immutable())
+        self.robot = robot
+
+    @cached_property
+    def M(self) -> sp.ImmutableMatrix:
+        return _symmetric("M", self.coordinates)
+
+    @cached_property
+    def M_inverse(self) -> sp.ImmutableMatrix:
+        return _symmetric("Minv", self.coordinates)
+
+    @cached_property
+    def T(self) -> sp.Expr:
+        return opaque("T", self.coordinates + self.momenta)
+
+
+def _symmetric(name: str, q: tuple[sp.Symbol, ...]) -> sp.ImmutableMatrix:
+    n = len(q)
+    return sp.ImmutableMatrix(
+        n, n, lambda i, j: opaque(f"{name}_{min(i, j) + 1}_{max(i, j) + 1}", q)
+    )

@@ -7,10 +7,10 @@ from typing import Any
 
 import sympy as sp
 
-from .._errors import ModelError
-from .._expressions import limits
-from .._expressions.context import Context, as_rows, is_list
-from .._expressions.names import quoted, unquoted
+from ..._errors import ModelError
+from ..._expressions import limits
+from ..._expressions.context import Context, as_rows, is_list
+from ..._expressions.names import quoted, unquoted
 from .declarations import declare, declare_domain, declare_parameters, symbols_in
 from .mechanism import Mechanism
 from .sampling import indefinite_at, unequal_pair

@@ -15,13 +15,14 @@ from ..._expressions import limits
 from ..._expressions.context import Context, is_list
 from ..._expressions.names import brief, listed, quoted, suggestion
 from ..._expressions.text_files import read_bytes
-from ..declarations import declare, declare_parameters, symbols_in
-from ..parts import declare_rest
-from .definiteness import singular_joint
-from .document import parse_document
-from .robot import Robot, RobotMechanism
-from .tree import Motion, build_bodies, exact
-from .urdf import MOVING, Joint, Link, read_tree
+from ..robot.definiteness import singular_joint
+from ..robot.document import parse_document
+from ..robot.robot import Robot
+from ..robot.tree import Motion, build_bodies, exact
+from ..robot.urdf import MOVING, Joint, Link, read_tree
+from .declarations import declare, declare_parameters, symbols_in
+from .mechanism import RobotMechanism
+from .parts import declare_rest
 
 
 def read_robot(

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import sympy as sp
 
-from .._errors import ModelError
-from .._expressions.builder import Builder
+from ..._errors import ModelError
+from ..._expressions.builder import Builder
 
 Values = Mapping[sp.Symbol, sp.Expr]
 Domain = Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import pbc_symbolic as ps
 from pbc_symbolic._expressions import limits
 from pbc_symbolic._model.builtin import builtin_paths
+from pbc_symbolic._model.model import dumps, without_callables
 from pbc_symbolic._model.reader import loads
-from pbc_symbolic._model.writer import dumps, without_callables
 
 FILES = sorted(Path(__file__).parents[2].glob("data/*/*.toml"))
 PENDULUM = builtin_paths()["pendulum"].read_text(encoding="utf-8")

@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import null_space
 
 import pbc_symbolic as ps
+from pbc_symbolic._model.model import dumps
 from pbc_symbolic._model.reader import loads
-from pbc_symbolic._model.writer import dumps
 
 
 def check(solution, step):
