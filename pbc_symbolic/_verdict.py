@@ -48,6 +48,9 @@ class Verdict:
         return data
 
 
+OUT_OF_TIME = Verdict("undecided", "the time ran out, or an expression grew too large")
+
+
 def exit_status(verdicts: Iterable[Verdict]) -> int:
     """Return 1 if anything is refuted, else 3 if anything is undecided, else 0."""
     kinds = {verdict.verdict for verdict in verdicts}

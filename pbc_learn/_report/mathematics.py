@@ -15,7 +15,7 @@ from pbc_symbolic._budget import Budget
 from pbc_symbolic._family import derive_family
 from pbc_symbolic._present.blocks import Formula, Name, Paragraph, Section, equals, formula
 from pbc_symbolic._present.latex import escape
-from pbc_symbolic._present.sections import sections
+from pbc_symbolic._present.result import sections
 
 from .canvas import printable
 from .markup import paragraph, prose

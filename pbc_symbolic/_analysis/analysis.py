@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -20,21 +19,23 @@ from .._budget import Budget
 from .._errors import ModelError
 from .._model.design import Design, bind_design
 from .._model.system import System
+from .._present.blocks import Section
 from .._present.result import Presentable
-from .._verdict import Verdict
+from .._verdict import OUT_OF_TIME, Verdict
 from .advice import explain, matching_matrix
 from .equations import fresh, homogeneous, ida_equations, unknown_gradient
-from .equilibria import Equilibria, assignable_equilibria
+from .equilibria import assignable_equilibria
+from .presentation.data import to_data
+from .presentation.sections import analysis_sections
+from .records import AnalysisRecord
 from .shapeable.distribution import Distribution
 from .shapeable.integrals import Search
-from .structure import RankDrop, annihilator, input_for, passivity, product, rank_drops
+from .structure import annihilator, input_for, passivity, product, rank_drops
 
 TIMEOUT = 60.0  # seconds
-OUT_OF_TIME = Verdict("undecided", "the time ran out, or an expression grew too large")
 
 
-@dataclass(frozen=True, repr=False)
-class Analysis(Presentable):
+class Analysis(AnalysisRecord, Presentable):
     """What `analyze` derived. A part that the time did not allow is None or empty.
 
     Attributes
@@ -69,31 +70,13 @@ class Analysis(Presentable):
         Whether a longer timeout could finish more. A side result has a small limit of its own.
     """
 
-    system: System
-    passive: Verdict = OUT_OF_TIME
-    annihilator: sp.ImmutableMatrix | None = None
-    matching_matrix: sp.ImmutableMatrix | None = None
-    matching_equations: tuple[sp.Eq, ...] = ()
-    ida_equations: tuple[sp.Eq, ...] = ()
-    shapeable: tuple[sp.Expr, ...] = ()
-    shapeable_count: int | None = None
-    complete: Verdict = OUT_OF_TIME
-    remaining_equations: tuple[sp.Eq, ...] = ()
-    given: tuple[tuple[sp.Expr, Verdict], ...] = ()
-    law: sp.ImmutableMatrix | None = None
-    equilibria: Equilibria | None = None
-    casimirs: tuple[sp.Expr, ...] = ()
-    casimir_count: int | None = None
-    rank_drops: tuple[RankDrop, ...] = ()
-    advice: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    unfinished: tuple[str, ...] = ()
-    timed_out: bool = False
+    def sections(self) -> list[Section]:
+        """Return the result as titled sections of prose and formulas."""
+        return analysis_sections(self)
 
-    @property
-    def verdicts(self) -> tuple[Verdict, ...]:
-        """Every verdict in it."""
-        return (self.passive, self.complete, *(verdict for _, verdict in self.given))
+    def to_json(self) -> dict[str, Any]:
+        """Return plain data. Expressions are strings in the syntax of model files."""
+        return to_data(self)
 
 
 def analyze(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,19 +16,22 @@ from .._errors import ModelError
 from .._expressions.opaque import Opaque
 from .._model.design import Design, bind_design
 from .._model.system import System
+from .._present.blocks import Section
 from .._present.result import Presentable
-from .._verdict import Verdict
+from .._verdict import OUT_OF_TIME, Verdict
 from .advice import matching_matrix
-from .analysis import OUT_OF_TIME, TIMEOUT, budget_of
+from .analysis import TIMEOUT, budget_of
 from .continuity import may_jump
 from .equations import ida_equations
 from .law import compact_law
 from .minima.minimum import Minimum, strict_minimum
+from .presentation.data import to_data
+from .presentation.sections import verification_sections
+from .records import VerificationRecord
 from .structure import annihilator, left_inverse, passivity, product, pseudo_inverse
 
 
-@dataclass(frozen=True, repr=False)
-class Verification(Presentable):
+class Verification(VerificationRecord, Presentable):
     """What `verify` found. It is true only if every verdict is proved.
 
     Attributes
@@ -52,24 +55,13 @@ class Verification(Presentable):
         Each z that you proposed, and whether any function of it may be added to H_d.
     """
 
-    system: System
-    design: Design
-    matches: Verdict
-    dissipative: Verdict
-    minimum: Verdict
-    law: sp.ImmutableMatrix | None
-    conditions: tuple[sp.Rel, ...] | None = None
-    equilibrium: tuple[sp.Expr, ...] | None = None
-    equations: tuple[sp.Eq, ...] = ()
-    given: tuple[tuple[sp.Expr, Verdict], ...] = ()
+    def sections(self) -> list[Section]:
+        """Return the result as titled sections of prose and formulas."""
+        return verification_sections(self)
 
-    @property
-    def verdicts(self) -> tuple[Verdict, ...]:
-        """Every verdict in it."""
-        return (self.matches, self.dissipative, self.minimum, *(v for _, v in self.given))
-
-    def __bool__(self) -> bool:
-        return all(self.verdicts)
+    def to_json(self) -> dict[str, Any]:
+        """Return plain data. Expressions are strings in the syntax of model files."""
+        return to_data(self)
 
 
 def verify(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -64,6 +64,15 @@ class Section:
 
     title: str
     blocks: tuple[Paragraph | Formula, ...]
+
+
+def titled(parts: Mapping[str, Sequence[str | Paragraph | Formula]]) -> list[Section]:
+    """Return a section for each heading that has blocks. A string is a paragraph."""
+    return [
+        Section(heading, tuple(Paragraph(b) if isinstance(b, str) else b for b in blocks))
+        for heading, blocks in parts.items()
+        if blocks
+    ]
 
 
 class Name(sp.Symbol):

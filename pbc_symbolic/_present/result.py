@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
+from abc import ABC, abstractmethod
+
+from .._model.system import System
+from .blocks import Section
+from .formats import as_latex, as_markdown, as_text
 
 
-class Presentable:
-    """Prints as text, renders as mathematics in Jupyter, and converts to JSON and LaTeX."""
+class Presentable(ABC):
+    """Prints as text, renders as mathematics in Jupyter, and converts to LaTeX."""
 
-    def to_json(self) -> dict[str, Any]:
-        """Return plain data. Expressions are strings in the syntax of model files."""
-        from .data import to_data
+    system: System
 
-        return to_data(self)
+    @abstractmethod
+    def sections(self) -> list[Section]:
+        """Return the result as titled sections of prose and formulas."""
 
     def to_latex(self, standalone: bool = True) -> str:
         """Return a LaTeX document, or only its body, which needs amsmath."""
-        from .formats import as_latex
-        from .sections import sections, title
-
-        return as_latex(title(self), sections(self), standalone)
+        return as_latex(self.system.name, self.sections(), standalone)
 
     def __repr__(self) -> str:
-        from .formats import as_text
-        from .sections import sections, title
-
-        return as_text(title(self), sections(self))
+        return as_text(self.system.name, self.sections())
 
     def _repr_markdown_(self) -> str:
-        from .formats import as_markdown
-        from .sections import sections, title
+        return as_markdown(self.system.name, self.sections())
 
-        return as_markdown(title(self), sections(self))
+
+def sections(result: Presentable) -> list[Section]:
+    """Return the derivation in an `Analysis`, or the checks in a `Verification`."""
+    return result.sections()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 
@@ -10,12 +10,9 @@ from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length, tidy
 from .._expressions.printer import to_text
 from .._model.model import Model
-from .._present.blocks import Name, Paragraph, Section, equals, formula, plain
+from .._present.blocks import Name, Section, equals, formula, plain, titled
 from .._present.latex import symbol
-from .._present.sections import sections as sections_of
-
-if TYPE_CHECKING:
-    from .solution import Solution
+from .record import SolutionRecord
 
 _LONGEST = 400  # symbols of a formula that is still worth reading on a screen
 _WIDEST = 90  # characters
@@ -27,7 +24,7 @@ _TITLES = {
 }
 
 
-def sections(solution: Solution) -> list[Section]:
+def sections(solution: SolutionRecord) -> list[Section]:
     """Return what to show of a solution."""
     equations = [
         block
@@ -43,7 +40,7 @@ def sections(solution: Solution) -> list[Section]:
             "What remains": equations,
         }
     else:
-        checks = {section.title: section.blocks for section in sections_of(solution.verification)}
+        checks = {section.title: section.blocks for section in solution.verification.sections()}
         law = solution.verification.law
         short = law is not None and length(sp.Tuple(*law)) < _LONGEST
         parts = {
@@ -53,14 +50,10 @@ def sections(solution: Solution) -> list[Section]:
             "Control law": list(checks["Control law"]) if short else [],
             "Also tried": tried,
         }
-    return [
-        Section(title, tuple(Paragraph(b) if isinstance(b, str) else b for b in blocks))
-        for title, blocks in (parts | {"Notes": list(solution.notes)}).items()
-        if blocks
-    ]
+    return titled(parts | {"Notes": list(solution.notes)})
 
 
-def data(solution: Solution) -> dict[str, Any]:
+def data(solution: SolutionRecord) -> dict[str, Any]:
     """Return a solution for JSON. An equation is text, as it has matrices and derivatives."""
     system, design = solution.model.system, solution.design
     declared = {symbol.name for symbol in (*system.states, *system.inputs, *system.parameters)}
@@ -113,7 +106,7 @@ def mechanical_parts(model: Model) -> dict[str, Any]:
     }
 
 
-def _design(solution: Solution) -> list[Any]:
+def _design(solution: SolutionRecord) -> list[Any]:
     design, system = solution.model.design, solution.model.system
     assert design is not None
     blocks: list[Any] = [f"Found with {solution.method}."]

@@ -6,15 +6,13 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import sympy as sp
-
 from .._algebra.domain.space import Space
 from .._analysis.structure import passivity
-from .._analysis.verification import Verification, verify
+from .._analysis.verification import verify
 from .._budget import Budget
 from .._errors import DesignError, ModelError
 from .._model.design import Design, bind_design
@@ -26,11 +24,11 @@ from . import presentation
 from .equations import matching_equations, written_out
 from .ladder import Climb
 from .problem import Problem
+from .record import SolutionRecord
 from .remarks import remarks
 
 
-@dataclass(frozen=True, repr=False)
-class Solution:
+class Solution(SolutionRecord):
     """What `solve` found. It is true if there is a design.
 
     Attributes
@@ -53,28 +51,6 @@ class Solution:
     timed_out : bool
         Whether some of the search was cut short.
     """
-
-    model: Model
-    method: str
-    verification: Verification | None = None
-    parameters: Mapping[str, sp.Expr] = field(default_factory=dict)
-    tried: tuple[tuple[str, str], ...] = ()
-    equations: Mapping[str, tuple[sp.Eq, ...]] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    timed_out: bool = False
-
-    @property
-    def found(self) -> bool:
-        """Whether there is a verified design."""
-        return self.verification is not None
-
-    @property
-    def design(self) -> Design | None:
-        """The verified design, if there is one."""
-        return self.model.design if self.found else None
-
-    def __bool__(self) -> bool:
-        return self.found
 
     def __repr__(self) -> str:
         return as_text(self.model.system.name, presentation.sections(self))

@@ -6,8 +6,8 @@ from typing import Any
 
 import sympy as sp
 
-from .._analysis.analysis import Analysis
-from .._expressions.printer import to_text
+from ..._expressions.printer import to_text
+from ..records import AnalysisRecord
 
 
 def to_data(result: Any) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def to_data(result: Any) -> dict[str, Any]:
         )
 
     given = [{"z": text(z), **verdict.to_json()} for z, verdict in result.given]
-    if not isinstance(result, Analysis):
+    if not isinstance(result, AnalysisRecord):
         return {
             **{
                 key: getattr(result, key).to_json() for key in ("matches", "dissipative", "minimum")

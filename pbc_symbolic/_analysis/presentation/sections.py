@@ -7,34 +7,28 @@ from typing import Any
 
 import sympy as sp
 
-from .._algebra.normal_form.tidy import length
-from .._analysis.analysis import Analysis
-from .._analysis.verification import Verification
-from .._model.system import System
-from .._verdict import Verdict
-from .blocks import Formula, Name, Paragraph, Section, equals, formula, plain
+from ..._algebra.normal_form.tidy import length
+from ..._model.system import System
+from ..._present.blocks import Formula, Name, Section, equals, formula, plain, titled
+from ..._verdict import Verdict
+from ..records import AnalysisRecord, VerificationRecord
 
 _WIDEST = 10  # columns of a matrix that is displayed as one
 _LONGEST = 600  # symbols in an input that is repeated back
 _MATRICES = {"g": "g", "g_perp": "g⊥", "A": "The matching matrix A"}
 
 
-def title(result: Any) -> str:
-    """Return the heading of a result."""
-    return str(result.system.name)
+def analysis_sections(analysis: AnalysisRecord) -> list[Section]:
+    """Return the derivation for a plant."""
+    return titled(_analysis(analysis))
 
 
-def sections(result: Any) -> list[Section]:
-    """Return the derivation in an `Analysis`, or the checks in a `Verification`."""
-    parts = _analysis(result) if isinstance(result, Analysis) else _verification(result)
-    return [
-        Section(heading, tuple(Paragraph(b) if isinstance(b, str) else b for b in blocks))
-        for heading, blocks in parts.items()
-        if blocks
-    ]
+def verification_sections(verification: VerificationRecord) -> list[Section]:
+    """Return the checks of a design."""
+    return titled(_verification(verification))
 
 
-def _analysis(a: Analysis) -> dict[str, list[Any]]:
+def _analysis(a: AnalysisRecord) -> dict[str, list[Any]]:
     unfinished = (
         [f"Not finished in the time allowed: {', '.join(a.unfinished)}."] if a.unfinished else []
     )
@@ -83,7 +77,7 @@ def _verdict(claim: str, verdict: Verdict) -> str:
     return text
 
 
-def _annihilator(a: Analysis) -> list[Any]:
+def _annihilator(a: AnalysisRecord) -> list[Any]:
     if a.annihilator is None:
         return []
     blocks: list[Any] = _matrix(Name("g⊥", r"g^{\perp}"), a.annihilator)
@@ -95,7 +89,7 @@ def _annihilator(a: Analysis) -> list[Any]:
     return blocks + _drops(a, "g", "g_perp")
 
 
-def _drops(a: Analysis, *matrices: str) -> list[Any]:
+def _drops(a: AnalysisRecord, *matrices: str) -> list[Any]:
     blocks: list[Any] = []
     for drop in (drop for drop in a.rank_drops if drop.matrix in matrices):
         place = "outside the domain, " if drop.outside else ""
@@ -107,7 +101,7 @@ def _zeros(expressions: Sequence[sp.Expr]) -> list[Formula]:
     return formula(*(equals(e, 0) for e in expressions))
 
 
-def _matching(a: Analysis) -> list[Any]:
+def _matching(a: AnalysisRecord) -> list[Any]:
     if a.matching_matrix is None:
         return []
     blocks: list[Any] = ["Energy balancing, H_d = H + H_a, needs A ∇H_a = 0 with A = [g⊥Fᵀ; gᵀ]:"]
@@ -133,7 +127,7 @@ def _given(given: Sequence[tuple[sp.Expr, Verdict]]) -> list[str]:
     return [_verdict(f"Your z = {plain(z)} is shapeable", verdict) for z, verdict in given]
 
 
-def _shapeable(a: Analysis) -> list[Any]:
+def _shapeable(a: AnalysisRecord) -> list[Any]:
     count, blocks = a.shapeable_count, list[Any](_given(a.given))
     if count is None:
         return [*blocks, _verdict("Their number", a.complete), *_numbered("z", a.shapeable)]
@@ -158,7 +152,7 @@ def _shapeable(a: Analysis) -> list[Any]:
     return blocks
 
 
-def _equilibria(a: Analysis) -> list[Any]:
+def _equilibria(a: AnalysisRecord) -> list[Any]:
     if a.equilibria is None:
         return []
     blocks: list[Any] = []
@@ -175,7 +169,7 @@ def _equilibria(a: Analysis) -> list[Any]:
     return blocks or ["No input holds the plant at rest anywhere on the domain."]
 
 
-def _casimirs(a: Analysis) -> list[Any]:
+def _casimirs(a: AnalysisRecord) -> list[Any]:
     if not a.casimir_count:
         return [] if a.casimir_count is None else ["None."]
     missing = a.casimir_count - len(a.casimirs)
@@ -189,7 +183,7 @@ def _casimirs(a: Analysis) -> list[Any]:
     )
 
 
-def _verification(v: Verification) -> dict[str, list[Any]]:
+def _verification(v: VerificationRecord) -> dict[str, list[Any]]:
     design, system = v.design, v.system
     candidate: list[Any] = ["Energy balancing, with F_d = F." if design.F_d is None else "IDA-PBC."]
     candidate += formula(equals(Name("H_d"), design.H_d))
