@@ -21,6 +21,9 @@ from . import limits
 from .names import brief
 from .numbers import OUT_OF_RANGE, from_decimal, from_float
 from .opaque import Opaque
+from .powers import bits, bound_powers
+
+bound_powers()
 
 # fmt: off
 FUNCTIONS = {name: getattr(sp, name) for name in (
@@ -103,7 +106,7 @@ class Builder:
         _check_depth(depth)
         if size > limits.OPERATIONS:
             raise ModelError(f"it has more than {limits.OPERATIONS} operations when written out")
-        if e.is_Rational and _bits(e) > _BITS:
+        if e.is_Rational and bits(e) > _BITS:
             raise ModelError(_TOO_LONG)
         if e.is_Pow:
             self._check_exponent(e.exp)
@@ -130,15 +133,9 @@ class Builder:
     def _check_power(self, base: sp.Expr, exponent: sp.Expr) -> None:
         size = self._check_exponent(exponent)
         factors = (factor.as_base_exp()[0] for factor in sp.Mul.make_args(base))
-        bits = sum(_bits(factor) - 1 for factor in factors if factor.is_Rational)
-        if bits * size > 2 * _BITS:
+        length = sum(bits(factor) - 1 for factor in factors if factor.is_Rational)
+        if length * size > 2 * _BITS:
             raise ModelError(_TOO_LONG)
-        # To simplify a root, sympy raises the number's prime factors to powers up to its index.
-        if exponent.is_Rational and bits > 1 and bits * exponent.q > 100 * _BITS:
-            raise ModelError(
-                f"the exponent {float(exponent)} of a number has too many digits to be exact; "
-                "round it, or write it as a fraction such as 2/7"
-            )
 
     def _check_exponential(self, argument: sp.Expr) -> None:
         # sympy turns exp(c*log(b)) into b**c.
@@ -159,10 +156,6 @@ class Builder:
                 combined = math.lcm(combined, number.q)
             if combined.bit_length() > 4 * _BITS:
                 raise ModelError(_TOO_LONG)
-
-
-def _bits(number: sp.Rational) -> int:
-    return int(max(number.p.bit_length(), number.q.bit_length()))
 
 
 def _check_depth(depth: int) -> None:

@@ -232,7 +232,8 @@ def _holds_integer(a: Span) -> bool:
 def _raised(x: Any, k: Fraction) -> Span:
     if isinstance(x, float) or x in (0, 1):
         return Span(x, x)
-    if k.numerator * (x.numerator.bit_length() + x.denominator.bit_length()) < 20 * _BITS:
+    size = x.numerator.bit_length() + x.denominator.bit_length()
+    if k.numerator * size < 20 * _BITS and k.denominator < size:
         roots = [sp.integer_nthroot(abs(n), k.denominator) for n in (x.numerator, x.denominator)]
         if all(exact for _, exact in roots):
             root = Fraction(int(roots[0][0]), int(roots[1][0]))

@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from ..._expressions.powers import bound_powers
 from .balls import Point
 from .bounds import Box, Span
 from .calculus import Derivatives
 
 if TYPE_CHECKING:
     from ..._model.system import System
+
+bound_powers()
 
 
 class Space:

@@ -16,6 +16,7 @@ from functools import reduce
 
 import sympy as sp
 
+from ..._expressions.powers import MOST_BITS_TO_FACTOR
 from ..domain.balls import is_nonzero
 from ..domain.calculus import KINKS
 from ..domain.space import Space
@@ -246,7 +247,7 @@ class Field(Ring):
         found = [
             (self.number(prime), side * int(k))
             for side, n in ((1, abs(number.numerator)), (-1, number.denominator))
-            for prime, k in sp.factorint(n, limit=2**12).items()
+            for prime, k in _small_factors(n).items()
         ]
         sign, unsigned = self.number(1 if number > 0 else -1), []
         for factor, k in factors:
@@ -363,6 +364,11 @@ class Field(Ring):
         cosine = self._atom(c)
         sine = self._atom(s, 2, self.number(kind) * (cosine**2 - self.one))
         return self(a) * sine, self(b) * cosine
+
+
+def _small_factors(n: int) -> dict[int, int]:
+    """Return the small prime factors and what is left, with their powers."""
+    return sp.factorint(n, limit=2**12) if n.bit_length() <= MOST_BITS_TO_FACTOR else {n: 1}
 
 
 def _functions(expressions: Iterable[sp.Basic]) -> list[sp.Basic]:

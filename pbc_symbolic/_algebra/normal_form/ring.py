@@ -10,6 +10,7 @@ import sympy as sp
 from flint import arb, fmpq, fmpq_mpoly_ctx
 
 from ..._budget import TooLarge
+from ..._expressions.powers import MOST_BITS, MOST_DEGREE
 from ..domain.balls import Point, precision
 
 Polynomial: TypeAlias = Any  # a flint fmpq_mpoly
@@ -18,7 +19,6 @@ Monomial: TypeAlias = tuple[tuple[int, int], ...]  # pairs of a generator's numb
 # A call to FLINT cannot be interrupted, so its operands are kept small enough for seconds.
 _MOST_PRODUCTS = 20_000_000
 _MOST_TERMS = 200_000
-_MOST_DEGREE = 2000
 _MOST_TO_FACTOR = 3000
 
 
@@ -97,7 +97,7 @@ class Ring:
         if not polynomial.is_constant():
             for relation in reversed(self._relations):
                 polynomial %= relation
-        if len(polynomial) > _MOST_TERMS or polynomial.total_degree() > _MOST_DEGREE:
+        if len(polynomial) > _MOST_TERMS or polynomial.total_degree() > MOST_DEGREE:
             raise TooLarge("an expression is too large to bring to normal form")
         return polynomial
 
@@ -252,10 +252,15 @@ class Element:
     def __pow__(self, power: int) -> Element:
         if power <= 0:
             return (self.ring.one / self) ** -power if power else self.ring.one
-        if power > _MOST_DEGREE:
+        if power > MOST_DEGREE or (power > 2 and power * self._height() > MOST_BITS):
             raise TooLarge("a power is too large to bring to normal form")
         half = self ** (power // 2)
         return half * half * self if power % 2 else half * half
+
+    def _height(self) -> int:
+        return int(
+            max(c.height_bits() for p in (self._numerator, self._denominator) for c in p.coeffs())
+        )
 
     def __repr__(self) -> str:
         return f"<{self.expr()}>"
