@@ -5,6 +5,7 @@ from __future__ import annotations
 import sympy as sp
 
 from .._algebra.domain.space import Space
+from .._algebra.normal_form.poles import is_defined_with
 from .._algebra.normal_form.tidy import length, tidy
 from .structure import product
 
@@ -23,10 +24,16 @@ def compact_law(
         if z is not term:
             rest -= product(gain, space.gradient(term))
             shaped += tidy(space, product(gain, space.gradient(z))) * outer
-    forms = [tidy(space, law)]
-    if any(e != 0 for e in shaped):
-        forms.append(shaped + tidy(space, rest))
-    return sp.ImmutableMatrix([min(entries, key=length) for entries in zip(*forms, strict=True)])
+    whole = tidy(space, law)
+    if all(e == 0 for e in shaped):
+        return whole
+    split = shaped + tidy(space, rest)
+    return sp.ImmutableMatrix(
+        [
+            a if length(a) <= length(b) or not is_defined_with(space, b, a) else b
+            for a, b in zip(whole, split, strict=True)
+        ]
+    )
 
 
 def _inner_function(space: Space, term: sp.Expr) -> tuple[sp.Expr, sp.Expr]:

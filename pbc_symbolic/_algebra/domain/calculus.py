@@ -106,17 +106,44 @@ def on_side(e: sp.Expr, switch: sp.Expr, side: int) -> sp.Expr:
 
 def restrictions(e: sp.Basic) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """Return what must not be negative, and what must not be zero, for e to have a real value."""
-    radicands, divisors = [], []
-    for part in sp.ordered(e.atoms(sp.Pow, sp.Function)):
-        a, name = part.args[0], type(part).__name__
-        if part.is_Pow:
-            radicands += [] if part.exp.is_Integer else [a]
-            divisors += [] if part.exp.is_positive else [a]
-        elif name in _RESTRICTED:
-            radicand, divisor = _RESTRICTED[name](a)
-            radicands.append(sp.S(radicand))
-            divisors.append(sp.S(divisor))
-    return radicands, divisors
+    pairs = [own_restrictions(part) for part in sp.ordered(e.atoms(sp.Pow, sp.Function))]
+    return [r for r, _ in pairs if r is not None], [d for _, d in pairs if d is not None]
+
+
+def own_restrictions(part: sp.Basic) -> tuple[sp.Expr | None, sp.Expr | None]:
+    """Return the radicand and the divisor of the outermost operation, where it has them."""
+    if part.is_Pow:
+        return (
+            None if part.exp.is_Integer else part.base,
+            None if part.exp.is_positive else part.base,
+        )
+    if (name := type(part).__name__) in _RESTRICTED:
+        radicand, divisor = _RESTRICTED[name](part.args[0])
+        return sp.S(radicand), sp.S(divisor)
+    return None, None
+
+
+def radicands_in_use(e: sp.Basic) -> list[sp.Expr]:
+    """Return what must not be negative for e to be real. Each is 1 outside its own branch."""
+    known: dict[sp.Basic, list[sp.Expr]] = {}
+
+    def visit(part: sp.Basic) -> list[sp.Expr]:
+        if part not in known:
+            own = own_restrictions(part)[0]
+            found = [] if own is None or own == 1 else [own]
+            if isinstance(part, sp.Piecewise):
+                for k, (value, condition) in enumerate(part.args):
+                    earlier = [(1, c) for _, c in part.args[:k]]
+                    found += [sp.Piecewise(*earlier, (r, True)) for r in visit(condition)]
+                    found += [
+                        sp.Piecewise(*earlier, (r, condition), (1, True)) for r in visit(value)
+                    ]
+            else:
+                found += [r for arg in part.args for r in visit(arg)]
+            known[part] = list(dict.fromkeys(found))
+        return known[part]
+
+    return visit(e)
 
 
 _RESTRICTED: dict[str, Callable[[sp.Expr], tuple[sp.Expr, sp.Expr]]] = {

@@ -1,9 +1,10 @@
-"""Short, readable forms of an expression."""
+"""Short, readable forms of an expression. Each is defined wherever the original is."""
 
 from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..._budget import TooLarge
 from ..._expressions.opaque import Opaque
 from ..domain.space import Space
 from .field import Field
+from .poles import is_defined_with
 from .ring import Element, Polynomial, rational
 
 _MOST_TERMS = 400  # a longer normal form is no improvement on anything
@@ -34,33 +36,48 @@ def tidy(space: Space, e: Any) -> Any:
     """Return the shortest of several equal forms of an expression, or of each entry of a matrix."""
     if isinstance(e, sp.MatrixBase):
         return sp.ImmutableMatrix(e.applyfunc(lambda entry: tidy(space, entry)))
-    forms, last = [e := sp.S(e)], math.inf
+    e, forms, last = sp.S(e), list[sp.Expr](), math.inf
     functions = e.has(sp.Function) or any(not power.exp.is_Integer for power in e.atoms(sp.Pow))
     for shallow in (True, False)[: 1 + functions] if e.args else ():
         with contextlib.suppress(TooLarge, ZeroDivisionError):
             field = Field(space, [e], shallow)
             size = field(e).size
             if size <= min(_MOST_TERMS, 20 + 4 * length(e)) and (size < last or size < _FEW_TERMS):
-                forms.append(compact(field, field(e)))
+                forms = _forms(field, field(e)) + forms
                 last = size
-    return min(reversed(forms), key=length)
+    return shortest(space, forms, e)
+
+
+def shortest(space: Space, forms: Iterable[sp.Expr], original: sp.Expr) -> sp.Expr:
+    """Return the shortest of an expression and those equal forms that bring in no pole."""
+    by_length = sorted([*forms, original], key=length)
+    return next(e for e in by_length if e is original or is_defined_with(space, e, original))
 
 
 def compact(field: Field, element: Element) -> sp.Expr:
     """Return an element in factors, or term by term, whichever is shorter."""
+    plain, *others = _forms(field, element)
+    return shortest(field.space, (e for e in others if length(e) < length(plain)), plain)
+
+
+def _forms(field: Field, element: Element) -> list[sp.Expr]:
+    """Return ways to write an element. The first has no poles but those of its denominator."""
     if element.is_number or element.size > _MOST_TERMS:
-        return element.expr()
+        return [element.expr()]
     other = rationalised(field, element)
     forms = [_form(field, element)]
     if other is not element and other.size <= 2 * element.size + 8:
         forms.append(_form(field, other))
     if element.size <= _FEW_TERMS and len({f.args[0] for f in forms[0].atoms(sp.sin, sp.cos)}) > 1:
         forms.append(TR10i(forms[0]))  # sin a cos b + cos a sin b = sin(a + b)
-    return min(forms, key=length)
+    return forms
 
 
 def rationalised(field: Field, element: Element) -> Element:
-    """Clear square roots and sines from the denominator, by their conjugates."""
+    """Clear square roots and sines from the denominator, by their conjugates.
+
+    The result is 0/0 where a conjugate is zero.
+    """
     for k in reversed(range(len(field.generators))):
         if field.generators[k].order == 2 and k in field.used(below := element.denominator):
             conjugate = 2 * below.subs({field.slot(k): 0}) - below
