@@ -158,6 +158,12 @@ class Box:
         return bool(high > 0 or (high == 0 and isinstance(condition, sp.Le | sp.Ge)))
 
 
+def exact_ends(span: Span) -> tuple[sp.Expr, sp.Expr]:
+    """Return a range as two of sympy's numbers."""
+    low, high = (sp.S(end) if isinstance(end, float) else sp.Rational(end) for end in span)
+    return low, high
+
+
 def _ends(ball: arb) -> Span:
     if not ball.is_finite():
         return REALS

@@ -13,12 +13,13 @@ from itertools import count
 import sympy as sp
 
 from ..domain.balls import is_nonzero
-from ..domain.bounds import REALS
+from ..domain.bounds import REALS, exact_ends
 from ..domain.calculus import JUMPS, KINKS, on_side, restrictions, switching_functions
 from ..domain.space import Space
 from ..normal_form.field import Field
 from ..witness import between_roots, univariate
 from .cylinders import negative_points
+from .monotone import with_mean_slopes
 
 _ODD_INCREASING = (sp.tanh, sp.sinh, sp.atan, sp.asinh, sp.asin, sp.atanh, sp.erf, sp.sign)
 
@@ -97,6 +98,7 @@ class Prover:
         """Yield lists of claims, each list enough by itself."""
         for switch in switching_functions(e)[:1]:
             yield self._sides(space, e, switch)
+        yield from ([claim] for claim in with_mean_slopes(space, e, self.fresh))
         if not e.has(*KINKS):
             field = Field(space, [e])
             if not (normal := field(e).expr()).has(sp.sign) and sp.count_ops(normal) < sp.count_ops(
@@ -123,15 +125,16 @@ class Prover:
                 yield [(space.within({x: ends}), e) for ends in ((low, cut), (cut, high))]
                 return
 
-    def _fresh(self) -> sp.Symbol:
-        return sp.Symbol(f" {next(self._names)}")  # the space keeps it apart from users' names
+    def fresh(self) -> sp.Symbol:
+        """Return a new symbol. The space in its name keeps it apart from users' names."""
+        return sp.Symbol(f" {next(self._names)}")
 
     def _sides(self, space: Space, e: sp.Expr, switch: sp.Expr) -> list[tuple[Space, sp.Expr]]:
         """Take the two sides of a switching surface, and the surface, one by one."""
-        low, high = map(_exact, space.box.span(switch))
+        low, high = exact_ends(space.box.span(switch))
         ranges = {-1: (low, sp.Min(high, 0)), 1: (sp.Max(low, 0), high), 0: (0, 0)}
         occurs = {-1: low < 0, 1: high > 0, 0: low <= 0 <= high}
-        t, change = self._fresh(), {}  # where it can, the switch replaces a state as a coordinate
+        t, change = self.fresh(), {}  # where it can, the switch replaces a state as a coordinate
         for x in space.states:
             slope = space.diff(switch, x)
             if slope.is_Rational and slope and not (rest := sp.expand(switch - slope * x)).has(x):
@@ -147,15 +150,15 @@ class Prover:
 
     def _relaxed(self, space: Space, e: sp.Expr) -> tuple[Space, sp.Expr | None]:
         """Let every function in a polynomial vary freely over its own range."""
-        names = {f: f if f in space.domain else self._fresh() for f in _kernels(e)}
-        ranges = {name: tuple(map(_exact, space.box.span(f))) for f, name in names.items()}
+        names = {f: f if f in space.domain else self.fresh() for f in _kernels(e)}
+        ranges = {name: exact_ends(space.box.span(f)) for f, name in names.items()}
         relaxed = Space(list(ranges), ranges)
         element = Field(relaxed)(e.xreplace(names))
         return relaxed, element.expr() if element.size <= 300 else None
 
     def _by_relations(self, space: Space, e: sp.Expr) -> Iterator[list[tuple[Space, sp.Expr]]]:
         """Use what relaxing forgets: sin² + cos² = 1, and the square of a square root."""
-        kernels, t = list(_kernels(e)), self._fresh()
+        kernels, t = list(_kernels(e)), self.fresh()
         for f in kernels:
             if isinstance(f, sp.sin) and sp.cos(f.args[0]) in kernels:
                 circle = {f: 2 * t / (1 + t**2), sp.cos(f.args[0]): (1 - t**2) / (1 + t**2)}
@@ -244,7 +247,7 @@ def _polynomial_reductions(space: Space, p: sp.Expr) -> Iterator[list[tuple[Spac
                     (space, claim) for claim in (-c[2], p.xreplace({x: low}), p.xreplace({x: high}))
                 ]
         if len(c) > 2 and not any(c[1::2]):
-            squares = tuple(map(_exact, space.box.span(x**2)))
+            squares = exact_ends(space.box.span(x**2))
             yield [(space.within({x: squares}), sp.Add(*(a * x**k for k, a in enumerate(c[::2]))))]
             return
 
@@ -311,9 +314,3 @@ def _landmarks(e: sp.Expr, x: sp.Symbol) -> list[sp.Expr]:
     roots = [-line[0] / line[1] for line in lines if line and line.degree() == 1]
     ones = [sp.S.One] if e.has(sp.log(x)) else []
     return [*(sp.Rational(int(root.p), int(root.q)) for root in roots), *ones, sp.S.Zero]
-
-
-def _exact(end: object) -> sp.Expr:
-    if isinstance(end, float):
-        return sp.oo if end == math.inf else -sp.oo
-    return sp.Rational(end)

@@ -1,4 +1,12 @@
-"""The sign of an expression or a symmetric matrix on the whole domain, for the given values."""
+"""The sign of an expression or a symmetric matrix on the whole domain, for the given values.
+
+Theorem. A symmetric matrix is positive semidefinite if all its principal minors are ≥ 0, if it is
+diagonally dominant, or if it is a sum of such matrices. Its leading minors suffice on the set where
+none of them is zero, and by continuity wherever that set is dense.
+
+Premises. The entries are real on the domain (`_where_real`); their poles are left out. The set on
+which a leading minor vanishes has no interior (`_leading_minors`).
+"""
 
 from __future__ import annotations
 
@@ -10,12 +18,13 @@ import sympy as sp
 from ..._budget import attempt, time_left
 from ..._verdict import Verdict
 from ..domain.balls import Point, is_nonzero, to_float
-from ..domain.calculus import KINKS, restrictions, switching_functions
+from ..domain.calculus import KINKS, radicands_in_use, restrictions, switching_functions
 from ..domain.space import Space
 from ..linear import determinants
 from ..normal_form.field import Field
 from ..witness import across, plainest
 from .cylinders import negative_points
+from .monotone import with_mean_slopes
 from .prover import Prover, odd_factors, one_period, sampled_sign
 
 _STRUCTURE = "by structure, in exact arithmetic"
@@ -73,13 +82,19 @@ def _together(verdicts: Sequence[Verdict]) -> Verdict:
 def _where_real(space: Space, entries: Iterable[sp.Expr], verdict: Verdict) -> Verdict:
     """Withdraw a proof about something that has no real value on part of the domain."""
     for e in dict.fromkeys(entries) if verdict else ():
-        doubts = [_scalar(space, r, _CELLS // 20).witness for r in restrictions(e)[0]]
-        points = [space.point({x: w[x.name] for x in space.states}) for w in doubts if w]
+        signs = {r: _scalar(space, r, _CELLS // 20) for r in radicands_in_use(e)}
+        doubts = [sign.witness for sign in signs.values() if sign.witness]
+        points = [space.point({x: w[x.name] for x in space.states}) for w in doubts]
         for point in (*points, *space.samples(4)):
             if not point(e).is_finite():
                 place = ", ".join(f"{x} = {float(point(x)):.6g}" for x in space.states if e.has(x))
                 reason = f"{e} has no real value at {place}; narrow the domain"
                 return Verdict("undecided", reason if place else "an entry has no real value")
+        for radicand in (radicand for radicand, sign in signs.items() if not sign):
+            reason = (
+                f"{e} is real only where {radicand} ≥ 0, which is not proved; narrow the domain"
+            )
+            return Verdict("undecided", reason)
     return verdict
 
 
@@ -142,6 +157,8 @@ def _block(space: Space, symbolic: sp.ImmutableMatrix) -> Verdict:
         return Verdict("proved", _STRUCTURE)
     if space.varies(S) and attempt(time_left() / 3, lambda: _is_sum_of_dampers(space, symbolic)):
         return Verdict("proved", _STRUCTURE)
+    if attempt(time_left() / 3, lambda: _by_mean_slopes(space, S)):
+        return Verdict("proved", _STRUCTURE)
     minors = _leading_minors(space, S)
     if minors is None and S.rows > _MOST_FOR_ALL_MINORS:
         return Verdict("undecided", "the matrix is too large to examine piece by piece")
@@ -189,10 +206,37 @@ def _is_sum_of_dampers(space: Space, S: sp.ImmutableMatrix) -> bool:
     )
 
 
+def _by_mean_slopes(space: Space, S: sp.ImmutableMatrix) -> bool:
+    """Replace differences of a function before the normal form of a minor takes them apart."""
+    calls = [f.func for f in S.atoms(sp.Function) if not isinstance(f, sp.sin | sp.cos)]
+    if len(calls) == len(set(calls)):
+        return False
+    prover = Prover(steps=50)
+    for region, relaxed in with_mean_slopes(space, S, prover.fresh):
+        minors = _leading_minors(region, relaxed)
+        if minors is None and S.rows <= _MOST_FOR_ALL_MINORS:
+            minors = list(_all_minors(region, relaxed))
+        if minors is not None and all(prover.shows(region, minor) for minor in minors):
+            return True
+    return False
+
+
+def _is_analytic(space: Space, f: sp.Expr) -> bool:
+    """Tell whether a function is analytic inside the box, given that it is real on it."""
+    radicands, divisors = restrictions(f)
+    # What is linear and never negative can be zero only on the boundary.
+    return all(
+        space.box.never_zero(e)
+        or (not space.varies(space.gradient(e)) and (e in radicands or space.box.sign(e)))
+        for e in (*radicands, *divisors)
+    )
+
+
 def _leading_minors(space: Space, S: sp.ImmutableMatrix) -> list[sp.Expr] | None:
     """Return principal minors that are all ≥ 0 exactly if S ⪰ 0, by symmetric elimination.
 
-    It needs continuous entries, and pivots that vanish only on thin sets; else it returns None.
+    Each pivot must have no zero, or be a quotient of analytic functions that is not zero at a
+    point, and so vanish only on a thin set. Else it returns None.
     """
     field = Field(space, S.values())
     if any(generator.expr.has(*KINKS) for generator in field.generators) or S.has(*KINKS):
@@ -200,11 +244,14 @@ def _leading_minors(space: Space, S: sp.ImmutableMatrix) -> list[sp.Expr] | None
     rows = {i: {j: e for j in range(S.rows) if (e := field(S[i, j]))} for i in range(S.rows)}
     minors: list[sp.Expr] = []
     minor = field.one
+    analytic = all(_is_analytic(space, generator.expr) for generator in field.generators)
     while candidates := [i for i, row in rows.items() if i in row]:
         i = min(candidates, key=lambda i: (field.varies(rows[i][i]), rows[i][i].size, len(rows[i])))
         pivot = rows.pop(i)
         balls = [ball for point in space.samples(4) if (ball := pivot[i].at(point)).is_finite()]
         if not balls or not all(map(is_nonzero, balls)):
+            return None
+        if not analytic and not space.box.never_zero(pivot[i].expr()):
             return None
         minor *= pivot[i]
         minors.append(minor.expr() if minors else S[i, i])  # as written, squares still show
