@@ -58,10 +58,8 @@ def _bounded_power(evaluate: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _plain_root(base: sp.Integer, exponent: sp.Rational) -> sp.Expr | None:
-    """Take out only the sign, and a root that is whole. None leaves the power as it is."""
-    if base.p < 0:
-        return sp.S.NegativeOne**exponent * (-base) ** exponent
-    if exponent.q < bits(base):
+    """Return a root that is whole. None leaves any other as it is."""
+    if base.p > 0 and exponent.q < bits(base):
         root, exact = sp.integer_nthroot(base.p, exponent.q)
         if exact:
             return sp.Integer(root) ** exponent.p

@@ -1,14 +1,18 @@
 """The time budget."""
 
 import multiprocessing
+import random
 import subprocess
 import sys
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
 import pbc_symbolic as ps
+from pbc_symbolic import _budget
 from pbc_symbolic._analysis import analysis
 from pbc_symbolic._budget import attempt
 
@@ -82,3 +86,69 @@ def test_check_starts_without_torch():
         "sys.exit(main(['check', 'pendulum']) or 'torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+
+
+class Slow:
+    def __del__(self):
+        time.sleep(0.002)
+
+
+def with_callbacks():
+    """Spend nearly all the time where Python cannot raise."""
+
+    def closing():
+        try:
+            yield
+        finally:
+            time.sleep(0.002)
+
+    while True:
+        watched = Slow()
+        reference = weakref.ref(watched, lambda _: time.sleep(0.002))
+        del watched, reference
+        next(closing())
+        sum(range(100_000))
+
+
+def test_interruption_of_a_callback_is_not_reported(monkeypatch):
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", reported.append)
+    monkeypatch.setattr(_budget, "_TICK", 0.001)
+    assert {attempt(0.002, with_callbacks, "late") for _ in range(5)} == {"late"}
+    assert not reported
+
+
+def test_interruption_that_a_library_renames_is_still_one():
+    def renaming():
+        try:
+            forever()
+        except BaseException as error:
+            raise RuntimeError from error
+
+    assert attempt(0.01, renaming, "late") == "late"
+    with pytest.raises(ZeroDivisionError):
+        attempt(60, lambda: (interrupted(), 1 / 0))
+
+
+def test_many_short_attempts_on_several_threads_leak_nothing(monkeypatch):
+    monkeypatch.setattr(_budget, "_TICK", 1e-5)
+
+    def spin(seconds):
+        end = time.monotonic() + seconds
+        while any(time.monotonic() < end for _ in range(2)):
+            pass
+
+    def many(seed):
+        rng = random.Random(seed)
+        for _ in range(200):
+            outer, inner, work = (rng.uniform(0, 1e-3) for _ in range(3))
+            attempt(outer, partial(attempt, inner, partial(spin, work)))
+            spin(1e-4)
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(many, range(3)))
+    finally:
+        sys.setswitchinterval(interval)
