@@ -15,7 +15,9 @@ from .._program.backends.interval_backend import Interval, enclose
 from .._program.plant import lower_plant
 from .._program.program import Program
 from .._verdict import Verdict
+from .continuity import may_jump
 from .minima.minimum import Minimum, strict_minimum
+from .minima.rounding import tolerance
 
 
 def nonzero_somewhere(space: Space, system: System, residuals: sp.MatrixBase) -> Verdict:
@@ -42,11 +44,20 @@ def robot_minimum(space: Space, system: System, H_d: sp.Expr, point: Sequence[sp
         )
         return replace(found, verdict=replace(found.verdict, residual=None))
     here = space.point(dict(zip(space.states, point, strict=True))).witness()
-    return Minimum(_refutation(system, space.gradient(H_d), [here], "the gradient is not zero"))
+    if may_jump(space, H_d):
+        return Minimum(Verdict("undecided", "H_d may jump, and a robot's energy has no formula"))
+    # A rounded equilibrium is refuted only with every point that rounds to it.
+    radii = [float(tolerance(space.at_values(value))) for value in point]
+    slopes = space.gradient(H_d)
+    return Minimum(_refutation(system, slopes, [here], "the gradient is not zero", radii))
 
 
 def _refutation(
-    system: System, expressions: sp.MatrixBase, points: list[dict[str, float]], method: str
+    system: System,
+    expressions: sp.MatrixBase,
+    points: list[dict[str, float]],
+    method: str,
+    radii: Sequence[float] | float = 0.0,
 ) -> Verdict:
     unknown = Verdict(
         "undecided", "a robot's own energy has no formula; cancel it, as in H - V + ..."
@@ -56,9 +67,8 @@ def _refutation(
     plant = lower_plant(system)
     program = Program({"x": plant.x}, {"values": [plant.scope(e) for e in expressions]})
     x = np.array([list(point.values()) for point in points])
-    values = enclose(program, x=Interval(np.nextafter(x, -np.inf), np.nextafter(x, np.inf)))[
-        "values"
-    ]
+    reach = np.asarray(radii) + 2 * np.spacing(abs(x))
+    values = enclose(program, x=Interval(x - reach, x + reach))["values"]
     size = np.nan_to_num(np.maximum(values.low, -values.high))
     i, j = np.unravel_index(size.argmax(), size.shape)
     return (

@@ -41,6 +41,20 @@ def is_nonzero(ball: arb) -> bool:
     return bool(ball.is_finite() and (ball > 0 or ball < 0))
 
 
+def evidently_definite(rows: list[list[arb]]) -> bool:
+    """Tell whether every symmetric matrix within these balls is positive definite."""
+    with precision():
+        while rows:
+            (pivot, *top), *rows = rows
+            if not pivot > 0:
+                return False
+            rows = [
+                [e - first * t / pivot for e, t in zip(row, top, strict=True)]
+                for first, *row in rows
+            ]
+    return True
+
+
 def evident_rank(rows: Iterable[Mapping[int, arb]]) -> int:
     """Return a rank that every matrix within these sparse rows of balls has at least."""
     pending, rank = [dict(row) for row in rows], 0
@@ -54,6 +68,20 @@ def evident_rank(rows: Iterable[Mapping[int, arb]]) -> int:
                     ratio = other.pop(j) / top
                     other |= {k: other.get(k, arb(0)) - ratio * ball for k, ball in row.items()}
     return rank
+
+
+class Root(sp.Dummy):
+    """A real number that has no closed form: the only one in a ball that solves some equations."""
+
+    ball: arb
+    equations: tuple[sp.Expr, ...] = ()
+
+    @classmethod
+    def within(cls, ball: arb) -> Root:
+        """Return a new root. Its equations contain it, and so are set afterwards."""
+        root = cls("root")
+        root.ball = ball
+        return root
 
 
 class Point:
@@ -93,6 +121,8 @@ class Point:
         if e.is_Rational or e.is_Float:
             exact = sp.Rational(e)
             return arb(fmpq(exact.p, exact.q))
+        if isinstance(e, Root):
+            return e.ball
         if e.is_Symbol:
             value = self.states.get(e, self.values.get(e))
             return self._ball(_generic(e) if value is None else value)

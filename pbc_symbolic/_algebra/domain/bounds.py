@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 from flint import arb, fmpq
 
-from .balls import Point, precision
+from .balls import Point, Root, precision
 
 INF = math.inf
 _BITS = 2000  # ends are rounded outwards beyond 2 to the power of plus or minus this
@@ -86,7 +86,7 @@ class Box:
             return Span(float(e), float(e))
         if e in self.values:
             return self.span(self.values[e])
-        if e.is_Symbol:
+        if e.is_Symbol and not isinstance(e, Root):
             return Span(0 if e.is_nonnegative else -INF, 0 if e.is_nonpositive else INF)
         if not e.args:
             return _ends(Point({}, {})(e))

@@ -46,7 +46,7 @@ class Ring:
         # Later generators come first in the order of terms, so that a remainder eliminates them.
         self.size = size
         self.context = fmpq_mpoly_ctx.get(tuple(f"g{k}" for k in reversed(range(size))), "lex")
-        self._relations = [
+        self.relations = [
             self._relation(k) for k, generator in enumerate(self.generators) if generator.order
         ]
 
@@ -62,7 +62,7 @@ class Ring:
         self.generators.append(generator)
         k = len(self.generators) - 1
         if generator.order:
-            self._relations.append(self._relation(k))
+            self.relations.append(self._relation(k))
         return self.generator(k)
 
     def slot(self, k: int) -> int:
@@ -95,7 +95,7 @@ class Ring:
     def reduce(self, polynomial: Polynomial) -> Polynomial:
         """Return the remainder by the relations."""
         if not polynomial.is_constant():
-            for relation in reversed(self._relations):
+            for relation in reversed(self.relations):
                 polynomial %= relation
         if len(polynomial) > _MOST_TERMS or polynomial.total_degree() > MOST_DEGREE:
             raise TooLarge("an expression is too large to bring to normal form")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 
 import sympy as sp
@@ -21,10 +21,19 @@ class NotSmooth(Exception):
 
 
 class Expansion:
-    """``expansion(e)`` is the series of e up to an order, given each state's series."""
+    """``expansion(e)`` is the series of e up to an order, given each state's series.
 
-    def __init__(self, field: Field, curve: Mapping[sp.Symbol, Series], order: int) -> None:
-        self.field, self.size = field, order + 1
+    ``simplified`` returns an equal coefficient, such as zero where the normal form misses that.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        curve: Mapping[sp.Symbol, Series],
+        order: int,
+        simplified: Callable[[Element], Element] = lambda coefficient: coefficient,
+    ) -> None:
+        self.field, self.size, self.simplified = field, order + 1, simplified
         self._known: dict[sp.Expr, Series] = {
             x: self._padded(series) for x, series in curve.items()
         }
@@ -32,7 +41,7 @@ class Expansion:
 
     def __call__(self, e: sp.Expr) -> Series:
         if e not in self._known:
-            self._known[e] = self._expand(e)
+            self._known[e] = list(map(self.simplified, self._expand(e)))
         return self._known[e]
 
     def _padded(self, series: Series) -> Series:

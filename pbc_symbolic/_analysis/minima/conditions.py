@@ -1,4 +1,10 @@
-"""For which parameter values does the minimum persist?"""
+"""For which parameter values does the minimum persist?
+
+Theorem (Sylvester). The Hessian is positive definite where the pivots of its elimination are.
+
+Premises. The point is stationary for all parameters, and is the given one at their values
+(`_in_parameters`). Every radicand there stays positive, and no divisor vanishes.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +19,8 @@ from ..._algebra.domain.space import Space
 from ..._algebra.normal_form.field import Field
 from ..._algebra.normal_form.ring import Polynomial
 from ..._algebra.normal_form.tidy import compact, length, tidy
-from .stationary import States, sign_of
+from .constants import sign_of
+from .finding import States
 
 _LONGEST = 45
 _MOST_GUESSES = 300
@@ -45,14 +52,17 @@ def minimum_conditions(
                 yield e, power
 
     # Roots must stay real, and were simplified with the signs that their factors have now.
-    for under_root in restrictions(sp.Tuple(H, *general.values()))[0]:
-        radicand = under_root.xreplace(general)
+    radicands, divisors = restrictions(sp.Tuple(H, *general.values()))
+    for under_root in radicands:
+        if not sign_of(space.at_values(radicand := under_root.xreplace(general))):
+            return None  # whether H_d is smooth there may turn on an exponent
         for polynomial in (field(radicand).numerator, field(radicand).denominator):
             settled += [e for e, _ in unsigned(polynomial)]
     if any(sign_of(space.at_values(e)) != 1 for e in settled):
         return None
     conditions += [_inequality(space, e, gains) for e in settled]
-    squares: list[sp.Expr] = []
+    # What is only squared or divided by may change its sign, but not vanish.
+    squares = [e for d in divisors for e, _ in unsigned(field(d.xreplace(general)).numerator)]
     while rows:
         i = min(rows, key=lambda i: rows[i][i].size)
         pivot = rows.pop(i)
@@ -60,7 +70,7 @@ def minimum_conditions(
             return None
         factors = [*unsigned(pivot[i].numerator), *unsigned(pivot[i].denominator)]
         open_factors = [e for e, power in factors if power % 2]
-        squares += [e for e, power in unsigned(pivot[i].numerator) if not power % 2]
+        squares += [e for e, power in factors if not power % 2]
         if len(open_factors) == 1:
             settled += open_factors
             conditions.append(_inequality(space, open_factors[0], gains))
@@ -113,7 +123,9 @@ def _in_parameters(space: Space, H: sp.Expr, point: States) -> States | None:
     elsewhere = space.moved().point({})
     for guess in _resolved(space, options):
         slopes = gradient.xreplace(guess)
-        if all((ball := elsewhere(e)).is_finite() and not is_nonzero(ball) for e in slopes):
+        if all((ball := elsewhere(e)).is_finite() and not is_nonzero(ball) for e in slopes) and all(
+            sign_of(space.at_values(guess[x]) - numbers[x]) == 0 for x in guess
+        ):
             field = Field(space, slopes.values())
             if not any(map(field, slopes.values())):
                 return {x: tidy(space, value) for x, value in guess.items()}

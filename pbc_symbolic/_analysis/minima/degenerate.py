@@ -1,7 +1,11 @@
 """Minima at which the Hessian is only semidefinite.
 
-By the splitting lemma, minimising over the directions in which the Hessian is positive leaves a
-function of its kernel, with a strict minimum exactly if the whole has one. Its series is exact.
+Theorem (the splitting lemma). Minimising over the directions in which the Hessian is positive
+leaves a function of its kernel, with a strict minimum exactly if the whole has one. That function
+has one if the leading part of its series, with each variable weighted by its order, is positive
+definite.
+
+Premises. The energy is analytic at the point (`Expansion`), and the series is exact.
 """
 
 from __future__ import annotations
@@ -21,7 +25,8 @@ from ..._algebra.normal_form.ring import Element
 from ..._algebra.normal_form.series import Expansion, NotSmooth, Series
 from ..._algebra.signs.sign import nonnegative
 from ..._algebra.zero import is_zero
-from .stationary import Finding, States, sign_of
+from .constants import sign_of, zero_if_vanishing
+from .finding import Finding, States
 
 Vector: TypeAlias = Mapping[sp.Symbol, Element]
 _ORDERS = (4, 8, 12, 20)
@@ -39,7 +44,7 @@ def beyond_hessian(
     for order in _ORDERS:
         try:
             valley = _valley(field, H, point, pivots, dict(zip(w, kernel, strict=True)), order // 2)
-            series = Expansion(field, valley, order)(H)
+            series = Expansion(field, valley, order, zero_if_vanishing)(H)
         except NotSmooth:
             return Finding("undecided", "the Hessian is singular, and H_d is not analytic there")
         surface = {x: field.total(terms).expr() for x, terms in valley.items()}
@@ -97,14 +102,16 @@ def _valley(
         for x, value in point.items()
     }
     for k in range(2, order + 1):
-        expansion = Expansion(field, curve, k)
+        expansion = Expansion(field, curve, k, zero_if_vanishing)
         slope = {x: expansion(field.space.diff(H, x))[k] for x in point}
         steps = [
             (v, field.total(slope[x] * e for x, e in v.items()) / curvature)
             for v, curvature in pivots
         ]
         for x, series in curve.items():
-            series.append(-field.total(v[x] * step for v, step in steps if x in v))
+            series.append(
+                zero_if_vanishing(-field.total(v[x] * step for v, step in steps if x in v))
+            )
     return curve
 
 

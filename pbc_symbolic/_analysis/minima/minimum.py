@@ -1,4 +1,9 @@
-"""Does the desired energy have a strict minimum at the equilibrium?"""
+"""Does the desired energy have a strict minimum at the equilibrium?
+
+A proof is about one exact point: the given one, or one that rounds to it. `examine` shows that it
+is a strict minimum, and `_doubt` that it lies in the domain and the energy is real around it. A
+refutation covers every point that rounds to the given one (`has_no_minimum_near`).
+"""
 
 from __future__ import annotations
 
@@ -8,17 +13,22 @@ from typing import Any
 
 import sympy as sp
 
-from ..._algebra.domain.balls import is_nonzero, precision, to_float
-from ..._algebra.domain.calculus import restrictions
+from ..._algebra.domain.balls import Root, is_nonzero, precision, to_float
+from ..._algebra.domain.bounds import exact_ends
+from ..._algebra.domain.calculus import JUMPS, radicands_in_use
 from ..._algebra.domain.space import Space
 from ..._algebra.signs.sign import nonnegative
 from ..._budget import attempt, time_left
 from ..._verdict import Verdict
 from .conditions import minimum_conditions
-from .rounding import LEAST_DIGITS, exact_neighbours, nearby_minimum, tolerance
-from .stationary import Finding, States, examine, sign_of
+from .constants import root_near, sign_of
+from .exclusion import has_no_minimum_near
+from .finding import Finding, States
+from .rounding import LEAST_DIGITS, candidates, tolerance
+from .stationary import examine
 
-_ALMOST = 1 - sp.Rational(1, 10**20)  # a whole unit of the last place is no rounding
+_NEARBY = sp.Rational(1, 10**12)  # the energy must be real this far around; any distance will do
+_DIGITS = 60  # of a coordinate that has no closed form
 
 
 @dataclass(frozen=True)
@@ -55,47 +65,95 @@ def strict_minimum(
 
 def locate_minimum(space: Space, H: sp.Expr, point: States) -> tuple[Verdict, States]:
     """Return the verdict and the point it is about: the given one, or the one that it rounds."""
-    verdict, point = _decide(space, H, point)
-    for radicand in restrictions(H)[0] if verdict and not H.has(sp.Piecewise) else ():
-        if sign_of(radicand.xreplace(point)) == 0 and not nonnegative(space, radicand):
-            reason = f"H_d may have no real value beside the equilibrium, where {radicand} < 0"
-            return Verdict("undecided", reason), point
-    return verdict, point
+    for x, gap in _margins(space, point):
+        if sign_of(gap + tolerance(point[x])) == -1:
+            reason = f"the equilibrium has {x} outside the domain"
+            return Verdict("refuted", reason, space.point(point).witness()), point
+    finding, found = examine(H, point), point
+    rounded = any(map(tolerance, point.values()))
+    if finding.verdict != "proved" and rounded:
+        finding, found = attempt(time_left() / 2, lambda: _unrounded(H, point)) or (finding, point)
+    if finding.verdict == "proved":
+        doubt = _doubt(space, H, found)
+        verdict = Verdict("undecided", doubt) if doubt else Verdict("proved", finding.method)
+        return verdict, {x: _in_numbers(value) for x, value in found.items()}
+    if finding.verdict == "undecided":
+        return Verdict("undecided", finding.method), point
+    hint = attempt(time_left() / 2, lambda: _hint(H, point), "") if finding.sloped else ""
+    if rounded and not attempt(time_left() / 2, lambda: has_no_minimum_near(H, point)):
+        reason = (
+            f"as the equilibrium is written, {finding.method}, but it may be the rounding of a "
+            "minimum; give it exactly"
+        )
+        return Verdict("undecided", reason), point
+    return _with_witness(space, H, point, finding, finding.method + hint), point
 
 
-def _decide(space: Space, H: sp.Expr, point: States) -> tuple[Verdict, States]:
-    witness = space.point(point).witness()
+def _margins(space: Space, point: States) -> list[tuple[sp.Symbol, sp.Expr]]:
+    """Return how far each coordinate is inside each finite end of its range."""
+    return [
+        (x, side * (point[x] - space.at_values(end)))
+        for x, ends in space.domain.items()
+        for side, end in zip((1, -1), ends, strict=True)
+        if not end.is_infinite
+    ]
+
+
+def _doubt(space: Space, H: sp.Expr, point: States) -> str | None:
+    """Return why a minimum of the formula may be none of the energy on the domain."""
+    for x, gap in _margins(space, point):
+        if sign_of(gap) not in (0, 1):
+            return f"the minimum has {_place({x: point[x]})}, which is not within the domain"
+    ranges = {}
     for x, (low, high) in space.domain.items():
-        margins = (gap for gap in (point[x] - low, high - point[x]) if gap.is_finite)
-        if any(sign_of(gap + tolerance(point[x])) == -1 for gap in margins):
-            return Verdict("refuted", f"the equilibrium has {x} outside the domain", witness), point
-    if not space.point({})(H.xreplace(point)).is_finite():
-        return Verdict("undecided", "H_d has no real value at the equilibrium"), point
-    finding = examine(H, point)
-    if finding.verdict != "refuted":
-        return Verdict(finding.verdict, finding.method), point
-    method = finding.method
-    if finding.sloped:
-        for neighbour in exact_neighbours(point):
-            if (other := examine(H, neighbour)).verdict == "proved":
-                place = ", ".join(f"{x} = {e}" for x, e in neighbour.items() if e != point[x])
-                return _rounded(place, other.method), neighbour
-        if (true := attempt(time_left() / 2, lambda: nearby_minimum(H, point))) is not None:
-            gaps = {x: abs(sp.N(true[x] - point[x], 70)) for x in point}
-            place = ", ".join(f"{x} = {float(true[x]):.15g}" for x in point if gaps[x] > 1e-50)
-            if any(map(tolerance, point.values())) and all(
-                gaps[x] <= max(tolerance(point[x]) * _ALMOST, 1e-50) for x in point
-            ):
-                unmoved = {x: point[x] for x in point if gaps[x] <= 1e-50}
-                return _rounded(place, "Krawczyk's interval test"), true | unmoved
-            if place:
-                method += f"; a strict minimum lies at {place}, which you may give exactly"
-                method += f" or to {LEAST_DIGITS} digits or more"
-    return _with_witness(space, H, point, finding, method), point
+        first, last = exact_ends(space.box.span(point[x]))
+        ranges[x] = sp.Max(low, first - _NEARBY), sp.Min(high, last + _NEARBY)
+    for radicand in radicands_in_use(H):
+        positive = not radicand.has(*JUMPS) and sign_of(radicand.xreplace(point)) == 1
+        if not positive and not nonnegative(space.within(ranges), radicand):
+            return f"H_d may have no real value beside the equilibrium, where {radicand} < 0"
+    return None
 
 
-def _rounded(place: str, method: str) -> Verdict:
-    return Verdict("proved", f"at {place}, of which the equilibrium is a rounding: {method}")
+def _unrounded(H: sp.Expr, point: States) -> tuple[Finding, States] | None:
+    """Return a strict minimum of which the point is a rounding."""
+    for candidate in candidates(H, point):
+        if (finding := examine(H, candidate)).verdict == "proved":
+            moved = {x: value for x, value in candidate.items() if value != point[x]}
+            method = f"at {_place(moved)}, of which the equilibrium is a rounding: {finding.method}"
+            if any(value.has(Root) for value in moved.values()):
+                method += "; Krawczyk's interval test encloses that point"
+            return Finding("proved", method), candidate
+    return None
+
+
+def _hint(H: sp.Expr, point: States) -> str:
+    """Name the minimum to which Newton's method leads, if there is one."""
+    root = root_near(list(Space(list(point)).gradient(H)), point)
+    if root is None or examine(H, root).verdict != "proved":
+        return ""
+    here = Space([]).point({})
+    moved = {x: value for x, value in root.items() if is_nonzero(here(value - point[x]))}
+    return (
+        f"; a strict minimum lies at {_place(moved)}, which you may give exactly or to "
+        f"{LEAST_DIGITS} digits or more"
+    )
+
+
+def _place(states: States) -> str:
+    shown = {x: f"{float(_in_numbers(e)):.15g}" if e.has(Root) else e for x, e in states.items()}
+    return ", ".join(f"{x} = {value}" for x, value in shown.items())
+
+
+def _in_numbers(value: sp.Expr) -> sp.Expr:
+    """Return a decimal for a root that has no closed form."""
+    if not isinstance(value, Root):
+        return value
+    return (
+        sp.Rational(value.ball.mid().str(_DIGITS, radius=False))
+        if is_nonzero(value.ball)
+        else sp.S.Zero
+    )
 
 
 def _with_witness(

@@ -1,22 +1,31 @@
-"""An equilibrium that was written in rounded decimals, and the true one beside it."""
+"""An equilibrium that was written in rounded decimals, and the points that it may stand for.
+
+These are only candidates. Each is an exact point, and is examined like one that the user gave.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from itertools import islice, product
+from itertools import combinations, islice, product
 
 import sympy as sp
-from flint import arb, arb_mat
 
-from ..._algebra.domain.balls import Point, is_nonzero, precision
-from ..._algebra.domain.calculus import switching_functions
+from ..._algebra.domain.balls import Point, evident_rank, precision
+from ..._algebra.domain.calculus import KINKS, on_side, switching_functions
 from ..._algebra.domain.space import Space
-from .stationary import States
+from ..._algebra.normal_form.field import Field
+from ..._budget import TooLarge
+from .constants import root_near, sign_of
+from .finding import States
 
 #: A decimal with fewer significant digits is taken to be meant exactly.
 LEAST_DIGITS = 6
+_MOST_GUESSES = 8
+_MOST_SYSTEMS = 16
+_MOST_CHOICES = 500  # of equations, among which those systems are sought
 
 
 def tolerance(value: sp.Expr) -> sp.Rational:
@@ -29,65 +38,108 @@ def tolerance(value: sp.Expr) -> sp.Rational:
     return max(sp.Rational(1, 10**places), abs(value) / 10**15)
 
 
-def exact_neighbours(point: States) -> Iterator[States]:
-    """Yield points of simple fractions, roots and multiples of π that round to this one."""
+def rounding_box(point: States) -> Space:
+    """Return the space of the rounded coordinates, each within its tolerance."""
+    ranges = {x: (v - tolerance(v), v + tolerance(v)) for x, v in point.items() if tolerance(v)}
+    return Space(list(ranges), ranges)
+
+
+def candidates(H: sp.Expr, point: States) -> Iterator[States]:
+    """Yield points that round to this one, and at which H may have a minimum."""
+    box = rounding_box(point)
+    if not box.states:
+        return
+    yield from _plain_neighbours(point)
+    start = {x: point[x] for x in box.states}
+    H = H.xreplace({x: value for x, value in point.items() if x not in start})
+    for equations in islice(_systems(box, H), _MOST_SYSTEMS):
+        root = root_near(equations, start)
+        if root is not None and all(
+            sign_of(root[x] - low) == sign_of(high - root[x]) == 1
+            for x, (low, high) in box.domain.items()
+        ):
+            yield {**point, **root}
+
+
+def _plain_neighbours(point: States) -> Iterator[States]:
+    """Yield points of simple fractions, roots, logarithms and multiples of π."""
+
+    def fraction(x: float, most: int) -> sp.Rational:
+        return sp.Rational(Fraction(x).limit_denominator(most))
+
     options = []
     for value in point.values():
-        x = float(value)
-        simple = (
-            (
-                sp.Rational(Fraction(x / math.pi).limit_denominator(24)) * sp.pi,
-                sp.Rational(Fraction(x).limit_denominator(1000)),
-                sp.sign(value) * sp.sqrt(sp.Rational(Fraction(x * x).limit_denominator(100))),
+        simple = []
+        if tolerance(value) and abs(x := float(value)) < 1e6:
+            simple = [
+                fraction(x / math.pi, 24) * sp.pi,
+                fraction(x, 1000),
+                sp.sign(value) * sp.sqrt(fraction(x * x, 100)),
+            ]
+            simple += (
+                [sp.sign(value) * sp.log(fraction(math.exp(abs(x)), 10))] if abs(x) < 5 else []
             )
-            if tolerance(value) and abs(x) < 1e6
-            else ()
-        )
         options.append([*(e for e in simple if abs(e - value) < tolerance(value)), value])
-    for values in islice(product(*options), 8):
+    for values in islice(product(*options), _MOST_GUESSES):
         if (neighbour := dict(zip(point, values, strict=True))) != point:
             yield neighbour
 
 
-def nearby_minimum(H: sp.Expr, start: States) -> dict[sp.Symbol, sp.Rational] | None:
-    """Return 60 digits of a strict minimum, found by Newton's method and proved by Krawczyk's."""
-    space, n = Space(list(start)), len(start)
-    gradient, hessian = space.gradient(H), space.hessian(H)
+def _systems(box: Space, H: sp.Expr) -> Iterator[Sequence[sp.Expr]]:
+    """Yield equations, one for each coordinate, whose Jacobian is regular on the box."""
+    yield list(box.gradient(H))  # all that a smooth minimum with a regular Hessian needs
+    everywhere = _whole(box)
+    rows = {
+        f: dict(enumerate(map(everywhere, box.gradient(f))))
+        for f in dict.fromkeys(_equations(box, H))
+        if box.varies(f) and not f.has(*KINKS) and not box.box.never_zero(f)
+    }
+    usable = [f for f, row in rows.items() if evident_rank([row])]
 
-    def at(x: arb_mat) -> Point:
-        point = space.point({})
-        for symbol, ball in zip(start, x.entries(), strict=True):
-            point.assume(symbol, ball)
-        return point
+    def completed(chosen: list[sp.Expr], rest: list[sp.Expr]) -> Iterator[list[sp.Expr]]:
+        yield chosen
+        for k, f in enumerate(rest if len(chosen) < len(box.states) else ()):
+            if evident_rank(rows[e] for e in (*chosen, f)) > len(chosen):
+                yield from completed([*chosen, f], rest[k + 1 :])
 
-    def values(matrix: sp.MatrixBase, x: arb_mat) -> arb_mat:
-        return arb_mat(matrix.rows, matrix.cols, list(map(at(x), matrix)))
+    choices = islice(completed([], usable), _MOST_CHOICES)
+    yield from (chosen for chosen in choices if len(chosen) == len(box.states))
 
+
+def _equations(box: Space, H: sp.Expr) -> Iterator[sp.Expr]:
+    """Yield what may have a simple zero at a minimum that is flat or lies on a kink."""
+    switches = [s for s in switching_functions(H) if not box.box.never_zero(s)]
+    yield from switches
+    yield from (power.base for power in sp.ordered(H.atoms(sp.Pow)))
+    for side in (0, 1, -1) if switches else (0,):
+        piece = piece_on(box, H)
+        for switch in switches:
+            piece = on_side(piece, switch, side)
+        gradient = box.gradient(piece)
+        yield from gradient
+        for normal in map(box.gradient, switches):  # the slopes along the kink
+            for i, j in combinations(range(len(gradient)), 2):
+                yield gradient[i] * normal[j] - gradient[j] * normal[i]
+        for slope in gradient:
+            with contextlib.suppress(TooLarge, ZeroDivisionError):
+                field = Field(box, [slope])
+                yield from (field.expand(f) for f, _ in field.factors(field(slope).numerator)[1])
+    yield from sp.ordered(H.atoms(sp.Add))
+
+
+def piece_on(box: Space, H: sp.Expr) -> sp.Expr:
+    """Return H without the switches that keep to one side on a box."""
+    for switch in switching_functions(H):
+        side = box.box.sign(switch) if box.box.never_zero(switch) else None
+        if side and (piece := on_side(H, switch, side)) != H:
+            return piece_on(box, piece)
+    return H
+
+
+def _whole(box: Space) -> Point:
+    """Return the box as one point, of wide balls."""
+    point = box.point({})
     with precision():
-        x = arb_mat(n, 1, [space.point({})(value) for value in start.values()]).mid()
-        try:
-            for _ in range(12):
-                inverse = values(hessian, x).mid().inv().mid()
-                x = (x - inverse * values(gradient, x)).mid()
-        except ZeroDivisionError:
-            return None
-        radius = max(abs(e) for e in x.entries()).max(arb(2) ** -100) * arb(2) ** -200
-        offsets = arb_mat(n, 1, [arb(0, radius.upper())] * n)
-        curvature = values(hessian, x + offsets)
-        identity = arb_mat(n, n, [int(i == j) for i in range(n) for j in range(n)])
-        image = (identity - inverse * curvature) * offsets - inverse * values(gradient, x)
-        if not all(abs(e) < radius / 2 for e in image.entries()):
-            return None
-        if not all(is_nonzero(at(x + offsets)(s)) for s in switching_functions(H)):
-            return None
-        rows = curvature.tolist()
-        while rows:
-            (pivot, *top), *rows = rows
-            if not pivot > 0:
-                return None
-            rows = [
-                [e - first * t / pivot for e, t in zip(row, top, strict=True)]
-                for first, *row in rows
-            ]
-        small = [e if abs(e) > radius else arb(0) for e in x.entries()]
-        return {s: sp.Rational(e.str(60, radius=False)) for s, e in zip(start, small, strict=True)}
+        for x, (low, high) in box.domain.items():
+            point.assume(x, point(low).union(point(high)))
+    return point
