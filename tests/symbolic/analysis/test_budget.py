@@ -107,7 +107,7 @@ def with_callbacks():
         reference = weakref.ref(watched, lambda _: time.sleep(0.002))
         del watched, reference
         next(closing())
-        sum(range(100_000))
+        sum(range(1_000_000))
 
 
 def test_interruption_of_a_callback_is_not_reported(monkeypatch):

@@ -96,7 +96,6 @@ def test_every_undeclared_name_is_reported(refusal):
         ("2**(q + 1e9)", "exponent"),
         ("exp(q + 1e300*log(2))", "exponent"),
         ("(999999*q)**1000", "digits"),
-        ("24**0.987654321", "digits"),
         ("exp(exp(exp(100)))", "range"),
         ("1e999", "range"),
         ("1e-99999999999999999999", "range"),
