@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 import pbc_symbolic as ps
-from pbc_learn._controller.frame import Frame
+from pbc_learn._controller.base_design import BaseDesign
 from pbc_learn._controller.law import build_law
+from pbc_learn._controller.settings import Settings
 from pbc_learn._engines.problem import Batch, Engine
-from pbc_learn._training.objective import Knobs, Objective
-from pbc_learn._training.sampling import Sampler
-from pbc_learn._training.settings import Settings
+from pbc_learn._training.scoring.objective import LossSettings, Objective
+from pbc_learn._training.scoring.sampling import Sampler
 from pbc_symbolic._family import derive_family
 
 
@@ -23,16 +23,16 @@ class Workload:
 
     def __init__(self, name: str) -> None:
         model = ps.load(name)
-        frame = Frame(derive_family(model.system, model.task), model.task)
-        law = build_law(frame, Settings().neural_form(len(frame.z), len(frame.ranged)))
-        self.objective, self.sampler = Objective(frame, law, {}), Sampler(frame, seed=0)
+        base = BaseDesign(derive_family(model.system, model.task), model.task)
+        law = build_law(base, Settings().neural_form(len(base.z), len(base.ranged)))
+        self.objective, self.sampler = Objective(base, law, {}), Sampler(base, seed=0)
         self.problem = self.objective.problem
         noise = np.random.default_rng(0).normal(scale=0.02, size=law.layout.size)
         self.weights = law.layout.join(law.initial) + noise * law.layout.trained
 
     def batch(self, size: int) -> Batch:
         sample = self.sampler.draw(size, self.sampler.random("benchmark"))
-        return self.objective.batch(sample, Knobs(running_weight=0.01))
+        return self.objective.batch(sample, LossSettings(running_weight=0.01))
 
     def gradient(self, engine: Engine, batch: Batch, steps: int) -> np.ndarray:
         weights = torch.tensor(self.weights, dtype=torch.float32, requires_grad=True)

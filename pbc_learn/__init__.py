@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from pbc_symbolic._lazy import lazy_getattr
+from pbc_symbolic._interface import lazy_names
 
 if TYPE_CHECKING:
     from ._certify.certificate import Certificate as Certificate
     from ._certify.certify import certify as certify
-    from ._controller.module import Controller as Controller
+    from ._controller.controller import Controller as Controller
     from ._export.export import export as export
     from ._export.python_control import to_control as to_control
-    from ._runs.folder import load as load
+    from ._runs.loading import load as load
     from ._runs.result import TrainingResult as TrainingResult
     from ._simulation.simulate import Trajectory as Trajectory
     from ._simulation.simulate import simulate as simulate
@@ -18,22 +18,7 @@ if TYPE_CHECKING:
     from ._sweep.sweep import sweep as sweep
     from ._training.train import train as train
 
-_HOMES = {
-    "train": "_training.train",
-    "TrainingResult": "_runs.result",
-    "Controller": "_controller.module",
-    "load": "_runs.folder",
-    "simulate": "_simulation.simulate",
-    "Trajectory": "_simulation.simulate",
-    "certify": "_certify.certify",
-    "Certificate": "_certify.certificate",
-    "sweep": "_sweep.sweep",
-    "Sweep": "_sweep.result",
-    "export": "_export.export",
-    "to_control": "_export.python_control",
-}
-__all__ = list(_HOMES)
-__getattr__ = lazy_getattr(__name__, _HOMES)
+__all__, __getattr__ = lazy_names(__name__)
 
 
 def __dir__() -> list[str]:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ._lazy import lazy_getattr
+from ._lazy import lazy_names
 
 if TYPE_CHECKING:
     from ._analysis.analysis import Analysis as Analysis
@@ -22,26 +22,7 @@ if TYPE_CHECKING:
     from ._solve.solution import solve as solve
     from ._verdict import Verdict as Verdict
 
-_HOMES = {
-    "System": "_model.system",
-    "Design": "_model.design",
-    "Task": "_model.task",
-    "Model": "_model.model",
-    "load": "_model.reader",
-    "interconnect": "_model.interconnection",
-    "analyze": "_analysis.analysis",
-    "Analysis": "_analysis.analysis",
-    "verify": "_analysis.verification",
-    "Verification": "_analysis.verification",
-    "solve": "_solve.solution",
-    "Solution": "_solve.solution",
-    "to_torch": "_program.torch_plant",
-    "Verdict": "_verdict",
-    "ModelError": "_errors",
-    "DesignError": "_errors",
-}
-__all__ = list(_HOMES)
-__getattr__ = lazy_getattr(__name__, _HOMES)
+__all__, __getattr__ = lazy_names(__name__)
 
 
 def __dir__() -> list[str]:

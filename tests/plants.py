@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 import pbc_symbolic as ps
-from pbc_learn._controller.frame import Frame
+from pbc_learn._controller.base_design import BaseDesign
+from pbc_learn._controller.controller import Controller
 from pbc_learn._controller.law import build_law
-from pbc_learn._controller.module import Controller
-from pbc_learn._training.objective import PROBES, Knobs, Objective
-from pbc_learn._training.sampling import Sampler
-from pbc_learn._training.settings import read_settings
+from pbc_learn._controller.settings import read_settings
+from pbc_learn._training.scoring.objective import PROBES, LossSettings, Objective
+from pbc_learn._training.scoring.sampling import Sampler
 from pbc_symbolic._family import derive_family
 from pbc_symbolic._model.task import bind_task
 
@@ -43,14 +43,14 @@ def model(name):
     return ps.Model(system, design, bind_task(system, task))
 
 
-def frame(name, **changes):
+def base(name, **changes):
     system, task = model(name).system, model(name).task
     task = bind_task(system, replace(task, **changes))
-    return Frame(derive_family(system, task), task)
+    return BaseDesign(derive_family(system, task), task)
 
 
-def law(frame, **settings):
-    return build_law(frame, read_settings(settings).neural_form(len(frame.z), len(frame.ranged)))
+def law(base, **settings):
+    return build_law(base, read_settings(settings).neural_form(len(base.z), len(base.ranged)))
 
 
 def shaken(law, scale, seed=0):
@@ -59,18 +59,20 @@ def shaken(law, scale, seed=0):
     return law.layout.join(law.initial) + noise * law.layout.trained
 
 
-def controller(frame, law, weights):
+def controller(base, law, weights):
     named = law.layout.split(weights)
-    return Controller(frame.system, frame.task, law.program, named, law.frozen, law.form.modules)
+    return Controller(base.system, base.task, law.program, named, law.frozen, law.form.modules)
 
 
 def rollout(name, count=5, changes=None, **settings):
     """A problem, weights and a batch in which every term of the loss takes part."""
-    framed = frame(name, **(changes or {}))
-    built = law(framed, **{"potential": [5], "damping": [4, 3], **settings})
-    objective, sampler = Objective(framed, built, {}), Sampler(framed, seed=0)
+    prepared = base(name, **(changes or {}))
+    built = law(prepared, **{"potential": [5], "damping": [4, 3], **settings})
+    objective, sampler = Objective(prepared, built, {}), Sampler(prepared, seed=0)
     random = sampler.random("test")
     sample = sampler.draw(count, random)
-    probes = sampler.probes(sample.targets, np.ones(len(framed.x)), PROBES, random)
-    knobs = Knobs(0.3, cost_scale=50, penalty=0.5, level=1e3, margin=100 * np.eye(len(framed.z)))
-    return objective.problem, shaken(built, 0.1), objective.batch(sample, knobs, probes)
+    probes = sampler.probes(sample.targets, np.ones(len(prepared.x)), PROBES, random)
+    loss_settings = LossSettings(
+        0.3, cost_scale=50, penalty=0.5, level=1e3, margin=100 * np.eye(len(prepared.z))
+    )
+    return objective.problem, shaken(built, 0.1), objective.batch(sample, loss_settings, probes)

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pbc_symbolic._errors import ModelError
-from pbc_symbolic._verdict import Verdict
+from pbc_symbolic import ModelError, Verdict
+
+from .._closed_loop.origin import Fingerprint
+from .._rounding import below, inside
 
 
 def _no_states() -> np.ndarray:
@@ -51,6 +53,9 @@ class Certificate:
         default_factory=_no_states, compare=False, repr=False
     )
 
+    _floor: float = field(default=0.0, compare=False, repr=False)  # H_d at the target
+    _about: Fingerprint | None = field(default=None, compare=False, repr=False)  # a trained loop
+
     def __post_init__(self) -> None:
         for name in ("counterexamples", "counterexample_targets"):
             states = np.asarray(getattr(self, name), dtype=float)
@@ -64,8 +69,9 @@ class Certificate:
             rows.append(("targets", _ranges(self.target)))
         elif self.target:
             rows.append(("target", _ranges(self.target)))
-        if self.box is not None:
-            rows += [("region", f"H_d < {self.level:.6g} in the box"), ("box", _ranges(self.box))]
+        if self.box is not None and self.level is not None:
+            region = f"H_d < {below(self.level, self._floor)} in the box"
+            rows += [("region", region), ("box", _ranges(self.box))]
         if self.coverage is not None:
             share = int(1000 * self.coverage) / 10  # never rounded up to 100
             rows.append(("coverage", f"{share:g}% of the task's starts"))
@@ -118,6 +124,6 @@ def _pairs(ranges: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
 
 def _ranges(ranges: Mapping[str, tuple[float, float]]) -> str:
     return ", ".join(
-        f"{name} = {low:.6g}" if low == high else f"{name} in [{low:.6g}, {high:.6g}]"
+        f"{name} = {low:.6g}" if low == high else "{} in [{}, {}]".format(name, *inside(low, high))
         for name, (low, high) in ranges.items()
     )

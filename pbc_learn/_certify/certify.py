@@ -4,43 +4,29 @@ from __future__ import annotations
 
 import math
 import numbers
-import os
+import sys
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import sympy as sp
+from pbc_symbolic import DesignError, ModelError, System, Verdict
+from pbc_symbolic._interface import attempt, context_of, exact_minimum, is_list
 
-import pbc_symbolic
-from pbc_symbolic._algebra.domain.space import Space
-from pbc_symbolic._analysis.minima.minimum import locate_minimum
-from pbc_symbolic._analysis.minima.rounding import tolerance
-from pbc_symbolic._budget import attempt
-from pbc_symbolic._errors import ModelError
-from pbc_symbolic._expressions.context import is_list
-from pbc_symbolic._expressions.opaque import Opaque
-from pbc_symbolic._model.design import Design, bind_design
-from pbc_symbolic._model.model import Model
-from pbc_symbolic._model.system import System, context_of
-from pbc_symbolic._model.task import bind_task
-from pbc_symbolic._verdict import Verdict
-
-from .._controller.handwritten import design_law
-from .._runs.contents import StoredController, read_controllers
+from .._closed_loop.closed_loop import ClosedLoop, Ranges
+from .._storage.subject import Subject, closed_loop_of
 from .certificate import Certificate
-from .loop import Ranges, close_loop
+from .premises import first_flaw, premises
 from .proof import prove, without_region
-
-if TYPE_CHECKING:
-    from .._controller.module import Controller
+from .region.setting import ProofSetting
 
 DEFAULT_BUDGET = 30.0
+#: Training certifies for so long for each state and set point, and at most for so long.
+_SECONDS_PER_STATE, _MOST_SECONDS = 2.5, 25.0
 
 
 def certify(
-    subject: Controller | Model | str | os.PathLike[str],
+    subject: Subject,
     *,
     target: Any = None,
     budget: float = DEFAULT_BUDGET,
@@ -60,6 +46,11 @@ def certify(
     Returns
     -------
     Certificate
+
+    Raises
+    ------
+    DesignError
+        If the model was edited after training, so that the controller is not passive for it.
     """
     if (
         isinstance(budget, bool)
@@ -67,77 +58,44 @@ def certify(
         or not 0 < budget < math.inf
     ):
         raise ModelError(f"budget: expected a positive number of seconds, not {budget!r}")
-    opened: Any = _open(subject) if isinstance(subject, str | os.PathLike) else subject
-    if isinstance(opened, Model):
-        return _certify_design(opened, target, budget)
-    controller = getattr(opened, "controller", opened)  # the result of training will do
-    if not hasattr(controller, "law"):
-        raise ModelError(
-            f"expected a trained controller, a model or a path, not {type(subject).__name__}"
-        )
-    system, task = controller.system, controller.task
-    targets = _narrowed(system, task.target, target)
-    if controller.law.modules:
+    deadline, loop = time.monotonic() + budget, closed_loop_of(subject)
+    targets = _narrowed(loop.system, loop.target, target)
+    if loop.law.modules:
         reason = "the controller holds a torch module of your own, which intervals cannot bound"
-        certificate = without_region(Verdict("undecided", reason), has_starts=True)
+        flaw: Verdict | None = Verdict("undecided", reason)
     else:
-        loop = close_loop(system, controller.law, controller.arrays(), targets, task.initial)
-        certificate = prove(loop, budget)
-    return _for(certificate, targets)
-
-
-def _open(path: str | os.PathLike[str]) -> StoredController | Model:
-    return read_controllers(Path(path))[0] if Path(path).is_dir() else pbc_symbolic.load(path)
-
-
-def _certify_design(model: Model, target: Any, budget: float) -> Certificate:
-    deadline, system = time.monotonic() + budget, model.system
-    given = model.design or (model.task and model.task.design)
-    if not given or (design := bind_design(system, given)).H_d is None:
-        raise ModelError(
-            "the model has no [design] with an H_d to certify; write one, find one with "
-            "'pbc solve', or certify a run of 'pbc train'"
-        )
-    values = (entry.xreplace(system.values) for entry in design.equilibrium)
-    equilibrium = {x.name: (value, value) for x, value in zip(system.states, values, strict=True)}
-    targets = _narrowed(system, equilibrium, target)
-    starts = None if model.task is None else bind_task(system, model.task).initial
-    if (fault := _fault(system, design, budget / 2)) is not None:
-        return _for(without_region(fault, starts is not None), targets)
-    if any(tolerance(value) for value, _ in targets.values()):
-        targets = attempt(budget / 4, lambda: _unrounded(system, design, targets), targets)
-    loop = close_loop(system, design_law(system, design), {}, targets, starts)
-    return _for(prove(loop, max(deadline - time.monotonic(), budget / 4)), targets)
-
-
-def _unrounded(system: System, design: Design, targets: Ranges) -> Ranges:
-    """Return the minimum itself, for an equilibrium that is written in rounded decimals."""
-    space, H_d = Space.of(system), system.expression(design.H_d)
-    if H_d.has(Opaque) and (mechanism := system.mechanism):
-        # A robot's kinetic energy has no formula, and any other has its minimum at rest too.
-        H_d = sp.expand_mul(H_d.xreplace({mechanism.T: sum(p**2 for p in mechanism.momenta)}))
-    if H_d.has(Opaque):
-        return targets
-    given = {x: targets[x.name][0] for x in system.states}
-    _, point = locate_minimum(space, space.at_values(H_d), given)
-    return {x.name: (point[x], point[x]) for x in system.states}
-
-
-def _fault(system: System, design: Design, seconds: float) -> Verdict | None:
-    """Check what a trained controller has by construction, and return what is not proved."""
-    checked = pbc_symbolic.verify(
-        system, H_d=design.H_d, equilibrium=design.equilibrium, F_d=design.F_d, timeout=seconds
+        flaw = first_flaw(premises(loop, targets, budget / 2))
+    if flaw is None and (design := loop.design) is not None:
+        point = attempt(budget / 4, lambda: exact_minimum(loop.system, design))
+        if point is None:
+            reason = "the minimum that the equilibrium rounds was not found; write it exactly"
+            flaw = Verdict("undecided", reason)
+        else:
+            targets = {name: (value, value) for name, value in zip(targets, point, strict=True)}
+    if flaw is None:
+        seconds = max(deadline - time.monotonic(), budget / 4)
+        certificate = prove(ProofSetting(loop, targets), seconds)
+    else:
+        certificate = without_region(flaw, has_starts=loop.task is not None)
+    return replace(
+        certificate,
+        target={name: (float(low), float(high)) for name, (low, high) in targets.items()},
+        _about=loop.fingerprint if loop.design is None else None,
     )
-    claims = {
-        "the design matches the plant": checked.matches,
-        "F_d dissipates on the domain": checked.dissipative,
-        "the equilibrium is a strict minimum of H_d": checked.minimum,
-    }
-    for kind, words in (("refuted", "false"), ("undecided", "not proved")):
-        for claim, verdict in claims.items():
-            if verdict.verdict == kind:
-                return replace(verdict, method=f"it is {words} that {claim}: {verdict.method}")
-    return None
+
+
+def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
+    """Return the certificate that is kept with a training. Nothing here costs the controller."""
+    if seconds is None:
+        seconds = min(_SECONDS_PER_STATE * (len(loop.state) + loop.ranged.sum()), _MOST_SECONDS)
+    reason = "no certificate was asked for; run `pbc certify`"
+    try:
+        if seconds:
+            return certify(loop, budget=min(float(seconds), sys.float_info.max))
+    except DesignError as error:
+        reason = str(error)
+    verdict = Verdict("undecided", reason)
+    return Certificate(verdict, verdict, _about=loop.fingerprint)
 
 
 def _narrowed(system: System, ranges: Ranges, target: Any) -> Ranges:
@@ -163,12 +121,8 @@ def _narrowed(system: System, ranges: Ranges, target: Any) -> Ranges:
         if not low - slack <= float(asked[0]) <= float(asked[1]) <= high + slack:
             served = f"only {low:.6g}" if low == high else f"[{low:.6g}, {high:.6g}]"
             context.report(f"target.{x.name}", f"the controller is made for {served}")
-        elif low != high:
-            narrowed[x.name] = asked
+        elif low != high:  # the premises hold on the task's range, and no further
+            least, most = ranges[x.name]
+            narrowed[x.name] = tuple(min(max(end, least), most) for end in asked)
     context.finish()
     return narrowed
-
-
-def _for(certificate: Certificate, targets: Ranges) -> Certificate:
-    ranges = {name: (float(low), float(high)) for name, (low, high) in targets.items()}
-    return replace(certificate, target=ranges)

@@ -14,19 +14,27 @@ from functools import cached_property
 
 import numpy as np
 
-from pbc_symbolic._program.backends.interval import Interval
-from pbc_symbolic._program.derivative import gradient, jacobian
-from pbc_symbolic._program.linalg import dot, times, transpose
-from pbc_symbolic._program.node import ZERO, Node, ordered, substitute
-from pbc_symbolic._verdict import Verdict
+from pbc_symbolic import Verdict
+from pbc_symbolic._interface import (
+    ZERO,
+    Interval,
+    Node,
+    dot,
+    gradient,
+    jacobian,
+    ordered,
+    substitute,
+    times,
+    transpose,
+)
 
-from .conditions import failures, has_full_rank
-from .functions import Function, as_matrices, other_zeros
-from .landscape import Landscape
-from .matrices import centred, excludes_zero, full_rank
-from .region import Region
-from .search import Findings, Outcome, Search
-from .structure import collect
+from .bounds.branch_and_bound import Findings, Outcome, Search
+from .bounds.functions import Function, as_matrices, other_zeros
+from .bounds.matrices import centred, excludes_zero, full_rank
+from .bounds.structure import collect
+from .region.conditions import failures, has_full_rank
+from .region.finder import Region
+from .region.reduction import Reduction
 
 # Work is the number of states times the operations in the constraints and their derivatives.
 _MOST_WORK = 40_000
@@ -36,36 +44,36 @@ _SECONDS_PER_WORK = 1e-3  # about the least that a search takes
 class LaSalle:
     """The arguments for convergence in a region that is proved stable."""
 
-    def __init__(self, landscape: Landscape, region: Region, search: Search) -> None:
-        self.landscape, self.loop, self.region, self.search = (
-            landscape,
-            landscape.loop,
+    def __init__(self, reduction: Reduction, region: Region, search: Search) -> None:
+        self.reduction, self.setting, self.region, self.search = (
+            reduction,
+            reduction.setting,
             region,
             search,
         )
-        self.coordinates = coordinates = self.loop.coordinates
+        self.coordinates = coordinates = self.setting.coordinates
         self.cell = coordinates.cell(region.box)
         self.target = coordinates.target_of(Interval(self.cell.middle))
-        self.x = self.loop.plant.x
+        self.x = self.setting.x
         #: The entries of w that are known to vanish.
         self.vanishing: set[int] = set()
 
     @cached_property
     def w(self) -> list[Node]:
         """The gradient of H_d."""
-        return gradient(self.loop.H_d, self.x)
+        return gradient(self.setting.H_d, self.x)
 
     @cached_property
     def constraints(self) -> list[list[Node]]:
         """Rows c with c·w = 0."""
-        F_d, n = self.loop.F_d, len(self.x)
+        F_d, n = self.setting.F_d, len(self.x)
         # R is semidefinite, so a zero on its diagonal clears the row and the column.
         damped = [i for i in range(n) if F_d[i][i] is not ZERO]
         rows = [
             [self._collect(F_d[i][j] + F_d[j][i]) if j in damped else ZERO for j in range(n)]
             for i in damped
         ]
-        return (transpose(self.loop.plant.g) if self.loop.injects_damping else []) + rows
+        return (transpose(self.setting.g) if self.setting.injects_damping else []) + rows
 
     def _collect(self, entry: Node) -> Node:
         tuned = [node for node in ordered([entry]) if node.op == "weight"]
@@ -73,7 +81,7 @@ class LaSalle:
 
     def _motion(self) -> list[Node]:
         """Return x' without the terms that are zero where nothing is dissipated."""
-        F_d, indices = self.loop.F_d, range(len(self.x))
+        F_d, indices = self.setting.F_d, range(len(self.x))
         skew = [[self._collect((F_d[i][j] - F_d[j][i]) / 2) for j in indices] for i in indices]
         return times(skew, [ZERO if i in self.vanishing else self.w[i] for i in indices])
 
@@ -81,7 +89,7 @@ class LaSalle:
         """Return a verdict, and the level below which convergence is proved, if it is."""
         if not self.constraints:
             method = "nothing is damped, so H_d keeps its value on every motion"
-            return Verdict("refuted", method, self.loop.named(self._beside_target())), -np.inf
+            return Verdict("refuted", method, self.setting.named(self._beside_target())), -np.inf
         if argument := self._by_elimination():
             return Verdict("proved", f"LaSalle's principle: {argument}"), self.region.level
         if not self._linearisation_is_stable():
@@ -103,11 +111,11 @@ class LaSalle:
         target = self.target.middle
         points = target + 0.5 ** np.arange(1, 50)[:, None] * (self.cell.high - target)
         points[:, len(self.x) :] = target[:, len(self.x) :]
-        return points[np.argmax(self.loop.energy(points) < self.region.level)]
+        return points[np.argmax(self.setting.energy(points) < self.region.level)]
 
     def _by_elimination(self) -> str | None:
         """Show block by block that w vanishes; an entry that does gives a new constraint."""
-        n, momenta = len(self.x), set(self.landscape.momenta)
+        n, momenta = len(self.x), set(self.reduction.momenta)
         rows = [(row, ZERO) for row in self.constraints]  # each with the roughness it must not meet
         tried: set[tuple[frozenset[int], int]] = set()
         self._eliminate(rows, tried)
@@ -115,14 +123,14 @@ class LaSalle:
             return "the damping is strict, so H_d falls everywhere but at the target"
         if momenta and momenta <= self.vanishing:
             at_rest = {self.x[i]: ZERO for i in momenta}
-            rows += [(substitute(self.loop.F_d[i], at_rest), ZERO) for i in sorted(momenta)]
+            rows += [(substitute(self.setting.F_d[i], at_rest), ZERO) for i in sorted(momenta)]
             self._eliminate(rows, tried)
             if len(self.vanishing) == n:
                 return "every momentum is damped, and only the target can stay at rest"
-        rough = self.coordinates.roughness([self.loop.H_d], order=2)
+        rough = self.coordinates.roughness([self.setting.H_d], order=2)
         differentiated: set[int] = set()
         while (new := self.vanishing - differentiated) and time.monotonic() < self.search.deadline:
-            columns = transpose(self.loop.F_d)
+            columns = transpose(self.setting.F_d)
             rows += [(times(columns, gradient(self.w[i], self.x)), rough) for i in sorted(new)]
             differentiated |= new
             self._eliminate(rows, tried)
@@ -162,18 +170,24 @@ class LaSalle:
         now = time.monotonic()
         search = replace(self.search, deadline=now + (self.search.deadline - now) / 3)
         examine = failures(
-            condition.holds, condition.involved, lambda c: self.loop.surface.bound(c)
+            condition.holds, condition.involved, lambda c: self.setting.energy_bounds.bound(c)
         )
         return search.lowest(self.cell, examine, None, self.region.level).level >= self.region.level
 
     def _linearisation_is_stable(self) -> bool:
-        matrices = {"F_d": self.loop.F_d, "g": self.loop.plant.g, "S": jacobian(self.w, self.x)}
+        matrices = {
+            "F_d": self.setting.F_d,
+            "g": self.setting.g,
+            "S": jacobian(self.w, self.x),
+        }
         groups = {name: [e for row in matrix for e in row] for name, matrix in matrices.items()}
         found = Function(self.coordinates, **groups).at(self.target.middle)
         F_d, g, S = (found[name].reshape(len(self.x), -1) for name in matrices)
         root = np.linalg.cholesky((S + S.T) / 2)  # in these coordinates H_d is |x|² / 2
         A, B = root.T @ F_d @ root, root.T @ g
-        if self.loop.injects_damping:  # stability is the same for every K that is positive definite
+        if (
+            self.setting.injects_damping
+        ):  # stability is the same for every K that is positive definite
             A -= np.linalg.norm(A, 2) * B @ np.linalg.pinv(B)
         return bool(np.linalg.eigvals(A).real.max() < -1e-11 * np.linalg.norm(A, 2))
 
@@ -191,7 +205,7 @@ class LaSalle:
                 break
             if time.monotonic() + work * _SECONDS_PER_WORK > self.search.deadline:
                 return replace(outcome, finished=False)
-            zeros = _Zeros(self.landscape, equations, self.cell)
+            zeros = _Zeros(self.reduction, equations, self.cell)
             spare += spare >= 0 or bool(zeros.isolated(self.target).all())
             if spare > 0:  # with an equation to spare, stray solutions are rare
                 found = self.search.lowest(self.cell, zeros.examine, zeros.probe, self.region.level)
@@ -208,14 +222,14 @@ class LaSalle:
 class _Zeros:
     """The common zeros of some functions that vanish at the target."""
 
-    def __init__(self, landscape: Landscape, equations: Sequence[Node], cell: Interval) -> None:
-        self.loop, self.cell, self.count = landscape.loop, cell, len(equations)
-        self.coordinates = coordinates = self.loop.coordinates
+    def __init__(self, reduction: Reduction, equations: Sequence[Node], cell: Interval) -> None:
+        self.setting, self.cell, self.count = reduction.setting, cell, len(equations)
+        self.coordinates = coordinates = self.setting.coordinates
         variables = coordinates.variables
         entries = [entry for row in jacobian(equations, variables) for entry in row]
         parts = [
-            self.loop.H_d,
-            *(entry for row in (*self.loop.F_d, *self.loop.plant.g) for entry in row),
+            self.setting.H_d,
+            *(entry for row in (*self.setting.F_d, *self.setting.g) for entry in row),
         ]
         rough = coordinates.roughness(parts, order=2)
         self.values = Function(coordinates, value=equations)
@@ -228,7 +242,7 @@ class _Zeros:
         return found["value"].defined_where(smooth), slopes
 
     def _injective(self, slopes: Interval) -> np.ndarray:
-        n = len(self.loop.names)
+        n = len(self.setting.names)
         return full_rank(slopes[:, :, :n], (self.cell.high - self.cell.low)[0, :n])
 
     def isolated(self, cells: Interval) -> np.ndarray:
@@ -237,7 +251,7 @@ class _Zeros:
 
     def examine(self, cells: Interval, goal: float) -> Findings:
         """Bound the energy of the zeros other than the target."""
-        bound = self.loop.surface.bound(cells).bound
+        bound = self.setting.energy_bounds.bound(cells).bound
         centre, radius = centred(cells)
         values, slopes = self._enclose(cells)
         central = self.values.on(Interval(centre))["value"]
@@ -254,4 +268,4 @@ class _Zeros:
     def probe(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Look for zeros near some points."""
         zeros = other_zeros(self.slopes, self.coordinates, points, self.cell)
-        return zeros, self.loop.energy(zeros)
+        return zeros, self.setting.energy(zeros)

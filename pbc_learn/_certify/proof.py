@@ -7,55 +7,57 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbc_symbolic._program.backends.interval import Interval
-from pbc_symbolic._verdict import Verdict
+from pbc_symbolic import Verdict
+from pbc_symbolic._interface import Interval
 
-from .boxes import Limit
+from .._rounding import below
+from .bounds.matrices import definite, finite, product
 from .certificate import Certificate
-from .landscape import Landscape, survey
 from .lasalle import LaSalle
-from .loop import Loop
-from .matrices import definite, finite, product
-from .region import Region, RegionFinder
+from .region.boxes import Limit
+from .region.finder import Region, RegionFinder
+from .region.reduction import Reduction, reduce_energy
+from .region.setting import ProofSetting
 
 _MOST_COUNTEREXAMPLES = 64
 
 
-def prove(loop: Loop, seconds: float) -> Certificate:
+def prove(setting: ProofSetting, seconds: float) -> Certificate:
     """Prove as much as can be proved of a closed loop in about this time."""
     deadline = time.monotonic() + seconds
     with np.errstate(all="ignore"):
-        landscape = survey(loop)
-        hessian = _hessian_at_target(landscape)
+        reduction = reduce_energy(setting)
+        hessian = _hessian_at_target(reduction)
         if isinstance(hessian, Verdict):
-            return without_region(hessian, loop.starts is not None)
+            return without_region(hessian, setting.starts is not None)
         # The shape of H_d comes first, but LaSalle's step keeps a share of the time.
-        finder = RegionFinder(landscape, hessian, deadline - 0.1 * seconds)
+        finder = RegionFinder(reduction, hessian, deadline - 0.1 * seconds)
         region = finder.largest()
-        complete = region is not None and _coverage(loop, region) == 1
+        complete = region is not None and _coverage(setting, region) == 1
         if region is None:
             stable = Verdict("undecided", f"no region was proved, because of {finder.limit}")
-            certificate = without_region(stable, loop.starts is not None)
+            certificate = without_region(stable, setting.starts is not None)
         else:
             search = replace(finder.search, deadline=deadline, batch=2048)
-            converges, level = LaSalle(landscape, region, search).verdict()
+            converges, level = LaSalle(reduction, region, search).verdict()
             if not converges and level > finder.floor:
                 converges, region = _settle_for(level, region, finder)
             certificate = Certificate(
-                stable=_stable(landscape, region),
+                stable=_stable(reduction, region),
                 converges=converges,
                 level=region.level,
                 box={
                     name: (float(region.box.low[i]), float(region.box.high[i]))
-                    for i, name in enumerate(loop.names)
+                    for i, name in enumerate(setting.names)
                 },
-                coverage=_coverage(loop, region),
+                coverage=_coverage(setting, region),
+                _floor=finder.floor,
             )
         if complete or finder.hurried:  # training, which uses them, must not depend on the clock
             return certificate
-        points = landscape.at_rest(_counterexamples(finder))
-        n = len(loop.names)
-        targets = loop.coordinates.target_near(points)[:, :n]
+        points = reduction.at_rest(_counterexamples(finder))
+        n = len(setting.names)
+        targets = setting.coordinates.target_near(points)[:, :n]
         return replace(certificate, counterexamples=points[:, :n], counterexample_targets=targets)
 
 
@@ -65,42 +67,42 @@ def without_region(stable: Verdict, has_starts: bool) -> Certificate:
     return Certificate(stable, converges, coverage=0.0 if has_starts else None)
 
 
-def _hessian_at_target(landscape: Landscape) -> np.ndarray | Verdict:
+def _hessian_at_target(reduction: Reduction) -> np.ndarray | Verdict:
     """Return the Hessian at a target, or why no region can be proved around it."""
-    loop, surface = landscape.loop, landscape.surface
-    coordinates, size = surface.coordinates, surface.size
-    targets = loop.coordinates.targets[0, : len(loop.names)]
-    if not ((loop.domain.low < targets.low) & (targets.high < loop.domain.high)).all():
+    setting, energy_bounds = reduction.setting, reduction.energy_bounds
+    coordinates, size = energy_bounds.coordinates, energy_bounds.size
+    targets = setting.coordinates.targets[0, : len(setting.names)]
+    if not ((setting.domain.low < targets.low) & (targets.high < setting.domain.high)).all():
         return Verdict(
             "undecided", "the target is not strictly inside the domain; widen the domain"
         )
     cell = coordinates.targets
     shares = np.linspace(0, 1, 33)[np.roll(np.arange(33), -16), None]  # the middle one first
     points = coordinates.target_of(Interval(cell.low + shares * (cell.high - cell.low)))
-    states = landscape.at_rest(points.middle)
-    moving = abs(surface.first_order.on(points)["gradient"][:, :size]).low > 0
-    hessians = surface.curvature(points).entries
+    states = reduction.at_rest(points.middle)
+    moving = abs(energy_bounds.first_order.on(points)["gradient"][:, :size]).low > 0
+    hessians = energy_bounds.curvature(points).entries
     if np.isnan(hessians.low).any():
         return Verdict("undecided", "H_d is not twice differentiable at the target")
     if moving.any():
-        witness = loop.named(states[moving.any(1).argmax()])
+        witness = setting.named(states[moving.any(1).argmax()])
         return Verdict("refuted", "the target is not a stationary point of H_d", witness)
     block = hessians[:, :size, :size]
     lowest = np.linalg.eigh(finite(block.middle))[1][:, None, :, 0]
     falling = (product(lowest, block) * lowest).sum(2).high[:, 0] < 0
     if falling.any():
-        witness = loop.named(states[falling.argmax()])
+        witness = setting.named(states[falling.argmax()])
         return Verdict("refuted", "the target is a saddle or a maximum of H_d", witness)
     if not definite(block).all():
         return Verdict("undecided", "the Hessian of H_d is singular at the target")
     return hessians.middle[0]
 
 
-def _stable(landscape: Landscape, region: Region) -> Verdict:
-    names = landscape.loop.names
+def _stable(reduction: Reduction, region: Region) -> Verdict:
+    names = reduction.setting.names
     method = "interval branch and bound"
-    if landscape.momenta:
-        positions = [names[i] for i in landscape.positions]
+    if reduction.momenta:
+        positions = [names[i] for i in reduction.positions]
         method += " in " + (", ".join(positions) if len(positions) < 4 else "the coordinates")
     return Verdict("proved", f"{method}; the level is limited by {region.limit}")
 
@@ -109,10 +111,10 @@ def _settle_for(level: float, region: Region, finder: RegionFinder) -> tuple[Ver
     """Use convergence that is proved up to a level, if little of the region is lost."""
     lower = replace(region, level=min(level, region.level))
     if level - finder.floor < 0.98 * (region.level - finder.floor):
-        if _coverage(finder.loop, lower) != 1:
+        if _coverage(finder.setting, lower) != 1:
             method = (
                 "the linearisation is asymptotically stable, and LaSalle's step is established "
-                f"only where H_d < {level:.6g}"
+                f"only where H_d < {below(level, finder.floor)}"
             )
             return Verdict("undecided", method), region
         lower = replace(lower, limit=Limit.LASALLE)
@@ -123,32 +125,37 @@ def _settle_for(level: float, region: Region, finder: RegionFinder) -> tuple[Ver
     return Verdict("proved", method), lower
 
 
-def _coverage(loop: Loop, region: Region) -> float | None:
+def _coverage(setting: ProofSetting, region: Region) -> float | None:
     """Return the share of sampled starts in the region; 1 only if the corners are in it too."""
-    if loop.starts is None:
+    if setting.starts is None:
         return None
-    cell = loop.coordinates.cell(region.box)
+    cell = setting.coordinates.cell(region.box)
     drawn, corners = (
-        ((cell.low <= points) & (points <= cell.high)).all(1) & (loop.energy(points) < region.level)
-        for points in loop.sampled_starts
+        ((cell.low <= points) & (points <= cell.high)).all(1)
+        & (setting.energy(points) < region.level)
+        for points in setting.sampled_starts
     )
     return float(drawn.mean() if corners.all() else min(drawn.mean(), 1 - 1 / len(drawn)))
 
 
 def _counterexamples(finder: RegionFinder) -> np.ndarray:
     """Return the obstacles met, and low states at which H_d does not rise away from the target."""
-    surface, coordinates, starts = finder.surface, finder.coordinates, finder.loop.starts
+    energy_bounds, coordinates, starts = (
+        finder.energy_bounds,
+        finder.coordinates,
+        finder.setting.starts,
+    )
     found = np.reshape(finder.obstacles, (-1, len(coordinates.variables)))
     if starts is None:
         return found
     random = np.random.default_rng(0)
-    points = finder.loop.sampled_starts[0][:4096, finder.landscape.columns]
+    points = finder.setting.sampled_starts[0][:4096, finder.reduction.columns]
     # A start with momentum travels beyond the box of starts.
     away = (points - coordinates.target_near(points)) * random.uniform(0, 2, (len(points), 1))
     points = coordinates.target_near(points) + away
-    values = surface.first_order.at(points)
+    values = energy_bounds.first_order.at(points)
     energy = values["value"][:, 0]
-    cell = coordinates.cell(finder.loop.domain[finder.landscape.positions])
+    cell = coordinates.cell(finder.setting.domain[finder.reduction.positions])
     bad = ((values["gradient"] * away).sum(1) <= 0) & (energy - finder.floor < finder.needed)
     bad &= ((cell.low <= points) & (points <= cell.high)).all(1) & away.any(1)
     return np.vstack([found, points[bad]])[:_MOST_COUNTEREXAMPLES]

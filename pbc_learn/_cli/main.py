@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 from pbc_symbolic import DesignError, ModelError
 
-from .._json import finite
+from .._storage.json_numbers import finite
 from .outcome import Outcome
 
 #: Modules of ``commands``, in the order of the pipeline. A module's docstring is its help.

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pbc_symbolic._program.node import ONE, Node, apply, pack, unpack
+from pbc_symbolic._interface import ONE, Node, apply, pack, unpack
 
+from .base_design import BaseDesign
 from .definite import definite, shear_count
-from .frame import Frame
 from .networks import Approximator, Network, correction
 from .weights import Weights
 
@@ -19,17 +19,17 @@ _HANDOVER = 0.02
 
 
 def build_damping(
-    frame: Frame, weights: Weights, scale: np.ndarray, form: Approximator | None, full: bool
+    base: BaseDesign, weights: Weights, scale: np.ndarray, form: Approximator | None, full: bool
 ) -> list[list[Node]]:
     """Return K. It does not depend on t after the horizon."""
     size = len(scale)
     shears = shear_count(size, full)
     scale = scale if full else np.diag(1 / np.diag(np.linalg.inv(scale)))
-    progress = apply("min", apply("max", frame.t / frame.horizon, 0), 1)
-    offset = [x - target for x, target in zip(frame.x, frame.target, strict=True)]
+    progress = apply("min", apply("max", base.t / base.horizon, 0), 1)
+    offset = [x - target for x, target in zip(base.x, base.target, strict=True)]
 
     if isinstance(form, Network) and form.xavier:  # the paper's: softplus of a network, in SI units
-        features = pack([progress * frame.horizon, *offset, *frame.set_point])
+        features = pack([progress * base.horizon, *offset, *base.set_point])
         entries = _entries(weights, form, features, size + shears)
         gains = [apply("softplus", a) + FLOOR * scale[i, i] for i, a in enumerate(entries[:size])]
         return definite(np.eye(size), gains, entries[size:])
@@ -38,9 +38,9 @@ def build_damping(
     if form is not None:
         per_unit = weights.scalars("damping.input_scale", np.ones(len(offset)), frozen=True)
         scaled = (a * b for a, b in zip(offset, per_unit, strict=True))
-        features = pack([2 * progress - 1, *scaled, *frame.set_point])
+        features = pack([2 * progress - 1, *scaled, *base.set_point])
         share = apply(
-            "min", apply("max", frame.horizon - frame.t, 0) / (_HANDOVER * frame.horizon), ONE
+            "min", apply("max", base.horizon - base.t, 0) / (_HANDOVER * base.horizon), ONE
         )
         learned = _entries(weights, form, features, size + shears)
         entries = [

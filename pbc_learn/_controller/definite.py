@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pbc_symbolic._program.linalg import dot, product, transpose
-from pbc_symbolic._program.node import ONE, ZERO, Node, constant
+from pbc_symbolic._interface import ONE, ZERO, Node, constant, dot, product, transpose
 
 
 def shear_count(size: int, full: bool) -> int:

@@ -8,15 +8,13 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from pbc_symbolic._program.linalg import times, transpose
-from pbc_symbolic._program.node import Node
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import Node, Program, times, transpose
 
-from .._engines.problem import Layout
+from .._closed_loop.layout import Layout
+from .base_design import BaseDesign
 from .damping import build_damping
-from .frame import Frame
-from .gains import natural_gains
 from .limits import fitted_damping, input_limits, slope_limits
+from .natural_gains import natural_gains
 from .networks import Approximator
 from .potential import Potential, build_potential
 from .weights import Weights
@@ -39,7 +37,7 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Law:
+class TrainableLaw:
     """A law with its initial weights, and the inner nodes that training looks at.
 
     The program takes ``t``, ``x`` and ``target``. It gives ``u``, ``energy`` (H_d, zero at the
@@ -59,27 +57,29 @@ class Law:
         return Layout({name: values.shape for name, values in self.initial.items()}, self.frozen)
 
 
-def build_law(frame: Frame, form: Form, seed: int = 0) -> Law:
+def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
     """Return the law of a form. Its initial weights give the natural gains, and no correction."""
     weights = Weights(seed)
-    weights.scalars("tune", np.zeros(len(frame.tune)))
-    stiffness, damping = natural_gains(frame)
-    limits = slope_limits(frame) if frame.task.input_limits else None
-    potential = build_potential(frame, weights, stiffness, form.potential, limits, form.compensate)
-    K = free = build_damping(frame, weights, damping, form.damping, form.full_damping)
+    weights.scalars("tune", np.zeros(len(base.tune)))
+    stiffness, damping = natural_gains(base)
+    limits = slope_limits(base) if base.task.input_limits else None
+    potential = build_potential(base, weights, stiffness, form.potential, limits, form.compensate)
+    K = free = build_damping(base, weights, damping, form.damping, form.full_damping)
 
-    added = frame.pulled_back(potential.slope)
-    grad_H_d = [a + b for a, b in zip(frame.grad_H_0, added, strict=True)]
-    y = frame.plant.output() if frame.balancing else times(transpose(frame.plant.g), grad_H_d)
-    shaping = frame.input_for(potential.slope)
+    added = base.pulled_back(potential.slope)
+    grad_H_d = [a + b for a, b in zip(base.grad_H_0, added, strict=True)]
+    y = base.plant.output() if base.balancing else times(transpose(base.plant.g), grad_H_d)
+    shaping = base.input_for(potential.slope)
     if limits is not None:
-        K = fitted_damping(K, y, shaping, input_limits(frame), form.full_damping)
+        K = fitted_damping(K, y, shaping, input_limits(base), form.full_damping)
     outputs = {
         "u": [a - b for a, b in zip(shaping, times(K, y), strict=True)],
-        "energy": [frame.H_0 - frame.at_target([frame.H_0])[0] + potential.value],
-        "F_d": [entry for row in frame.F_d for entry in row],
+        "energy": [base.H_0 - base.at_target([base.H_0])[0] + potential.value],
+        "F_d": [entry for row in base.F_d for entry in row],
         "damping": [entry for row in K for entry in row],
-        "tuned": list(frame.tuned.values()),
+        "tuned": list(base.tuned.values()),
     }
-    program = Program({"t": [frame.t], "x": frame.x, "target": frame.target_input}, outputs)
-    return Law(form, program, weights.values, frozenset(weights.frozen), potential, y, free)
+    program = Program({"t": [base.t], "x": base.x, "target": base.target_input}, outputs)
+    return TrainableLaw(
+        form, program, weights.values, frozenset(weights.frozen), potential, y, free
+    )

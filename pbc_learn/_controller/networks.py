@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from pbc_symbolic._program.node import Node, apply, pack, total, unpack
+from pbc_symbolic._interface import Node, apply, pack, total, unpack
 
 from .weights import Weights
 
@@ -70,7 +70,7 @@ def correction(
     return Correction(function, lambda j: apply("sum", apply("abs", coefficients * slope(j))))
 
 
-def _ridges(first: Function, bias: Node, activation: str, inputs: int) -> Correction:
+def _units(first: Function, bias: Node, activation: str, inputs: int) -> Correction:
     # tanh, softplus and cos all have slopes within [-1, 1].
     return Correction(
         lambda v: apply(activation, first(v) + bias),
@@ -91,7 +91,7 @@ def _hidden(weights: Weights, name: str, network: Network, inputs: int) -> Corre
             matrix, bias = direction * steepness[:, None], steepness * np.linspace(-1, 1, width)
         multiply = weights.matrix(f"{name}.matrix{index}", matrix)
         layers.append(
-            _ridges(multiply, weights.vector(f"{name}.bias{index}", bias), activation, inputs)
+            _units(multiply, weights.vector(f"{name}.bias{index}", bias), activation, inputs)
         )
         inputs = width
     return layers[0] if len(layers) == 1 else Correction(_composed(layers))
@@ -122,10 +122,10 @@ def _fourier(weights: Weights, name: str, size: int, inputs: int) -> Correction:
     frequencies = np.repeat(waves, 2, axis=0)[:size] * np.pi / 2
     first = weights.matrix(f"{name}.frequencies", frequencies, frozen=True)
     phases = weights.vector(f"{name}.phases", np.arange(size) % 2 * np.pi / 2, frozen=True)
-    ridges = _ridges(first, phases, "cos", inputs)
+    units = _units(first, phases, "cos", inputs)
     # Damping each wave by its frequency gives every coefficient the same effect on the slope.
     decay = weights.vector(f"{name}.decay", 1 / np.linalg.norm(frequencies, axis=1), frozen=True)
-    return Correction(lambda v: decay * ridges.function(v), lambda j: decay * ridges.slope(j))  # type: ignore[misc]
+    return Correction(lambda v: decay * units.function(v), lambda j: decay * units.slope(j))  # type: ignore[misc]
 
 
 def _radial(weights: Weights, name: str, size: int, inputs: int) -> Correction:

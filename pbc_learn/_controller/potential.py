@@ -7,43 +7,56 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbc_symbolic import DesignError
-from pbc_symbolic._program.derivative import gradient
-from pbc_symbolic._program.linalg import dot, times
-from pbc_symbolic._program.node import ZERO, Node, apply, pack, substitute, total, unpack, variables
+from pbc_symbolic._interface import (
+    ZERO,
+    Node,
+    apply,
+    dot,
+    gradient,
+    pack,
+    substitute,
+    times,
+    total,
+    unpack,
+    variables,
+)
 
+from .base_design import BaseDesign
 from .definite import definite, shear_count
-from .frame import Frame
 from .networks import Approximator, correction
 from .weights import Weights
 
 #: With input limits, the share of the room above the holding slope that the network may use.
 _NETWORK_SHARE = 0.3
+#: The log-cosh keeps this share of its room however it is trained, so that its slope far away
+#: stays clear of the holding slope, and atanh clear of its pole.
+_LEAST_REACH = 0.05
 
 
 @dataclass(frozen=True)
 class Potential:
     """Φ, which is zero at the target, and ∇Φ, as functions of the state.
 
-    ``bowl`` and ``bowl_slope`` are the part that should rise away from the target: the whole
+    ``rising`` and ``rising_slope`` are the part that should rise away from the target: the whole
     closed-loop potential where the plant is fully actuated, and else Φ without its linear term.
     """
 
     value: Node
     slope: list[Node]
-    bowl: Node
-    bowl_slope: list[Node]
+    rising: Node
+    rising_slope: list[Node]
     stiffness: list[list[Node]]
 
 
 @dataclass(frozen=True)
 class _Learned:
     value: Node  # zero at the target
-    tilt: list[Node]  # its slope there
+    slope_at_target: list[Node]
     steepest: list[Node]  # a bound on each entry of its slope, everywhere
 
 
 def build_potential(
-    frame: Frame,
+    base: BaseDesign,
     weights: Weights,
     scale: np.ndarray,
     form: Approximator | None,
@@ -54,7 +67,7 @@ def build_potential(
 
     With ``slope_limits``, |∂Φ/∂z_j| stays below each: the quadratic becomes a log-cosh.
     """
-    size = len(frame.z)
+    size = len(base.z)
     if not size:
         return Potential(ZERO, [], ZERO, [], [])
     e = variables("error", size)
@@ -64,50 +77,50 @@ def build_potential(
         stiffness = definite(scale, gains, shears)
     else:
         stiffness = definite(np.diag(np.diag(scale)), gains, [])
-    learned = _learned(frame, weights, form, e, slope_limits)
-    tilt = [hold - own for hold, own in zip(frame.hold, learned.tilt, strict=True)]
+    learned = _learned(base, weights, form, e, slope_limits)
+    linear = [hold - own for hold, own in zip(base.hold, learned.slope_at_target, strict=True)]
 
     if slope_limits is None:
-        value = dot(e, times(stiffness, e)) / 2 + dot(tilt, e)
+        value = dot(e, times(stiffness, e)) / 2 + dot(linear, e)
     else:
         reaches = weights.scalars("stiffness.reach", np.full(size, 2.0))
         value = total(
             _log_cosh(
                 e[j],
                 stiffness[j][j],
-                tilt[j],
-                frame.hold[j],
+                linear[j],
+                base.hold[j],
                 learned.steepest[j],
                 limit,
                 reaches[j],
             )
             if np.isfinite(limit)
-            else (stiffness[j][j] * e[j] / 2 + tilt[j]) * e[j]
+            else (stiffness[j][j] * e[j] / 2 + linear[j]) * e[j]
             for j, limit in enumerate(slope_limits)
         )
     value = value + learned.value
-    value, *slope = substitute([value, *gradient(value, e)], dict(zip(e, frame.error, strict=True)))
+    value, *slope = substitute([value, *gradient(value, e)], dict(zip(e, base.error, strict=True)))
 
     # The plant's own potential with the holding slope added: V(z) − V(z*) − ∇V(z*)·(z − z*).
     natural, natural_slope = ZERO, [ZERO] * size
-    if frame.coordinates:
-        rest = {x: frame.target[i] for i, x in enumerate(frame.x) if i not in frame.coordinates}
-        V, *grad_V = substitute([frame.H_0, *(frame.grad_H_0[i] for i in frame.coordinates)], rest)
-        natural = V - frame.at_target([V])[0] + dot(frame.hold, frame.error)
-        natural_slope = [a + b for a, b in zip(grad_V, frame.hold, strict=True)]
+    if base.coordinates:
+        rest = {x: base.target[i] for i, x in enumerate(base.x) if i not in base.coordinates}
+        V, *grad_V = substitute([base.H_0, *(base.grad_H_0[i] for i in base.coordinates)], rest)
+        natural = V - base.at_target([V])[0] + dot(base.hold, base.error)
+        natural_slope = [a + b for a, b in zip(grad_V, base.hold, strict=True)]
         if compensate and slope_limits is None:
             share: Node | int = 1
             if form is not None:
                 share = apply("min", apply("max", weights.scalars("compensation", [1.0])[0], 0), 1)
             value = value - natural * share
             slope = [a - b * share for a, b in zip(slope, natural_slope, strict=True)]
-    bowl = value - dot(frame.hold, frame.error) + natural
-    bowl_slope = [a - b + c for a, b, c in zip(slope, frame.hold, natural_slope, strict=True)]
-    return Potential(value, slope, bowl, bowl_slope, stiffness)
+    rising = value - dot(base.hold, base.error) + natural
+    rising_slope = [a - b + c for a, b, c in zip(slope, base.hold, natural_slope, strict=True)]
+    return Potential(value, slope, rising, rising_slope, stiffness)
 
 
 def _learned(
-    frame: Frame,
+    base: BaseDesign,
     weights: Weights,
     form: Approximator | None,
     e: list[Node],
@@ -116,7 +129,7 @@ def _learned(
     zeros = [ZERO] * len(e)
     if form is None:
         return _Learned(ZERO, zeros, zeros)
-    network = correction(weights, "potential", form, len(e) + len(frame.set_point), 1)
+    network = correction(weights, "potential", form, len(e) + len(base.set_point), 1)
     per_unit = weights.scalars("potential.input_scale", np.ones(len(e)), frozen=True)
     (height,) = weights.scalars("potential.output_scale", [1.0], frozen=True)
     steepest = zeros
@@ -128,27 +141,27 @@ def _learned(
             )
         steepest = [height * per_unit[j] * network.slope(j) for j in range(len(e))]
         excess = (
-            steepest[j] / (_NETWORK_SHARE * (limit - apply("abs", frame.hold[j])))
+            steepest[j] / (_NETWORK_SHARE * (limit - apply("abs", base.hold[j])))
             for j, limit in enumerate(limits)
             if np.isfinite(limit)
         )
         shrink = (1 + total(ratio**2 for ratio in excess)) ** -0.5
         height, steepest = height * shrink, [bound * shrink for bound in steepest]
-    features = pack([*(a * b for a, b in zip(e, per_unit, strict=True)), *frame.set_point])
+    features = pack([*(a * b for a, b in zip(e, per_unit, strict=True)), *base.set_point])
     value = height * unpack(network.function(features))[0]
-    offset, *tilt = substitute([value, *gradient(value, e)], dict(zip(e, zeros, strict=True)))
-    return _Learned(value - offset, tilt, steepest)
+    offset, *slope = substitute([value, *gradient(value, e)], dict(zip(e, zeros, strict=True)))
+    return _Learned(value - offset, slope, steepest)
 
 
 def _log_cosh(
-    e: Node, stiffness: Node, tilt: Node, hold: Node, steepest: Node, limit: float, reach: Node
+    e: Node, stiffness: Node, linear: Node, hold: Node, steepest: Node, limit: float, reach: Node
 ) -> Node:
-    """Return the convex function with slope A tanh(e/w + b), which is ``tilt`` at e = 0.
+    """Return the convex function with slope A tanh(e/w + b), which is ``linear`` at e = 0.
 
-    A lies above |tilt|, so that the function is bounded below, and leaves room under the limit for
-    the network's slope.
+    A lies above |linear|, so that the function is bounded below, and leaves room under the limit
+    for the network's slope.
     """
     least, most = apply("abs", hold) + steepest, limit - steepest
-    A = least + (most - least) * (0.05 + 0.95 * apply("sigmoid", reach))
-    b, w = apply("atanh", tilt / A), A / stiffness
+    A = least + (most - least) * (_LEAST_REACH + (1 - _LEAST_REACH) * apply("sigmoid", reach))
+    b, w = apply("atanh", linear / A), A / stiffness
     return A * w * (apply("softplus", 2 * (e * (1 / w) + b)) - apply("softplus", 2 * b)) - A * e

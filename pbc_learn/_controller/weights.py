@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbc_symbolic._program.node import Node, matvec, unpack, weight
+from pbc_symbolic._interface import Node, matvec, unpack, weight
 
 
 class Weights:

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 from pbc_symbolic import DesignError, ModelError
-from pbc_symbolic._program.backends.torch_backend import TorchProgram
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import Program, TorchProgram
 
 from .native.compiler import NativeUnavailable, find_compiler
 from .native.engine import NativeEngine, NativeFunction

@@ -2,56 +2,19 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import Node, Program, variables
 
-
-@dataclass(frozen=True)
-class Layout:
-    """Where each named weight lies in one flat vector. Frozen ones are scales, never trained."""
-
-    shapes: Mapping[str, tuple[int, ...]]
-    frozen: frozenset[str] = frozenset()
-
-    @cached_property
-    def sizes(self) -> list[int]:
-        return [math.prod(shape) for shape in self.shapes.values()]
-
-    @cached_property
-    def offsets(self) -> dict[str, int]:
-        return dict(zip(self.shapes, accumulate(self.sizes, initial=0), strict=False))
-
-    @property
-    def size(self) -> int:
-        return sum(self.sizes)
-
-    @cached_property
-    def trained(self) -> np.ndarray:
-        """1 for each entry that is trained, and 0 for the others."""
-        return self.join({n: np.full(s, n not in self.frozen) for n, s in self.shapes.items()})
-
-    def join(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return the flat vector of named arrays."""
-        return np.concatenate([np.zeros(0), *(np.ravel(arrays[name]) for name in self.shapes)])
-
-    def split(self, flat: Any) -> dict[str, Any]:
-        """Return named views of a flat array or tensor."""
-        if isinstance(flat, Tensor):
-            parts: Any = flat.split(self.sizes)
-        else:
-            parts = np.split(flat, list(self.offsets.values())[1:])
-        named = zip(self.shapes.items(), parts, strict=False)
-        return {name: part.reshape(shape) for (name, shape), part in named}
+from .._closed_loop.closed_loop import ClosedLoop
+from .._closed_loop.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -76,7 +39,7 @@ def _no_modules(weights: Mapping[str, Tensor]) -> Mapping[str, Any]:
 class Problem:
     """A closed loop and its cost.
 
-    The state ``x`` has one more entry than the plant's: the integral of the running cost.
+    The state ``x`` has one more entry than the loop's: the integral of the running cost.
 
     Attributes
     ----------
@@ -94,6 +57,35 @@ class Problem:
     horizon: float
     layout: Layout
     bind_modules: Callable[[Mapping[str, Tensor]], Mapping[str, Any]] = _no_modules
+
+    @classmethod
+    def of(
+        cls,
+        loop: ClosedLoop,
+        running_cost: Node,
+        costs: Callable[[Node], Sequence[Node]],
+        layout: Layout,
+        context: Sequence[Node] = (),
+    ) -> Problem:
+        """Add a cost to a closed loop that has a task.
+
+        ``costs`` takes the integral of the running cost. The problem's context is the loop's
+        target and parameters, followed by what else the costs read.
+        """
+        assert loop.task is not None
+        given = loop.program.inputs
+        integral = variables("x", len(loop.state) + 1)[-1]
+        inputs = {
+            "x": [*loop.state, integral],
+            "context": [*given["target"], *given["parameters"], *context],
+        }
+        return cls(
+            Program({"t": given["t"], **inputs}, {"rate": [*loop.rate, running_cost]}),
+            Program(inputs, {"costs": costs(integral)}),
+            float(loop.task.horizon),
+            layout,
+            loop.bind_modules or _no_modules,
+        )
 
     @cached_property
     def operations(self) -> int:

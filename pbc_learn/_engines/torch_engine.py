@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pbc_symbolic._program.backends.torch_backend import TorchProgram
-from pbc_symbolic._program.program import Program, invariants
+from pbc_symbolic._interface import Program, TorchProgram, invariants
 
 from .problem import Batch, Problem, Rollout
 

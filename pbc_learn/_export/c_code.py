@@ -9,10 +9,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from pbc_symbolic._program.backends.c_backend import Body, Dialect
-from pbc_symbolic._program.backends.numpy_backend import constant_values
-from pbc_symbolic._program.node import UNARY, Node
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import UNARY, Body, Dialect, Node, Program, constant_values
 
 # Each is written in double precision, for operations that <math.h> lacks.
 _HELPERS = {

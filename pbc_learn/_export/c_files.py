@@ -5,45 +5,44 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from pbc_symbolic._expressions.names import folded
-from pbc_symbolic._program.backends.c_backend import Dialect
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import Dialect, Program, folded
 
-from .._simulation.feedback import Feedback
+from .._closed_loop.closed_loop import ClosedLoop
+from .._rounding import inside
 from .c_code import definitions, dialect_of, signature
 from .frozen import freeze, from_velocity
 
 
-def c_files(feedback: Feedback, name: str, single: bool, notes: Sequence[str]) -> dict[str, bytes]:
+def c_files(loop: ClosedLoop, name: str, single: bool, notes: Sequence[str]) -> dict[str, bytes]:
     """Return the two files by name. ``name`` is a C identifier, and ``notes`` go in the header."""
-    law, energy = feedback.program("u"), feedback.program("energy")
+    law, energy = loop.law.select("u"), loop.law.select("energy")
     functions = {name: law}
-    if feedback.plant.M is not None:
-        functions[f"{name}_from_velocity"] = from_velocity(law, feedback.plant)
+    if loop.plant.M is not None:
+        functions[f"{name}_from_velocity"] = from_velocity(law, loop.plant)
     timeless = {key: energy.inputs[key] for key in ("x", "target")}
     functions[f"{name}_energy"] = Program(timeless, energy.outputs)
-    functions = {key: freeze(program, feedback.weights) for key, program in functions.items()}
+    functions = {key: freeze(program, loop.weights) for key, program in functions.items()}
 
     dialect = dialect_of(single)
     source = (
         f"/* Written by pbc export. {name}.h describes it. */\n"
         f'#include "{name}.h"\n\n#include <math.h>\n\n'
-        + definitions(functions, feedback.weights, dialect)
+        + definitions(functions, loop.weights, dialect)
     )
-    header = _header(feedback, name, functions, dialect, notes)
+    header = _header(loop, name, functions, dialect, notes)
     return {f"{name}.h": header.encode("ascii"), f"{name}.c": source.encode("ascii")}
 
 
 def _header(
-    feedback: Feedback,
+    loop: ClosedLoop,
     name: str,
     functions: dict[str, Program],
     dialect: Dialect,
     notes: Sequence[str],
 ) -> str:
-    macro, n = name.upper(), len(feedback.state_names)
-    sizes = {"STATES": n, "INPUTS": len(feedback.input_names)}
-    if feedback.plant.M is not None:
+    macro, n = name.upper(), len(loop.target)
+    sizes = {"STATES": n, "INPUTS": len(loop.input_names)}
+    if loop.plant.M is not None:
         sizes["COORDINATES"] = n // 2
     purposes = {
         name: "Write the input u for the state x.",
@@ -52,7 +51,7 @@ def _header(
     }
     lines = [
         "/*",
-        *(f" * {line}".rstrip() for line in _description(feedback, notes)),
+        *(f" * {line}".rstrip() for line in _description(loop, notes)),
         " */",
         f"#ifndef {macro}_H",
         f"#define {macro}_H",
@@ -68,23 +67,22 @@ def _header(
     return "\n".join(lines)
 
 
-def _description(feedback: Feedback, notes: Sequence[str]) -> list[str]:
-    task = feedback.task if feedback.design is None else None
+def _description(loop: ClosedLoop, notes: Sequence[str]) -> list[str]:
+    task = loop.task if loop.design is None else None
     kind = "A hand-written design" if task is None else "A trained controller"
     lines = [
-        f"{kind} for {_inert(feedback.system.name) or 'a system'}, written by pbc export.",
+        f"{kind} for {_inert(loop.system.name) or 'a system'}, written by pbc export.",
         "C99; link with -lm. The functions keep no state, so any thread may call them.",
         *(f"WARNING: {_inert(note, 300)}." for note in notes),
         "",
     ]
-    for i, (state, (low, high)) in enumerate(
-        zip(feedback.state_names, feedback.targets, strict=True)
-    ):
-        goal = f"set point target[{i}], from {low:.9g} to {high:.9g}"
+    for i, (state, (low, high)) in enumerate(zip(loop.target, loop.targets, strict=True)):
+        goal = "set point target[{}], from {} to {}".format(i, *inside(float(low), float(high)))
         lines.append(f"x[{i}]  {_inert(state)}: {goal if low != high else f'target {low:.9g}'}")
-    for i, u in enumerate(feedback.input_names):
+    for i, u in enumerate(loop.input_names):
         limit = task.input_limits.get(u) if task else None
-        lines.append(f"u[{i}]  {_inert(u)}{f': within +-{float(limit):.9g}' if limit else ''}")
+        bound = f": within +-{float(limit):.9g} while x is in the model's domain" if limit else ""
+        lines.append(f"u[{i}]  {_inert(u)}{bound}")
     lines.append("")
     if task is None:
         lines.append("t is ignored.")
@@ -93,7 +91,7 @@ def _description(feedback: Feedback, notes: Sequence[str]) -> list[str]:
             f"t is the time since the move began. After t = {float(task.horizon):.9g} "
             "the law no longer changes."
         )
-    if feedback.ranged.any():
+    if loop.ranged.any():
         lines.append("target has an entry for each state, of which only the set points are read.")
     else:
         lines.append("target is ignored, and may be NULL.")

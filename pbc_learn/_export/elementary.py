@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from pbc_symbolic._program.node import Node, apply, total
+from pbc_symbolic._interface import Node, apply, total
 
 _abs, _exp, _log, _sin, _sign, _sqrt, _less, _where = (
     partial(apply, op) for op in ("abs", "exp", "log", "sin", "sign", "sqrt", "less", "where")

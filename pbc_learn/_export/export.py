@@ -8,19 +8,18 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-import pbc_symbolic as ps
-from pbc_symbolic import DesignError, ModelError, Verdict
-from pbc_symbolic._expressions.names import brief
+import numpy as np
 
-from .._simulation.feedback import Feedback, Subject, open_feedback
-from .._simulation.files import write_files
+from pbc_symbolic import DesignError, ModelError, Verdict
+from pbc_symbolic._interface import brief, evaluate
+
+from .._certify.premises import CLAIMS, premises
+from .._closed_loop.closed_loop import ClosedLoop
+from .._storage.files import write_files
+from .._storage.subject import Subject, closed_loop_of
 from .extras import require
 
-_CLAIMS = {
-    "matches": "the design matches the plant",
-    "dissipative": "F_d dissipates on the domain",
-    "minimum": "the equilibrium is a strict minimum of H_d",
-}
+_SECONDS = 60.0  # for the premises
 #: The error of single precision, over the largest input, that gets a warning; and a refusal.
 _NOTABLE, _USELESS = 1e-3, 0.1
 
@@ -30,7 +29,7 @@ class Exported:
     """What was written, and what was checked first."""
 
     files: list[Path]
-    verdicts: dict[str, Verdict]  # of a hand-written design
+    verdicts: dict[str, Verdict]  # of a design, or those that a trained law lacks
     rounding: float | None  # the error of single precision
     warnings: list[str]
 
@@ -75,7 +74,8 @@ def export(
     Warns
     -----
     RuntimeWarning
-        If a design is neither proved nor refuted, or single precision leaves under three digits.
+        If a premise of the guarantees is not proved, as after a run's model was edited, or single
+        precision leaves under three digits.
     """
     exported = write(subject, out, to, precision, prefix, force)
     for message in exported.warnings:
@@ -109,43 +109,53 @@ def write(
     else:
         from .c_files import c_files as render
 
-    feedback = open_feedback(subject)
-    if feedback.law.modules:
+    loop = closed_loop_of(subject)
+    if loop.law.modules:
         raise DesignError(
             "a controller with a torch module of your own runs in torch only; to export it, train "
             "with layer widths, such as [24, 24], in place of the module"
         )
-    verdicts = _verify(feedback)
-    notes = [f"it is not proved that {_CLAIMS[k]}: {v}" for k, v in verdicts.items() if not v]
-    rounding = _rounding(feedback) if precision == "single" else None
+    verdicts = _verify(loop)
+    notes = [f"it is not proved that {CLAIMS[k]}: {v}" for k, v in verdicts.items() if not v]
+    rounding = _rounding(loop) if precision == "single" else None
     if rounding is not None and rounding > _NOTABLE:
         notes.append(f"single precision changes an input by up to {rounding:.1e} of its peak")
 
     name = "controller" if prefix is None else f"{prefix}_controller"
-    rendered = render(feedback, name, precision == "single", notes)
+    rendered = render(loop, name, precision == "single", notes)
     files = {Path(out) / file: contents for file, contents in rendered.items()}
     write_files(files, force=force)
     return Exported(list(files), verdicts, rounding, notes)
 
 
-def _verify(feedback: Feedback) -> dict[str, Verdict]:
-    if feedback.design is None:  # a trained controller has these properties by construction
-        return {}
-    checked = ps.verify(feedback.system, feedback.design)
-    verdicts = {key: getattr(checked, key) for key in _CLAIMS}
+def _verify(loop: ClosedLoop) -> dict[str, Verdict]:
+    """Refuse a design that is refuted, and a law that has no value at its target."""
+    try:
+        verdicts = premises(loop, loop.target, _SECONDS)
+    except DesignError as error:  # the trained law is what it was, whatever became of its model
+        verdicts = {"derived": Verdict("undecided", str(error))}
+    if loop.design is None:
+        verdicts = {key: verdict for key, verdict in verdicts.items() if not verdict}
     for key, verdict in verdicts.items():
-        if verdict.verdict == "refuted":
+        if verdict.verdict == "refuted" and loop.design is not None:
             raise DesignError(
-                f"nothing was exported, because it is false that {_CLAIMS[key]}: {verdict}; "
+                f"nothing was exported, because it is false that {CLAIMS[key]}: {verdict}; "
                 "see 'pbc check'"
             )
+    rest = loop.targets.mean(axis=1)
+    u = evaluate(loop.law.select("u"), loop.weights, t=[0], x=rest, target=rest)["u"]
+    if not np.isfinite(u).all():
+        raise DesignError(
+            "nothing was exported, because the law has no finite value at its target; write the "
+            "model without a 0/0 there, or move the target"
+        )
     return verdicts
 
 
-def _rounding(feedback: Feedback) -> float:
-    from .single import single_precision_error
+def _rounding(loop: ClosedLoop) -> float:
+    from .single_precision import single_precision_error
 
-    error = single_precision_error(feedback)
+    error = single_precision_error(loop)
     if error > _USELESS:
         raise DesignError(
             "this law does not fit single precision: its numbers overflow, underflow or cancel; "

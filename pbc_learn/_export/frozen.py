@@ -8,11 +8,19 @@ from functools import partial
 
 import numpy as np
 
-from pbc_symbolic._program.backends.numpy_backend import constant_values, evaluate
-from pbc_symbolic._program.linalg import times
-from pbc_symbolic._program.node import Node, Operand, apply, substitute, variables
-from pbc_symbolic._program.plant import Plant
-from pbc_symbolic._program.program import Program, invariants
+from pbc_symbolic._interface import (
+    Node,
+    Operand,
+    Plant,
+    Program,
+    apply,
+    constant_values,
+    evaluate,
+    invariants,
+    substitute,
+    times,
+    variables,
+)
 
 
 def freeze(program: Program, weights: Mapping[str, np.ndarray]) -> Program:

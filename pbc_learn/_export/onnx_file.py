@@ -7,27 +7,23 @@ from collections.abc import Sequence
 
 from onnx import helper
 
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import Program
 
-from .._simulation.feedback import Feedback
+from .._closed_loop.closed_loop import ClosedLoop
 from .frozen import freeze
 from .onnx_graph import to_model
 
 
-def onnx_files(
-    feedback: Feedback, name: str, single: bool, notes: Sequence[str]
-) -> dict[str, bytes]:
+def onnx_files(loop: ClosedLoop, name: str, single: bool, notes: Sequence[str]) -> dict[str, bytes]:
     """Return the file by name. Only a set-point controller has the input ``target``."""
-    law = feedback.program("u", "energy")
-    inputs = {k: group for k, group in law.inputs.items() if k != "target" or feedback.ranged.any()}
-    model = to_model(
-        freeze(Program(inputs, law.outputs), feedback.weights), feedback.weights, single
-    )
+    law = loop.law.select("u", "energy")
+    inputs = {k: group for k, group in law.inputs.items() if k != "target" or loop.ranged.any()}
+    model = to_model(freeze(Program(inputs, law.outputs), loop.weights), loop.weights, single)
     facts = {
-        "name": feedback.system.name,
-        "states": feedback.state_names,
-        "inputs": feedback.input_names,
-        "target": feedback.targets.tolist(),
+        "name": loop.system.name,
+        "states": loop.state_names,
+        "inputs": loop.input_names,
+        "target": loop.targets.tolist(),
         "warnings": notes,
     }
     helper.set_model_props(model, {key: json.dumps(value) for key, value in facts.items()})

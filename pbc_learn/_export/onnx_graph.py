@@ -9,9 +9,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from pbc_symbolic._program.backends.numpy_backend import constant_values
-from pbc_symbolic._program.node import UNARY, Node, dependents
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import UNARY, Node, Program, constant_values, dependents
 
 from .elementary import DOUBLE, SINGLE
 from .frozen import rewritten

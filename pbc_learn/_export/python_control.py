@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pbc_symbolic import System
-from pbc_symbolic._program.node import variables
-from pbc_symbolic._program.plant import lower_plant
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import Program, lower_plant, variables
 
-from .._simulation.evaluator import Evaluator
-from .._simulation.feedback import Feedback, Subject, open_feedback
+from .._closed_loop.closed_loop import ClosedLoop
+from .._engines.evaluator import Evaluator
+from .._storage.subject import Subject, closed_loop_of
 from .extras import require
 
 if TYPE_CHECKING:
@@ -42,9 +41,9 @@ def to_control(subject: Subject | System) -> tuple[NonlinearIOSystem, NonlinearI
         For a System it is None.
     """
     control = require("control", "to_control")
-    feedback = None if isinstance(subject, System) else open_feedback(subject)
-    system: Any = subject if feedback is None else feedback.system
-    ranged = np.flatnonzero([] if feedback is None else feedback.ranged)
+    loop = None if isinstance(subject, System) else closed_loop_of(subject)
+    system: Any = subject if loop is None else loop.system
+    ranged = np.flatnonzero([] if loop is None else loop.ranged)
     n, m = len(system.states), len(system.inputs)
     declared = [symbol.name for symbol in (*system.states, *system.inputs)]
     signals = _signal_names([*declared, *(f"{declared[i]}_ref" for i in ranged)])
@@ -54,10 +53,10 @@ def to_control(subject: Subject | System) -> tuple[NonlinearIOSystem, NonlinearI
     plant = control.NonlinearIOSystem(
         update, None, params=parameters, states=states, inputs=inputs, outputs=states, name="plant"
     )
-    if feedback is None:
+    if loop is None:
         return plant, None
     controller = control.NonlinearIOSystem(
-        None, _law(feedback), inputs=states + set_points, outputs=inputs, name="controller"
+        None, _law(loop), inputs=states + set_points, outputs=inputs, name="controller"
     )
     return plant, controller
 
@@ -76,12 +75,12 @@ def _dynamics(system: System) -> tuple[Callable[..., np.ndarray], dict[str, floa
     return update, dict(parameters)
 
 
-def _law(feedback: Feedback) -> Callable[..., np.ndarray]:
-    law, n = Evaluator(feedback.program("u"), feedback), len(feedback.targets)
+def _law(loop: ClosedLoop) -> Callable[..., np.ndarray]:
+    law, n = Evaluator(loop.law.select("u"), loop), len(loop.targets)
 
     def output(t: float, state: Any, signals: Any, params: Any) -> np.ndarray:
-        signals, target = np.ravel(signals), feedback.targets[:, 0].copy()
-        target[feedback.ranged] = signals[n:]
+        signals, target = np.ravel(signals), loop.targets[:, 0].copy()
+        target[loop.ranged] = signals[n:]
         return law.at(t, signals[:n], target)
 
     return output

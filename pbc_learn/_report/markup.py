@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from .canvas import printable
+from .._figures import printable
 
 _SUBSCRIPT = re.compile(r"(?<![A-Za-z0-9_])([FHVM])_([ad0])(?![A-Za-z0-9_])")
 
@@ -29,7 +29,12 @@ def paragraph(value: object, kind: str = "") -> str:
 
 def number(value: float, digits: int = 5) -> str:
     """Return a number with a true minus sign, or a dash if there is none."""
-    return "–" if math.isnan(value) else f"{value + 0.0:.{digits}g}".replace("-", "−")
+    return "–" if math.isnan(value) else signed(f"{value + 0.0:.{digits}g}")
+
+
+def signed(digits: str) -> str:
+    """Return a printed number with a true minus sign."""
+    return digits.replace("-", "−")
 
 
 def percent(share: float) -> str:

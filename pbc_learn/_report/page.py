@@ -5,20 +5,16 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
-from . import gallery, mathematics, tables
-from .canvas import house_style
+from .._figures import house_style
+from .data import ReportData, Training
 from .markup import paragraph, text
-from .scene import Scene
-
-if TYPE_CHECKING:
-    from .._runs.result import TrainingResult
+from .sections import gallery, mathematics, tables
 
 _log = logging.getLogger("pbc")
 
 #: A section that returns nothing does not apply to the run.
-_SECTIONS: dict[str, Callable[[Scene], str]] = {
+_SECTIONS: dict[str, Callable[[ReportData], str]] = {
     "Costs": tables.costs,
     "Verdicts": tables.verdicts,
     "Trajectories": gallery.trajectories,
@@ -53,16 +49,16 @@ _PAGE = """<!DOCTYPE html>
 """
 
 
-def render(result: TrainingResult) -> str:
+def render(result: Training) -> str:
     """Return the report of a training."""
     with house_style():
-        scene = Scene(result)
-        bodies = {title: _section(title, scene) for title in _SECTIONS}
+        data = ReportData(result)
+        bodies = {title: _section(title, data) for title in _SECTIONS}
     anchors = {title: title.lower().replace(" ", "-") for title, body in bodies.items() if body}
     return _PAGE.format(
-        name=text(scene.system.name),
+        name=text(data.system.name),
         style=files(__package__).joinpath("page.css").read_text(encoding="utf-8"),
-        summary=paragraph(_summary(scene)),
+        summary=paragraph(_summary(data)),
         links="".join(f'<a href="#{anchor}">{title}</a>' for title, anchor in anchors.items()),
         sections="\n".join(
             f'<section id="{anchor}"><h2>{title}</h2>{bodies[title]}</section>'
@@ -71,18 +67,18 @@ def render(result: TrainingResult) -> str:
     )
 
 
-def _section(title: str, scene: Scene) -> str:
+def _section(title: str, data: ReportData) -> str:
     try:
-        return _SECTIONS[title](scene)
+        return _SECTIONS[title](data)
     except Exception as error:  # such as from a user's module; the other sections still serve
         _log.warning("the report lacks its section %r, which failed: %r", title, error)
         return paragraph(f"This section failed: {error!r}", "note")
 
 
-def _summary(scene: Scene) -> str:
-    design = scene.task.design
+def _summary(data: ReportData) -> str:
+    design = data.task.design
     method = "energy balancing" if design is None or design.F_d is None else "IDA-PBC"
-    sizes = {"state": len(scene.states), "input": len(scene.inputs)}
+    sizes = {"state": len(data.states), "input": len(data.inputs)}
     plant = " and ".join(f"{count} {name}{'s' * (count > 1)}" for name, count in sizes.items())
-    goal = ", for a range of set points" * scene.set_points
-    return f"A {scene.metrics['controller']} controller by {method}{goal}. The plant has {plant}."
+    goal = ", for a range of set points" * data.set_points
+    return f"A {data.metrics['controller']} controller by {method}{goal}. The plant has {plant}."

@@ -5,18 +5,31 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pbc_symbolic import Verdict
 
 from .._certify.certificate import Certificate
-from .._controller.module import Controller
+from .._certify.certify import certify_briefly
+from .._certify.premises import faulty_scales
+from .._closed_loop.closed_loop import ClosedLoop
+from .._closed_loop.origin import Fingerprint, fingerprint
+from .._controller.controller import Controller
+from .._storage.destination import drafting
+from .writing import write_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = {"terminal_cost": "terminal", "running_cost": "running", "total_cost": "total"}
+
+
+_OUTDATED = Verdict(
+    "undecided", "the controller or its model has changed since the proof; certify it again"
+)
+_CHANGED = "the controller or its model was changed after training; the costs are from before"
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +46,7 @@ class TrainingResult:
     metrics : mapping
         The figures that ``pbc train --json`` prints; docs/training.md lists them.
     certificate : Certificate
+        It is undecided once you change the controller's weights or model. `save` proves it anew.
     settings : mapping
     """
 
@@ -43,6 +57,7 @@ class TrainingResult:
     certificate: Certificate
     settings: Mapping[str, Any]
     identity: str = field(default="", compare=False)  # a digest of what was asked for
+    _assessed: Fingerprint | None = field(default=None, compare=False)  # what ``metrics`` is about
 
     @property
     def terminal_cost(self) -> float:
@@ -63,24 +78,54 @@ class TrainingResult:
         """Draw the trajectories, the energy, the input and the learning curve."""
         from .._report.overview import overview
 
-        return overview(self)
+        return overview(self._current())
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a run folder with its report, whole or not at all. ``force`` replaces a run."""
-        from .folder import save
+        with drafting(Path(folder), force=force) as draft:
+            current = self._current()
+            if current.certificate.stable is _OUTDATED:
+                seconds = self.settings.get("certify_seconds")
+                proof = certify_briefly(self._closed_loop(), seconds)
+                current = replace(current, certificate=proof)
+            write_run(current, current.identity, draft)
 
-        save(self, folder, force=force)
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "certificate" and value._about != _fingerprint(self.controller):
+            return Certificate(_OUTDATED, _OUTDATED)
+        return value
+
+    def _closed_loop(self) -> ClosedLoop:
+        return self.controller._closed_loop()
+
+    def _current(self) -> TrainingResult:
+        """Return the result without the claims that a change to its controller has outdated."""
+        now = _fingerprint(self.controller)
+        if self._assessed == now:
+            return self
+        # Both hold for any trained weights, but the floor of H_d may rest on the tuned parameters.
+        outdated = ["passive", "bounded_below"]
+        if (
+            self._assessed
+            and self._assessed.model == now.model
+            and not faulty_scales(self.controller.arrays())
+        ):
+            outdated = ["bounded_below"] * bool(self.metrics["tuned"])
+        notes = [*(note for note in self.metrics["notes"] if note != _CHANGED), _CHANGED]
+        metrics = {**self.metrics, **dict.fromkeys(outdated, _OUTDATED.to_json()), "notes": notes}
+        return replace(self, metrics=metrics, identity="", _assessed=now)
 
     def to_json(self) -> dict[str, Any]:
         """Return the figures and the certificate as plain data."""
         proved = self.certificate.to_json()
         return {
-            **self.metrics,
+            **self._current().metrics,
             **{key: proved[key] for key in ("stable", "converges", "level", "box", "coverage")},
         }
 
     def __repr__(self) -> str:
-        metrics = self.metrics
+        metrics = self._current().metrics
         rows = {metrics["controller"]: metrics, "classic": metrics["classic"]}
         lines = [
             f"{self.controller.system.name}: costs on {metrics['starts']:,} fresh starts",
@@ -103,3 +148,7 @@ class TrainingResult:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _fingerprint(controller: Controller) -> Fingerprint:
+    return fingerprint(controller.system, controller.task, controller.law, controller.arrays())

@@ -14,13 +14,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.integrate import LSODA, RK45
 
-from pbc_symbolic._program.node import variables
-from pbc_symbolic._program.plant import Plant
-from pbc_symbolic._program.program import Program
-
-from .closed_loop import closed_field
-from .evaluator import Evaluator
-from .feedback import Feedback
+from .._closed_loop.closed_loop import ClosedLoop
+from .._engines.evaluator import Evaluator
+from .rollouts import closed_field
 
 Failure = tuple[float, str]  # the time and the cause
 
@@ -44,17 +40,17 @@ class Motion:
 
 
 def continuous(
-    feedback: Feedback, start: np.ndarray, target: np.ndarray, times: np.ndarray, sizes: np.ndarray
+    loop: ClosedLoop, start: np.ndarray, target: np.ndarray, times: np.ndarray, sizes: np.ndarray
 ) -> Motion:
     """Solve the closed loop."""
-    field = closed_field(feedback)
+    field = closed_field(loop)
     first_step = 1e-3 * (times[1] - times[0])
     x, failure = _advance(lambda t, x: field.at(t, x, target), start, times, sizes, first_step)
     return Motion(times[: len(x)], x, failure)
 
 
 def held(
-    feedback: Feedback,
+    loop: ClosedLoop,
     start: np.ndarray,
     target: np.ndarray,
     times: np.ndarray,
@@ -62,7 +58,8 @@ def held(
     rate: float,
 ) -> Motion:
     """Solve with a zero-order hold. Every sample is reported, at least as densely as ``times``."""
-    law, plant = Evaluator(feedback.program("u"), feedback), Evaluator(open_loop(feedback.plant))
+    law, plant = (Evaluator(program, loop) for program in loop.held)
+    rest = loop.with_memory(target)
     duration = times[-1]
     count = max(1, math.ceil(duration * rate - 1e-6))
     samples = np.r_[np.arange(count) / rate, duration]
@@ -71,7 +68,7 @@ def held(
     t, x, u, failure = [samples[:1]], [start[None]], [], None
     for now, following in pairwise(samples):
         state = x[-1][-1]
-        if np.max(np.abs(state - target) / sizes) > _UNSTABLE:
+        if np.max(np.abs(state - rest) / sizes) > _UNSTABLE:
             failure = (float(now), "the sampled loop is unstable")
             break
         u.append(law.at(now, state, target))
@@ -85,13 +82,7 @@ def held(
             break
     # Each row has the input that is applied from then on; the last repeats the one before it.
     inputs = np.vstack([np.repeat(u, [len(part) for part in t[1:]], axis=0), u[-1]])
-    return Motion(np.concatenate(t), np.vstack(x), failure, inputs)
-
-
-def open_loop(plant: Plant) -> Program:
-    """Return x' as a function of (x, u)."""
-    u = variables("u", len(plant.g[0]))
-    return Program({"x": plant.x, "u": u}, {"rate": plant.dynamics(u)})
+    return Motion(np.concatenate(t), np.vstack(x), failure, inputs[:, : len(loop.input_names)])
 
 
 def _advance(

@@ -11,12 +11,13 @@ import numpy as np
 import sympy as sp
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._expressions.names import brief
+from pbc_symbolic._interface import brief
 
-from .closed_loop import closed_field, observe, scales
-from .feedback import Feedback, Subject, open_feedback
-from .findings import energy_rise, outside_domain, outside_targets
+from .._closed_loop.closed_loop import ClosedLoop
+from .._storage.subject import Subject, closed_loop_of
+from .diagnostics import energy_rise, outside_domain, outside_targets
 from .integration import continuous, held
+from .rollouts import closed_field, observe, scales
 from .states import read_start, read_target
 from .trajectory import Trajectory
 
@@ -62,16 +63,16 @@ def simulate(
         For each of the trajectory's ``warnings``: if the energy rises, the state leaves the domain
         or the trajectory ends early.
     """
-    feedback = open_feedback(subject)
-    x, goal = read_start(feedback.system, start), read_target(feedback, target)
-    trajectory = follow(feedback, x, goal, duration, rate, points)
+    loop = closed_loop_of(subject)
+    x, goal = read_start(loop.system, start), read_target(loop, target)
+    trajectory = follow(loop, x, goal, duration, rate, points)
     for message in trajectory.warnings:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return trajectory
 
 
 def follow(
-    feedback: Feedback,
+    loop: ClosedLoop,
     start: np.ndarray,
     target: np.ndarray,
     duration: float | None,
@@ -82,10 +83,11 @@ def follow(
     duration, rate = _positive("duration", duration), _positive("rate", rate)
     if not isinstance(points, numbers.Integral) or not 2 <= points <= MOST_POINTS:
         raise ModelError(f"points: expected 2 to {MOST_POINTS:,}, not {brief(points)}")
-    if not np.isfinite(closed_field(feedback).at(0.0, start, target)).all():
+    start, rest = loop.with_memory(start), loop.with_memory(target)
+    if not np.isfinite(closed_field(loop).at(0.0, start, target)).all():
         raise ModelError("the model or its control law is not defined at this start; move it")
-    scale = scales(feedback, start[None], target[None])
-    duration = duration or _natural_duration(feedback, target, scale.states)
+    scale = scales(loop, start[None], target[None])
+    duration = duration or _natural_duration(loop, target, scale.states)
     if rate is not None and rate * duration > MOST_POINTS:
         raise ModelError(
             f"rate: {rate:g} Hz for {duration:.6g} s is more than {MOST_POINTS:,} samples; "
@@ -94,15 +96,18 @@ def follow(
 
     times = np.linspace(0, duration, points)
     if rate is None:
-        motion = continuous(feedback, start, target, times, scale.states)
+        motion = continuous(loop, start, target, times, scale.states)
     else:
-        motion = held(feedback, start, target, times, scale.states, rate)
-    u, energy = observe(feedback, motion.t, motion.x, target)
-    at_target = observe(feedback, 0.0, target, target)[1]
+        motion = held(loop, start, target, times, scale.states, rate)
+    u, energy = observe(loop, motion.t, motion.x, target)
+    at_target = observe(loop, 0.0, rest, target)[1]
 
-    notes = outside_targets(feedback, target) + outside_domain(feedback, motion.t, motion.x)
+    notes = outside_targets(loop, target) + outside_domain(loop, motion.t, motion.x)
     if rise := energy_rise(motion.t, energy - at_target, scale.energy):
-        if rate is None or follow(feedback, start, target, duration, None, points).energy_rises:
+        if (
+            rate is None
+            or follow(loop, start[: len(target)], target, duration, None, points).energy_rises
+        ):
             notes.append(
                 f"the energy H_d rises{' even without a hold' * (rate is not None)}, {rise}: the "
                 "design does not match or dissipate here; see 'pbc check'"
@@ -114,14 +119,14 @@ def follow(
         failure = "the trajectory ends at t = {:.6g}: {}".format(*motion.failure)
         notes.append(failure)
     return Trajectory(
-        feedback.system.name,
-        feedback.state_names,
-        feedback.input_names,
+        loop.system.name,
+        loop.state_names,
+        loop.input_names,
         motion.t,
         motion.x,
         u if motion.u is None else motion.u,
         energy,
-        target,
+        rest,
         rate,
         rise is not None,
         failure,
@@ -138,13 +143,13 @@ def _positive(place: str, value: Any) -> float | None:
     return float(value)
 
 
-def _natural_duration(feedback: Feedback, target: np.ndarray, sizes: np.ndarray) -> float:
+def _natural_duration(loop: ClosedLoop, target: np.ndarray, sizes: np.ndarray) -> float:
     """Return the horizon, or else a round time in which the linearised loop comes to rest."""
-    if feedback.task is not None:
-        return float(feedback.task.horizon)
-    n, step = len(target), 0.1  # wide, so that a kink or a flat minimum still gives a fair time
-    x = target + step * np.vstack([np.diag(sizes), -np.diag(sizes)])
-    rates = closed_field(feedback)(np.zeros(2 * n), x, np.tile(target, (2 * n, 1))) / sizes
+    if loop.task is not None:
+        return float(loop.task.horizon)
+    n, step = len(sizes), 0.1  # wide, so that a kink or a flat minimum still gives a fair time
+    x = loop.with_memory(target) + step * np.vstack([np.diag(sizes), -np.diag(sizes)])
+    rates = closed_field(loop)(np.zeros(2 * n), x, np.tile(target, (2 * n, 1))) / sizes
     poles = np.linalg.eigvals(np.nan_to_num(rates[:n] - rates[n:]) / (2 * step))
     poles = poles[np.abs(poles) > 1e-7 * np.abs(poles).max()]
     if not len(poles):

@@ -8,12 +8,9 @@ from typing import Any
 import numpy as np
 
 from pbc_symbolic import ModelError, System
-from pbc_symbolic._expressions.context import is_list
-from pbc_symbolic._expressions.names import listed
-from pbc_symbolic._model.design import resting
-from pbc_symbolic._model.system import context_of
+from pbc_symbolic._interface import context_of, is_list, listed, resting
 
-from .feedback import Feedback
+from .._closed_loop.closed_loop import ClosedLoop
 
 
 def split_state(place: str, text: str) -> list[str] | dict[str, str]:
@@ -44,13 +41,13 @@ def read_start(system: System, start: Any, place: str = "start") -> np.ndarray:
     return _numbers(system, place, given, resting(system))
 
 
-def read_target(feedback: Feedback, target: Any, place: str = "target") -> np.ndarray:
+def read_target(loop: ClosedLoop, target: Any, place: str = "target") -> np.ndarray:
     """Return the whole target, from all of its entries or from its set points alone."""
-    states, (low, high) = feedback.system.states, feedback.targets.T
-    ranged = [x for x, varies in zip(states, feedback.ranged, strict=True) if varies]
+    states, (low, high) = loop.system.states, loop.targets.T
+    ranged = [x for x, varies in zip(states, loop.ranged, strict=True) if varies]
     if target is None:
         if ranged:
-            middle = zip(ranged, ((low + high) / 2)[feedback.ranged], strict=True)
+            middle = zip(ranged, ((low + high) / 2)[loop.ranged], strict=True)
             example = ",".join(f"{x}={value:g}" for x, value in middle)
             raise ModelError(
                 f"{place}: this controller serves a range of set points; give one for "
@@ -61,8 +58,8 @@ def read_target(feedback: Feedback, target: Any, place: str = "target") -> np.nd
     if is_list(given) and len(given) == len(ranged):
         given = dict(zip(ranged, given, strict=True))
     fixed = {x: float(value) for x, value in zip(states, low, strict=True) if x not in ranged}
-    values = _numbers(feedback.system, place, given, fixed)
-    other = ~feedback.ranged & ~np.isclose(values, low, rtol=1e-5, atol=0)
+    values = _numbers(loop.system, place, given, fixed)
+    other = ~loop.ranged & ~np.isclose(values, low, rtol=1e-5, atol=0)
     if other.any():
         raise ModelError(
             *(
@@ -70,7 +67,7 @@ def read_target(feedback: Feedback, target: Any, place: str = "target") -> np.nd
                 for i in np.flatnonzero(other)
             )
         )
-    return np.where(feedback.ranged, values, low)
+    return np.where(loop.ranged, values, low)
 
 
 def _plain(place: str, value: Any) -> Any:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .files import write_files
+from .._storage.files import write_files
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from .._figures import Picture
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,11 +55,13 @@ class Trajectory:
     failure: str | None
     warnings: tuple[str, ...]
 
-    def plot(self) -> Figure:
+    def plot(self) -> Picture:
         """Draw the states, the inputs and the energy over time."""
         from .drawing import draw
 
-        return draw(self)
+        states = list(zip(self.states, self.x.T, self.target, strict=True))
+        inputs = list(zip(self.inputs, self.u.T, strict=True))
+        return draw(self.name, self.t, states, inputs, self.energy, self.rate)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None, *, force: bool = False) -> str:
         """Return the table of t, x, u and H_d, and write it to ``path`` if one is given.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import shutil
 import tempfile
 import threading
 import uuid
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._expressions.names import brief
+from pbc_symbolic._interface import brief
 
 from .job import Job
 from .local import Outcomes, Trainer
@@ -122,14 +121,9 @@ def _borrowed_trainer(threads: int) -> Iterator[Trainer]:
 
 
 def _store(files: Mapping[str, bytes], place: Path) -> None:
-    """Write a run beside its place, and rename it over what an unfinished one left there."""
-    with tempfile.TemporaryDirectory(prefix=f".{place.name}-", dir=place.parent) as scratch:
-        draft = Path(scratch) / "new"
-        draft.mkdir()
+    from .._storage.destination import drafting
+    from .._storage.files import write_durably
+
+    with drafting(place, force=True) as draft:
         for name, contents in files.items():
-            with (draft / Path(name).name).open("wb") as file:
-                file.write(contents)
-                file.flush()
-                os.fsync(file.fileno())
-        shutil.rmtree(place, ignore_errors=True)
-        draft.rename(place)
+            write_durably(draft / Path(name).name, contents)

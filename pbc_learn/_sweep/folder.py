@@ -1,4 +1,4 @@
-"""A sweep's folder: the run folders, what each was asked for, and the table."""
+"""A sweep's folder: the run folders, their index, and the table."""
 
 from __future__ import annotations
 
@@ -12,11 +12,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pbc_symbolic import ModelError
+from pbc_symbolic import ModelError, System, Task
 
-from .._json import not_null
-from .._runs.folder import MANIFEST
-from .._training.checkpoint import CHECKPOINT
+from .._storage.checkpoint import CHECKPOINT
+from .._storage.destination import claim, recorded_identity, reopen
+from .._storage.json_numbers import not_null
+from .._storage.manifest import MANIFEST, edited_files, read_manifest
+from .._training.request import read_request
 from .job import Job
 
 FORMAT = 1
@@ -30,27 +32,39 @@ FIGURES = (*_METRICS, *_VERDICTS, "coverage")
 
 def prepare(folder: Path, jobs: Sequence[Job], force: bool) -> None:
     """Make the folder ready for the jobs, or raise ModelError if it holds other work."""
-    digests = _index(folder)
-    runs = folder / RUNS
-    stale = [
-        job.name
-        for job in jobs
-        if (runs / job.name).exists() and (force or digests.get(job.name) != job.problem.digest)
-    ]
-    if stale and not force:
-        raise ModelError(
-            f"{runs / stale[0]} comes from another model or other settings; "
-            "name another folder, or train the runs again with --force"
-        )
-    for name in stale:
-        shutil.rmtree(runs / name)
+    index, runs = _index(folder), folder / RUNS
+    begun = [job for job in jobs if (runs / job.name).exists()]
+    for job in begun:
+        claim(runs / job.name, force=True)
+    if not force:
+        _check_resumable(runs, begun)
+    for job in begun if force else ():
+        reopen(runs / job.name)
     folder.mkdir(parents=True, exist_ok=True)
-    digests |= {job.name: job.problem.digest for job in jobs}
-    write(folder / INDEX, json.dumps({"format": FORMAT, "runs": digests}, indent=1).encode())
+    index |= dict.fromkeys((job.name for job in jobs), "")
+    write(folder / INDEX, json.dumps({"format": FORMAT, "runs": index}, indent=1).encode())
     runs.mkdir(exist_ok=True)
     for path in runs.iterdir():  # what a process left when it was killed while saving
-        if path.name.startswith(".") and path.name[1:].rpartition("-")[0] in digests:
+        if path.name.startswith(".") and path.name[1:].rpartition("-")[0] in index:
             shutil.rmtree(path, ignore_errors=True)
+
+
+def _check_resumable(runs: Path, jobs: Sequence[Job]) -> None:
+    problems: dict[int, tuple[System, Task]] = {}
+    for job in jobs:
+        if (recorded := recorded_identity(runs / job.name)) is None:
+            continue
+        if id(job.problem) not in problems:
+            problems[id(job.problem)] = job.problem.unpack()
+        try:
+            request = read_request(*problems[id(job.problem)], **job.options)
+        except ModelError:  # a cluster's device, which this machine lacks
+            request = read_request(*problems[id(job.problem)], **{**job.options, "device": "cpu"})
+        if recorded != request.identity():
+            raise ModelError(
+                f"{runs / job.name} comes from another model or other settings, or another cost; "
+                "name another folder, or train the runs again with --force"
+            )
 
 
 def _index(folder: Path) -> dict[str, str]:
@@ -75,17 +89,19 @@ def finished(run: Path) -> dict[str, Any] | None:
     if not (run / MANIFEST).exists() or (run / CHECKPOINT).exists():
         return None
     try:
-        manifest = json.loads((run / MANIFEST).read_bytes())
-        metrics, certificate = not_null(manifest["metrics"]), manifest["certificate"]
-        return {
-            "status": "done",
-            **{key: metrics[key] for key in _METRICS},
-            **{key: certificate[key]["verdict"] for key in _VERDICTS},
-            "coverage": certificate["coverage"],
-            "message": "; ".join(metrics["notes"]),
-        }
-    except (ValueError, LookupError, TypeError, RecursionError) as error:
-        return failed(f"{run} is damaged ({error!r}); delete it to have it trained again")
+        manifest = read_manifest(run)
+    except ModelError as error:
+        return failed(str(error))
+    if edited := edited_files(run, manifest):
+        return failed(f"{run / edited[0]} was edited after training; restore it, or use --force")
+    metrics, certificate = not_null(manifest["metrics"]), manifest["certificate"]
+    return {
+        "status": "done",
+        **{key: metrics[key] for key in _METRICS},
+        **{key: certificate[key]["verdict"] for key in _VERDICTS},
+        "coverage": certificate["coverage"],
+        "message": "; ".join(map(str, metrics["notes"])),
+    }
 
 
 def failed(reason: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pbc_symbolic import ModelError, System
-from pbc_symbolic._expressions.names import brief, find, suggestion, unquoted
+from pbc_symbolic._interface import brief, find, suggestion, unquoted
 
 MOST_RUNS = 10_000
 CONTROLLERS = ("neural", "classic")

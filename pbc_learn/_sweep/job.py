@@ -5,14 +5,11 @@ Dask's scheduler and workers import this module to pass jobs on, so sympy and to
 
 from __future__ import annotations
 
-import hashlib
 import pickle
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType
 from typing import Any
 
 import cloudpickle
@@ -28,13 +25,11 @@ class Problem:
 
     files: Mapping[str, bytes]
     python: bytes
-    digest: str
 
     @classmethod
     def of(cls, model: ps.Model, settings: Mapping[str, Any]) -> Problem:
         """Pack a model that has a task."""
-        from pbc_symbolic._model.model import without_callables
-        from pbc_symbolic._model.task import callable_costs
+        from pbc_symbolic._interface import callable_costs, without_callables
 
         assert model.task is not None
         costs = {name: getattr(model.task, name) for name in callable_costs(model.task)}
@@ -49,8 +44,17 @@ class Problem:
                 f"a Python cost or module cannot be sent to the workers ({error}); "
                 "let it use no open file, lock or connection"
             ) from None
-        facts = [files, _described(costs), _described(settings)]
-        return cls(files, python, hashlib.sha256(ascii(facts).encode()).hexdigest())
+        return cls(files, python)
+
+    def unpack(self) -> tuple[ps.System, ps.Task]:
+        """Return the system, and the task with its costs and settings."""
+        with tempfile.TemporaryDirectory() as scratch:
+            for name, contents in self.files.items():
+                (Path(scratch) / name).write_bytes(contents)
+            model = ps.load(Path(scratch) / _MODEL)
+        assert model.task is not None
+        costs, settings = pickle.loads(self.python)
+        return model.system, replace(model.task, **costs, training=settings)
 
 
 @dataclass(frozen=True)
@@ -65,38 +69,12 @@ class Job:
         """Write the run folder, going on from a checkpoint that is there."""
         from .._training.train import train
 
-        with tempfile.TemporaryDirectory() as scratch:
-            for name, contents in self.problem.files.items():
-                (Path(scratch) / name).write_bytes(contents)
-            model = ps.load(Path(scratch) / _MODEL)
-        assert model.task is not None
-        costs, settings = pickle.loads(self.problem.python)
-        task = replace(model.task, **costs, training=settings)
-        train(model.system, task, out=folder, resume=True, progress=False, **self.options)
-
-
-def _described(value: Any, depth: int = 8) -> Any:
-    """Return what tells an edited cost from the one before, and is the same in every process.
-
-    A pickle will not do, since it holds file names, addresses and a module's random weights.
-    """
-    inner = partial(_described, depth=depth - 1)
-    if value is None or isinstance(value, int | float | str | bytes):
-        return value
-    if not depth:
-        return None
-    if isinstance(value, Mapping):
-        return sorted((str(key), inner(v)) for key, v in value.items() if v is not None)
-    if isinstance(value, list | tuple):
-        return list(map(inner, value))
-    if isinstance(value, partial):
-        return inner([value.func, value.args, value.keywords])
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_names, inner(value.co_consts)]
-    if isinstance(value, FunctionType):
-        used = {name: value.__globals__.get(name) for name in value.__code__.co_names}
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return list(map(inner, [value.__code__, value.__defaults__, cells, used]))
-    if hasattr(value, "state_dict"):  # a torch module, by its architecture
-        return repr(value)
-    return value.tolist() if hasattr(value, "tolist") else type(value).__name__
+        # The sweep has made sure that what the folder holds is to be resumed or replaced.
+        train(
+            *self.problem.unpack(),
+            out=folder,
+            resume=True,
+            force=True,
+            progress=False,
+            **self.options,
+        )

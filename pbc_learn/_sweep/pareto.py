@@ -5,17 +5,14 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from .._report.canvas import BLUE, Picture, house_style, label, name_axes
-
-if TYPE_CHECKING:
-    from .result import Sweep
+from .._figures import BLUE, Picture, house_style, label, name_axes
 
 Row = Mapping[str, Any]
 
@@ -26,15 +23,15 @@ _LOOKS: dict[str, dict[str, Any]] = {
 _MOST_LABELS = 12
 
 
-def pareto(sweep: Sweep) -> Picture:
+def pareto(title: str, table: Sequence[Row]) -> Picture:
     """Return the front, and the total cost, along the weight or else the first swept parameter.
 
     A line joins the means over the seeds, and a faint dot is one run.
     """
-    rows = [r for r in sweep.rows if r["status"] == "done" and math.isfinite(r["total_cost"])]
+    rows = [r for r in table if r["status"] == "done" and math.isfinite(r["total_cost"])]
     varied = [
         name
-        for name in sweep.rows[0]["parameters"]
+        for name in table[0]["parameters"]
         if len({row["parameters"][name] for row in rows}) > 1
     ]
     along = varied.pop(0) if varied and len({row["weight"] for row in rows}) < 2 else None
@@ -61,7 +58,7 @@ def pareto(sweep: Sweep) -> Picture:
         total.set_title("Total cost", pad=12)
         if 0 < len(cases) <= _MOST_LABELS // 2:
             figure.legend(*front.get_legend_handles_labels(), loc="outside right center")
-        figure.suptitle(label(sweep.name, 90), x=0.01, ha="left", size=12)
+        figure.suptitle(label(title, 90), x=0.01, ha="left", size=12)
     return figure
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from .._figures import Picture
 
 _COSTS = {"terminal_cost": "terminal", "running_cost": "running", "total_cost": "total"}
 
@@ -33,11 +33,11 @@ class Sweep:
     folder: Path
     rows: tuple[Mapping[str, Any], ...]
 
-    def plot(self) -> Figure:
+    def plot(self) -> Picture:
         """Draw the Pareto front of terminal against running cost, and the total cost."""
         from .pareto import pareto
 
-        return pareto(self)
+        return pareto(self.name, self.rows)
 
     def to_json(self) -> dict[str, Any]:
         """Return the rows as plain data."""

@@ -16,11 +16,10 @@ import torch
 from tqdm import tqdm
 
 from pbc_symbolic import Model, ModelError, System, Task, load
-from pbc_symbolic._expressions.names import brief
-from pbc_symbolic._model.task import bind_task
+from pbc_symbolic._interface import bind_task, brief
 
+from .._controller.settings import read_settings
 from .._engines.choice import choose_engine, find_device
-from .._training.settings import read_settings
 from . import folder as files
 from .cluster import connect, run_on_cluster
 from .grid import CONTROLLERS, Point, read_grid
@@ -76,7 +75,7 @@ def sweep(
     engine, device
         As for `train`.
     force : bool
-        Delete this grid's runs from ``out``, and train them again.
+        Train this grid's runs again, and replace those in ``out``.
     progress : bool
     **settings
         As for `train`.
@@ -130,9 +129,7 @@ def sweep(
             raise KeyboardInterrupt(f"interrupted; the same sweep goes on from {folder}") from None
 
     result = Sweep(base.system.name, folder, tuple(rows.values()))
-    from .pareto import pareto
-
-    files.write(folder / files.PLOT, pareto(result).encoded("png", dpi=150))
+    files.write(folder / files.PLOT, result.plot().encoded("png", dpi=150))
     return result
 
 

@@ -3,129 +3,144 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import torch
 
-from pbc_symbolic import ModelError, System, Task, Verdict
-from pbc_symbolic._family import derive_family
-from pbc_symbolic._model.task import callable_costs
+from pbc_symbolic import ModelError, Verdict
+from pbc_symbolic._interface import (
+    OUT_OF_TIME,
+    attempt,
+    callable_costs,
+    derive_family,
+    stationarity,
+)
 
 from .._certify.certificate import Certificate
-from .._certify.certify import certify
-from .._controller.frame import Frame
+from .._certify.certify import certify_briefly
+from .._closed_loop.origin import Origin, fingerprint
+from .._controller.base_design import BaseDesign
+from .._controller.controller import Controller
 from .._controller.law import build_law
-from .._controller.module import Controller
-from .._controller.modules import check_modules
+from .._controller.lower_bound import bounded_below
+from .._controller.settings import Settings
+from .._controller.user_modules import check_modules
 from .._engines.choice import Backend, choose_engine
 from .._engines.native.compiler import NativeUnavailable
 from .._runs.result import TrainingResult
-from .assessment import assess, classic_gains
-from .callables import wrap_costs
-from .checkpoint import Checkpoint
-from .classic import Classic, tune_classic
-from .descent import Descent, Plan, Session, descend
-from .effort import BATCH_SIZE, iterations, needed_precision
-from .loop import Loop
-from .objective import Objective
-from .repair import repaired
-from .sampling import Sampler
-from .settings import Settings
-from .storage import bounded_below
-from .warm_start import warm_start
+from .._storage.checkpoint import Checkpoint
+from .request import Request
+from .scoring.objective import Objective
+from .scoring.python_costs import wrap_costs
+from .scoring.sampling import Sampler
+from .scoring.scorer import Scorer
+from .scoring.workload import BATCH_SIZE, iterations, needed_precision
+from .stages.assessment import assess, classic_gains
+from .stages.classic import Classic, tune_classic
+from .stages.descent import Descent, Plan, Session, descend
+from .stages.repair import repaired
+from .stages.warm_start import warm_start
 
 _log = logging.getLogger("pbc")
 
 _ITERATIONS_PER_STATE = 1600
-
-
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments of `train`."""
-
-    system: System
-    task: Task
-    settings: Settings
-    controller: str
-    engine: str
-    device: torch.device
-    seed: int
-    progress: bool
+_SECONDS = 30.0  # for the proof that the target is stationary
+#: The least tolerance that single precision can meet: about ten units in its last place.
+_SINGLE_TOLERANCE = 1e-6
 
 
 def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
     """Tune the classic controller, train the neural one from it, and assess both."""
     settings = request.settings
-    frame = Frame(derive_family(request.system, request.task), request.task)
-    session = Session(Sampler(frame, request.seed), checkpoint, request.progress)
-    baseline, *learner = _loops(request, frame, session.sampler)
+    base = BaseDesign(derive_family(request.system, request.task), request.task)
+    stationary = attempt(_SECONDS, lambda: stationarity(base.family, base.task.target), OUT_OF_TIME)
+
+    def controller_of(scorer: Scorer, weights: np.ndarray) -> Controller:
+        return _controller(scorer, weights, settings, proved=bool(stationary))
+
+    def certificate_of(scorer: Scorer, weights: np.ndarray) -> Certificate:
+        loop = controller_of(scorer, weights)._closed_loop()
+        return certify_briefly(loop, settings.certify_seconds)
+
+    session = Session(Sampler(base, request.seed), checkpoint, request.progress)
+    baseline, *learner = _scorers(request, base, session.sampler)
     checkpoint.require("release", version("pbc-toolkit"))
     checkpoint.require("engine", f"{baseline.backend.name} {baseline.backend.dtype}")
 
     classic = tune_classic(
         session, baseline, settings.steps, None if learner else settings.iterations
     )
-    loop, trained, certificate, notes = baseline, classic.descent, None, []
+    scorer, trained, certificate, notes = baseline, classic.descent, None, []
     reference = metrics = assess(
         baseline, session.sampler, trained.weights, classic.sizes, settings.test_starts
     )
     history = trained.history
 
     if learner:
-        candidate, proof = _train_networks(request, session, learner[0], baseline, classic)
+        candidate, proof = _train_networks(
+            request, session, learner[0], baseline, classic, partial(certificate_of, learner[0])
+        )
         figures = assess(
             learner[0], session.sampler, candidate.weights, classic.sizes, settings.test_starts
         )
         history = candidate.history
         if settings.paper or _no_worse(figures, reference):
-            loop, trained, certificate, metrics = learner[0], candidate, proof, figures
+            scorer, trained, certificate, metrics = learner[0], candidate, proof, figures
         else:
             notes.append(
                 f"the networks (total cost {figures['total_cost']:.6g}, "
                 f"{figures['diverged']} diverged) did not beat the classic one, which is kept"
             )
 
-    named = loop.layout.split(trained.weights)
-    tuned = frame.values(list(frame.tuned.values()), weights=named).tolist()
-    notes += _warnings(frame, metrics)
+    named = scorer.layout.split(trained.weights)
+    tuned = base.values(list(base.tuned.values()), weights=named).tolist()
+    notes += _warnings(base, metrics)
+    if not stationary:
+        notes.append(f"that H_d is stationary at the target is {stationary}")
+    controller = controller_of(scorer, trained.weights)
     return TrainingResult(
-        controller=_controller(loop, trained.weights),
-        classic=_controller(baseline, classic.descent.weights),
+        controller=controller,
+        classic=controller_of(baseline, classic.descent.weights),
         history=tuple(history.tolist()),
         metrics=metrics
         | {
-            "controller": "classic" if loop is baseline else "neural",
+            "controller": "classic" if scorer is baseline else "neural",
             "engine": (learner or [baseline])[0].backend.name,
             "device": str(request.device),
             "seed": request.seed,
             "steps": trained.steps,
             "diverged_in_training": trained.diverged,
-            "tuned": dict(zip(frame.tune, tuned, strict=True)),
+            "tuned": dict(zip(base.tune, tuned, strict=True)),
             "passive": Verdict(
                 "proved", "the law matches and F_d dissipates, for any weights"
             ).to_json(),
-            "bounded_below": bounded_below(frame, loop.law, named).to_json(),
+            "bounded_below": bounded_below(base, scorer.law, named).to_json(),
             "classic": reference | classic_gains(baseline, classic.descent.weights),
             "notes": notes,
         },
-        certificate=certificate or _certify(request, loop, trained.weights),
+        certificate=certificate or certificate_of(scorer, trained.weights),
         settings=settings.to_json(),
         identity=checkpoint.identity,
+        _assessed=controller._closed_loop().fingerprint,
     )
 
 
-def _loops(request: Request, frame: Frame, sampler: Sampler) -> list[Loop]:
+def _scorers(request: Request, base: BaseDesign, sampler: Sampler) -> list[Scorer]:
     """Return the classic loop, and then the neural one if it is wanted."""
     settings, device = request.settings, request.device
     forms = [settings.classic_form()]
     if request.controller == "neural":
-        forms.append(settings.neural_form(len(frame.z), len(frame.ranged)))
-    python = bool(callable_costs(frame.task))
+        forms.append(settings.neural_form(len(base.z), len(base.ranged)))
+    python = bool(callable_costs(base.task))
     tolerance = settings.tolerance if settings.gradient == "continuous" else None
+    if tolerance is None and settings.tolerance != Settings.tolerance:
+        _log.warning('training.tolerance has no effect unless gradient = "continuous"')
     name, reason = choose_engine(
         request.engine, device, python or bool(forms[-1].modules), bool(tolerance)
     )
@@ -134,75 +149,86 @@ def _loops(request: Request, frame: Frame, sampler: Sampler) -> list[Loop]:
     dtype = {"single": torch.float32, "double": torch.float64}.get(settings.precision)
     if device.type == "mps" and dtype is torch.float64:
         raise ModelError('training.precision: MPS has no float64; use "single", or the CPU')
-    dtype = dtype or (torch.float32 if device.type == "mps" else needed_precision(frame, sampler))
+    tight = tolerance is not None and tolerance < _SINGLE_TOLERANCE
+    if device.type == "mps":
+        dtype = torch.float32
+    dtype = dtype or (torch.float64 if tight else needed_precision(base, sampler))
+    if tight and dtype is torch.float32:
+        _log.warning(
+            "training.tolerance: single precision cannot meet %g, so %g is used; set precision = "
+            '"double" for a tighter one',
+            tolerance,
+            _SINGLE_TOLERANCE,
+        )
+        tolerance = _SINGLE_TOLERANCE
 
-    costs = wrap_costs(frame, device)
-    laws = [build_law(frame, form, request.seed) for form in forms]
+    costs = wrap_costs(base.system, base.task, device)
+    laws = [build_law(base, form, request.seed) for form in forms]
     check_modules(forms[-1].modules, laws[-1].program, laws[-1].initial)
-    objectives = [Objective(frame, law, costs) for law in laws]
+    objectives = [Objective(base, law, costs) for law in laws]
     pool = ThreadPoolExecutor(torch.get_num_threads())
 
-    def start(names: list[str]) -> list[Loop]:
+    def start(names: list[str]) -> list[Scorer]:
         backends = [Backend(name, device, dtype) for name in names]
         backends[-1] = replace(backends[-1], tolerance=tolerance)
-        loops = [Loop(o, backend, pool) for o, backend in zip(objectives, backends, strict=True)]
-        loops[0].engine  # noqa: B018 - waits for the compiler, which may yet fail
-        return loops
+        scorers = [
+            Scorer(o, backend, pool) for o, backend in zip(objectives, backends, strict=True)
+        ]
+        scorers[0].engine  # noqa: B018 - waits for the compiler, which may yet fail
+        return scorers
 
     try:
-        loops = start(names)
+        scorers = start(names)
     except NativeUnavailable as error:
         if request.engine == "native":
             raise
-        loops, reason = start(["torch"] * len(forms)), reason or str(error)
+        scorers, reason = start(["torch"] * len(forms)), reason or str(error)
     finally:
         pool.shutdown(wait=False)
     if reason:
         _log.warning("using the torch engine: %s", reason)
-    return loops
+    return scorers
 
 
 def _train_networks(
-    request: Request, session: Session, loop: Loop, baseline: Loop, classic: Classic
+    request: Request,
+    session: Session,
+    scorer: Scorer,
+    baseline: Scorer,
+    classic: Classic,
+    certify: Callable[[np.ndarray], Certificate],
 ) -> tuple[Descent, Certificate | None]:
     settings = request.settings
-    start = warm_start(session.sampler, loop, baseline, classic, settings)
-    batch_size = settings.batch_size or BATCH_SIZE[loop.backend.name]
+    start = warm_start(session.sampler, scorer, baseline, classic, settings)
+    batch_size = settings.batch_size or BATCH_SIZE[scorer.backend.name]
     count = settings.iterations
     if count is None:
-        wanted = _ITERATIONS_PER_STATE * (len(loop.frame.x) + len(loop.frame.ranged))
-        count = iterations(loop, wanted, batch_size, start.steps)
+        wanted = _ITERATIONS_PER_STATE * (len(scorer.base.x) + len(scorer.base.ranged))
+        count = iterations(scorer, wanted, batch_size, start.steps)
     plan = Plan(
         "neural",
         count,
         batch_size,
         settings.learning_rate,
-        start.knobs,
+        start.loss_settings,
         classic.sizes,
         fixed_steps=bool(settings.steps),
         plain=settings.paper,
     )
-    trained = descend(session, loop, plan, start.weights, start.steps)
+    trained = descend(session, scorer, plan, start.weights, start.steps)
     if settings.paper:
         return trained, None
-    return repaired(session, loop, plan, trained, lambda weights: _certify(request, loop, weights))
+    return repaired(session, scorer, plan, trained, certify)
 
 
-def _controller(loop: Loop, weights: np.ndarray) -> Controller:
-    single = loop.backend.dtype == torch.float32
-    named = loop.layout.split(weights.astype(np.float32) if single else weights)
-    frame, law = loop.frame, loop.law
-    return Controller(frame.system, frame.task, law.program, named, law.frozen, law.form.modules)
-
-
-def _certify(request: Request, loop: Loop, weights: np.ndarray) -> Certificate:
-    seconds = request.settings.certify_seconds
-    if seconds is None:
-        seconds = min(2.5 * (len(loop.frame.x) + len(loop.frame.ranged)), 25)
-    if not seconds:
-        skipped = Verdict("undecided", "no certificate was asked for; run `pbc certify`")
-        return Certificate(skipped, skipped)
-    return certify(_controller(loop, weights), budget=seconds)
+def _controller(
+    scorer: Scorer, weights: np.ndarray, settings: Settings, proved: bool
+) -> Controller:
+    single = scorer.backend.dtype == torch.float32
+    named = scorer.layout.split(weights.astype(np.float32) if single else weights)
+    system, task, law = scorer.base.system, scorer.base.task, scorer.law
+    origin = Origin(fingerprint(system, task, law.program, {}).model, settings.to_json(), proved)
+    return Controller(system, task, law.program, named, law.frozen, law.form.modules, origin)
 
 
 def _no_worse(figures: dict[str, Any], reference: dict[str, Any]) -> bool:
@@ -213,7 +239,7 @@ def _no_worse(figures: dict[str, Any], reference: dict[str, Any]) -> bool:
     )
 
 
-def _warnings(frame: Frame, metrics: dict[str, Any]) -> list[str]:
+def _warnings(base: BaseDesign, metrics: dict[str, Any]) -> list[str]:
     notes = []
     if metrics["diverged"]:
         first = metrics["divergences"][0]
@@ -228,7 +254,7 @@ def _warnings(frame: Frame, metrics: dict[str, Any]) -> list[str]:
         notes.append(
             f"{count} of {metrics['starts']} starts did not settle at the target within 64 horizons"
         )
-    if frame.family.tune and not frame.tune:
+    if base.family.tune and not base.tune:
         notes.append(
             "the `tune` parameters keep their values, because the input limits rest on them"
         )

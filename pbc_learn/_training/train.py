@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
-import numbers
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from pbc_symbolic import Design, Model, ModelError, System, Task
-from pbc_symbolic._model.model import dumps, without_callables
-from pbc_symbolic._model.task import bind_task
+from pbc_symbolic import Design, ModelError, System, Task
 
-from .._engines.choice import find_device
-from .._runs.folder import claim, finished_run
+from .._controller.settings import Settings
+from .._runs.loading import load_run
 from .._runs.result import TrainingResult
-from .checkpoint import Checkpoint
-from .pipeline import Request, run
-from .settings import read_settings
+from .._storage.checkpoint import CHECKPOINT, Checkpoint
+from .._storage.destination import claim, holds_a_run, recorded_identity
+from .._storage.manifest import read_manifest
+from .pipeline import run
+from .request import read_request
 
 
 def train(
@@ -74,44 +70,20 @@ def train(
     DesignError
         If the plant is not passive, or the target or the input limits cannot be held.
     """
-    if not isinstance(system, System):
-        raise ModelError(
-            f"system: expected a System, such as model.system, not {type(system).__name__}"
-        )
-    if task is None:
-        raise ModelError(
-            "the model has no [task]; add one with a horizon, a target, initial states and costs"
-        )
-    if controller not in ("neural", "classic"):
-        raise ModelError(f'controller: expected "neural" or "classic", not {controller!r}')
-    if (
-        isinstance(seed, bool)
-        or not isinstance(seed, numbers.Integral)
-        or not 0 <= int(seed) < 2**63
-    ):
-        raise ModelError(f"seed: expected a whole number from 0 to 2**63 - 1, not {seed!r}")
     if resume and out is None:
         raise ModelError("resume: name the run folder to go on from, with `out`")
-    task = bind_task(system, task)
-    if design is not None:
-        task = bind_task(system, replace(task, design=design))
-    chosen = read_settings({**task.training, **settings})
-    request = Request(
-        system,
-        replace(task, training={}),
-        chosen,
-        controller,
-        engine,
-        find_device(device),
-        int(seed),
-        progress,
+    request = read_request(
+        system, task, design, controller, engine, device, seed, progress, settings
     )
     if out is None:
         return run(request, Checkpoint())
 
-    folder, identity = Path(out), _identity(request)
-    if resume and (finished := finished_run(folder, identity, chosen)) is not None:
-        return finished
+    folder, identity = Path(out), request.identity()
+    if resume and not (folder / CHECKPOINT).exists() and holds_a_run(folder):
+        if not force:
+            read_manifest(folder)  # so that damage is named, and not taken for another request
+        if recorded_identity(folder) == identity:
+            return _finished(folder, request.settings)
     claim(folder, force=force, resume=resume)
     checkpoint = Checkpoint(folder, identity)
     if resume:
@@ -128,9 +100,11 @@ def train(
     return result
 
 
-def _identity(request: Request) -> str:
-    mechanism = request.system.mechanism
-    robot = mechanism.robot.source.hex() if mechanism and mechanism.robot else ""
-    model = dumps(without_callables(Model(request.system, task=request.task)))
-    facts = [model, robot, request.settings.to_json(), request.controller, request.seed]
-    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+def _finished(folder: Path, settings: Settings) -> TrainingResult:
+    result = load_run(folder, {"potential": settings.potential, "damping": settings.damping})
+    if result._assessed is None:
+        raise ModelError(
+            f"the run in {folder} was edited after training, so its figures no longer hold; "
+            "restore it, or train again with --force and without --resume"
+        )
+    return result

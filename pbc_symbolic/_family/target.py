@@ -1,9 +1,13 @@
-"""Refuse a target that no member of a family can hold."""
+"""Refuse a target that no member of a family can hold.
+
+This looks at samples and allows for rounded decimals, so it only refutes. `stationarity` proves.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -49,15 +53,22 @@ def check_agreement(system: System, design: Design, task: Task) -> None:
             )
 
 
+def shapes_whole_potential(
+    system: System, H_0: sp.Expr | None, z: Sequence[sp.Expr], target: Mapping[str, Any]
+) -> bool:
+    """Tell whether Φ is any function of a mechanism's coordinates, and the target is at rest."""
+    mechanism = system.mechanism
+    if H_0 is not None or mechanism is None or not set(mechanism.coordinates) <= set(z):
+        return False
+    return all(end == 0 for p in mechanism.momenta for end in target[p.name])
+
+
 def find_obstacle(
     system: System, H_0: sp.Expr | None, z: Sequence[sp.Expr], task: Task
 ) -> Obstacle | None:
     """Return a target that no Φ makes a minimum of H_0 + Φ(z), where H_0 is by default H."""
-    mechanism = system.mechanism
-    if H_0 is None and mechanism and set(mechanism.coordinates) <= set(z):
-        at_rest = all(end == 0 for p in mechanism.momenta for end in task.target[p.name])
-        if at_rest:  # the whole potential is free, and a robot need not be lowered
-            return None
+    if shapes_whole_potential(system, H_0, z, task.target):  # and a robot need not be lowered
+        return None
     plant = lower_plant(system)
     slope = plant.grad_H if H_0 is None else gradient(plant.scope(H_0), plant.x)
     columns = [gradient(plant.scope(function), plant.x) for function in z]

@@ -76,10 +76,7 @@ def _problem(
     if any(system.values[gain] == 0 for gain in gains):
         return "a tuned parameter keeps its sign, so it cannot start at 0"
 
-    # To prove a claim for every value of a gain, treat the gain as one more state.
-    ranges = {k: (sp.S.Zero, sp.oo) if system.values[k] > 0 else (-sp.oo, sp.S.Zero) for k in gains}
-    fixed = {k: value for k, value in system.parameters.items() if k not in varying}
-    wider = Space((*system.states, *gains), {**space.domain, **ranges}, fixed)
+    wider, _ = tuning_space(system, space, gains)
     if not (verdict := zero_test(wider, list(residual.xreplace(followers)))):
         return _failure("the matching", verdict)
     if varying & F_d.free_symbols and not (verdict := passivity(wider, F_d.xreplace(followers))):
@@ -95,6 +92,19 @@ def _problem(
     if exact or _drifts(system, design, gains, np.array(point, dtype=float)):
         return "changing it would move the equilibrium"
     return None
+
+
+def tuning_space(
+    system: System, space: Space, gains: list[sp.Symbol]
+) -> tuple[Space, dict[sp.Symbol, sp.Expr]]:
+    """Return the space in which each gain is one more state, and the parameters that follow them.
+
+    A claim on that space holds for every value that training can give the gains.
+    """
+    followers = _followers(system, gains)
+    ranges = {k: (sp.S.Zero, sp.oo) if system.values[k] > 0 else (-sp.oo, sp.S.Zero) for k in gains}
+    fixed = {k: value for k, value in system.parameters.items() if k not in {*gains, *followers}}
+    return Space((*system.states, *gains), {**space.domain, **ranges}, fixed), followers
 
 
 def _expanded_symbols(system: System, design: Design) -> set[sp.Symbol]:

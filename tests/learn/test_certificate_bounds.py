@@ -1,18 +1,21 @@
 """The bounds behind a certificate, and certificates of networks that are built by hand."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import pbc_learn as pl
 import pbc_symbolic as ps
-from pbc_learn._certify import matrices, search
-from pbc_learn._certify.functions import Coordinates
-from pbc_learn._certify.relaxation import Quadratic, Relaxation
-from pbc_learn._certify.ridges import split_ridges
-from pbc_learn._certify.surface import Surface
+from pbc_learn._certify.bounds import branch_and_bound as search
+from pbc_learn._certify.bounds import matrices
+from pbc_learn._certify.bounds.energy_bounds import EnergyBounds
+from pbc_learn._certify.bounds.functions import Coordinates
+from pbc_learn._certify.bounds.layers import split_layers
+from pbc_learn._certify.bounds.relaxation import Quadratic, Relaxation
+from pbc_learn._closed_loop.closed_loop import ClosedLoop
+from pbc_learn._closed_loop.origin import Origin
+from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._program.backends.interval import Interval
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.derivative import gradient, jacobian
@@ -37,20 +40,20 @@ def random_surface(activation, seed, height=1, tilt=(0, 0, 0)):
     slope = gradient(energy, x)
     hessian = [entry for row in jacobian(slope, x) for entry in row]
     program = Program({"x": x}, {"value": [energy], "slope": slope, "hessian": hessian})
-    surface = Surface(energy, Coordinates(x, [ZERO] * 3, [], Interval([]), weights))
-    return surface, lambda points: evaluate(program, weights, x=points)
+    energy_bounds = EnergyBounds(energy, Coordinates(x, [ZERO] * 3, [], Interval([]), weights))
+    return energy_bounds, lambda points: evaluate(program, weights, x=points)
 
 
 @pytest.mark.parametrize("activation", ["tanh", "softplus", "sin", "cos", "sigmoid"])
 def test_bounds_on_cells_hold_at_their_points(activation):
     rng = np.random.default_rng(0)
-    surface, exact = random_surface(activation, 1)
+    energy_bounds, exact = random_surface(activation, 1)
     centre, radius = rng.normal(size=(200, 3)), 10 ** rng.uniform(-3, 0.3, (200, 3))
     radius[:50, 0] = 0  # faces
     cells = Interval(centre - radius, centre + radius)
     found = exact(centre + radius * np.clip(rng.uniform(-1.5, 1.5, (100, 200, 3)), -1, 1))
-    hessian, curvature = found["hessian"].reshape(100, 200, 3, 3), surface.curvature(cells)
-    least, bound = found["value"].min((0, 2)), surface.bound(cells).bound
+    hessian, curvature = found["hessian"].reshape(100, 200, 3, 3), energy_bounds.curvature(cells)
+    least, bound = found["value"].min((0, 2)), energy_bounds.bound(cells).bound
     assert (bound <= least).all()
     assert np.median(least - bound) < 0.1
     assert ((curvature.entries.low <= hessian) & (hessian <= curvature.entries.high)).all()
@@ -65,11 +68,11 @@ def test_relaxations_of_a_layer_lie_below_it(seed):
     weights["a"] = (-1) ** (seed + np.arange(width)) * rng.uniform(1, 2, width)
     energy = apply("sum", weight("a", width) * layer("tanh", x, width))
     program = Program({"x": x}, {"value": [energy], "slope": gradient(energy, x)})
-    (ridge,), _ = split_ridges(energy, x, weights)
+    (hidden,), _ = split_layers(energy, x, weights)
     target, centre = rng.normal(size=(1, 3)), 2 * rng.normal(size=(400, 3))
     radius = 10 ** rng.uniform(-2, 1, (400, 1)) * rng.random((400, 3))
     nothing = Quadratic(*(Interval(np.zeros((400, *[3] * rank))) for rank in range(3)))
-    relaxation = Relaxation(ridge, nothing, centre, radius)
+    relaxation = Relaxation(hidden, nothing, centre, radius)
     points = centre + radius * np.clip(rng.uniform(-1.5, 1.5, (200, 400, 3)), -1, 1)
     found = evaluate(program, weights, x=points)
     radial = (found["slope"] * (points - target)).sum(2)
@@ -87,9 +90,9 @@ def test_no_saddle_of_a_network_is_cleared():
         point = rng.normal(size=3)
         found = random_surface("tanh", seed, height=4)[1](point)
         if np.linalg.eigvalsh(found["hessian"].reshape(3, 3))[0] < 0:
-            surface, exact = random_surface("tanh", seed, height=4, tilt=-found["slope"])
+            energy_bounds, exact = random_surface("tanh", seed, height=4, tilt=-found["slope"])
             below, above = 10 ** rng.uniform(-5, 0.5, (2, 100, 3))
-            bound = surface.stationary(Interval(point - below, point + above), np.inf).bound
+            bound = energy_bounds.stationary(Interval(point - below, point + above), np.inf).bound
             assert (bound <= exact(point)["value"]).all()
             count += 1
     assert count > 5
@@ -120,17 +123,20 @@ def test_matrices_with_a_singular_member_are_not_passed():
 
 
 def controller_of(model, potential, weights, task=None):
-    """Return what `certify` reads of a controller, for the pendulum with another potential."""
+    """Return the pendulum's loop with another potential, whose premises are taken as proved."""
     model = ps.load(model)
     plant, target = lower_plant(model.system), variables("target", 2)
     outputs = {
         "energy": [plant.x[1] ** 2 / 2 + potential(plant.x[0], target[0])],
         "F_d": [entry for row in plant.F for entry in row],
         "damping": [ONE],
+        "u": [ZERO],
     }
     law = Program({"t": variables("t", 1), "x": plant.x, "target": target}, outputs)
     task = replace(model.task, **task or {})
-    return SimpleNamespace(system=model.system, task=task, law=law, arrays=lambda: weights)
+    task = bind_task(model.system, task)
+    loop = ClosedLoop(model.system, law, task.target, task, weights)
+    return replace(loop, origin=Origin(loop.fingerprint.model, proved=True))
 
 
 def notched(position):

@@ -289,7 +289,7 @@ def test_the_command_reports_its_verdicts_in_the_exit_status(pbc, data):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["pendulum"], "no [design]"),
+        (["pendulum"], "write a [design]"),
         (["series-rlc", "--budget", "0"], "positive number"),
         (["series-rlc", "--budget", "nan"], "positive number"),
         (["series-rlc", "--target", "q=3"], "made for only 1"),

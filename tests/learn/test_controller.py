@@ -48,17 +48,17 @@ LAWS = {
 @cache
 def built(label):
     name, changes, options = LAWS[label]
-    frame = plants.frame(name, **changes)
-    return frame, plants.law(frame, **options), ps.to_torch(frame.system)
+    base = plants.base(name, **changes)
+    return base, plants.law(base, **options), ps.to_torch(base.system)
 
 
 def random_loop(label, seed, scale, reach=1.0):
-    frame, law, plant = built(label)
+    base, law, plant = built(label)
     random = np.random.default_rng(seed)
-    unit = random.random((2, 64, len(frame.x)))
-    x, target = frame.starts.at(0.5 + reach * (unit[0] - 0.5)), frame.targets.at(unit[1])
-    t = random.uniform(0, 1.2 * frame.horizon, 64)
-    controller = plants.controller(frame, law, plants.shaken(law, scale, seed))
+    unit = random.random((2, 64, len(base.x)))
+    x, target = base.starts.at(0.5 + reach * (unit[0] - 0.5)), base.targets.at(unit[1])
+    t = random.uniform(0, 1.2 * base.horizon, 64)
+    controller = plants.controller(base, law, plants.shaken(law, scale, seed))
     return controller, plant, *map(torch.tensor, (t, x, target))
 
 
@@ -95,11 +95,11 @@ def test_any_weights_are_passive_and_stationary_at_the_target(label, seed, scale
 @given(seed=st.integers(0, 10**6))
 def test_the_matching_is_exact_for_any_weights(label, seed):
     controller, plant, t, x, target = random_loop(label, seed, 1.0)
-    frame, law, _ = built(label)
-    F_d = frame.values(law.program.outputs["F_d"], x.numpy(), weights=controller.arrays())
+    base, law, _ = built(label)
+    F_d = base.values(law.program.outputs["F_d"], x.numpy(), weights=controller.arrays())
     F_d, g = (
         torch.tensor(F_d).unflatten(1, (x.shape[1], -1)),
-        torch.tensor(frame.matrix_values(frame.plant.g, x.numpy())),
+        torch.tensor(base.matrix_values(base.plant.g, x.numpy())),
     )
     (slope,) = torch.autograd.grad(controller.energy(x.requires_grad_(), target).sum(), x)
     wanted = (F_d - g @ controller.damping(t, x, target) @ g.mT) @ slope[..., None]
@@ -131,14 +131,14 @@ def test_the_energy_grows_far_away_for_any_weights(label):
 
 
 def test_a_limit_that_cannot_hold_the_target_is_refused_with_the_least_that_would():
-    frame = plants.frame("pendulum", target={"q": 1, "p": 0}, input_limits={"u1": 5})
+    base = plants.base("pendulum", target={"q": 1, "p": 0}, input_limits={"u1": 5})
     with pytest.raises(ps.DesignError, match=r"too low to hold the target: it must exceed 8\.7548"):
-        plants.law(frame)  # 9.81 sin 1 + 0.5
+        plants.law(base)  # 9.81 sin 1 + 0.5
 
 
 def test_a_limit_on_an_unbounded_law_is_refused():
     with pytest.raises(ps.DesignError, match="no bound on the domain"):
-        plants.law(plants.frame("inertia-wheel", input_limits={"u1": 100}))
+        plants.law(plants.base("inertia-wheel", input_limits={"u1": 100}))
 
 
 @pytest.mark.parametrize("label", ["pendulum", "paper"])

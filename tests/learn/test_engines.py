@@ -10,11 +10,12 @@ from scipy.linalg import expm
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import pbc_symbolic as ps
+from pbc_learn._closed_loop.layout import Layout
 from pbc_learn._engines import adaptive, torch_engine
 from pbc_learn._engines.continuous import ContinuousEngine
 from pbc_learn._engines.native import engine as native
 from pbc_learn._engines.native.engine import NativeEngine
-from pbc_learn._engines.problem import Batch, Layout, Problem
+from pbc_learn._engines.problem import Batch, Problem
 from pbc_learn._engines.torch_engine import TorchEngine
 from pbc_symbolic._program.node import unpack, variables, weight
 from pbc_symbolic._program.program import Program

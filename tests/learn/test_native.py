@@ -15,10 +15,10 @@ import torch
 
 import pbc_learn as pl
 import pbc_symbolic as ps
+from pbc_learn._closed_loop.layout import Layout
 from pbc_learn._engines.native.compiler import load_library
 from pbc_learn._engines.native.engine import NativeEngine, NativeFunction
 from pbc_learn._engines.native.source import rollout_source
-from pbc_learn._engines.problem import Layout
 from pbc_learn._engines.torch_engine import TorchEngine
 from pbc_symbolic._expressions.parser import CALLABLE
 from pbc_symbolic._program.node import apply, variables

@@ -17,11 +17,12 @@ from scipy.integrate import solve_ivp
 
 import pbc_learn as pl
 import pbc_symbolic as ps
-from pbc_learn._report import gallery, landscape, motion, tables
-from pbc_learn._report.canvas import Picture, house_style, printable
-from pbc_learn._report.mathematics import typeset
+from pbc_learn._figures import Picture, house_style, printable
+from pbc_learn._report.data import ReportData
 from pbc_learn._report.page import render
-from pbc_learn._report.scene import Scene
+from pbc_learn._report.panels import energy, motion
+from pbc_learn._report.sections import gallery, tables
+from pbc_learn._report.sections.mathematics import typeset
 from pbc_symbolic._present.blocks import Formula, equals
 
 QUICK = {"iterations": 10, "test_starts": 32, "certify_seconds": 0, "progress": False}
@@ -96,27 +97,27 @@ def test_it_has_every_picture(page):
 
 
 def test_a_drawn_trajectory_is_that_of_the_controller(pendulum):
-    scene, plant = Scene(pendulum), ps.to_torch(pendulum.controller.system)
-    line = drawn(motion.phase_portrait, scene, (0, 1)).collections[-1].get_segments()[3]
+    data, plant = ReportData(pendulum), ps.to_torch(pendulum.controller.system)
+    line = drawn(motion.phase_portrait, data, (0, 1)).collections[-1].get_segments()[3]
 
     @torch.no_grad()
     def rate(t, x):
         x = torch.tensor(x)[None]
         return plant.dynamics(x, pendulum.controller(float(t), x))[0].numpy()
 
-    times = scene.times[:20]
+    times = data.times[:20]
     exact = solve_ivp(rate, times[[0, -1]], line[0], t_eval=times, rtol=1e-6, atol=1e-6).y.T
     assert np.abs(line[:20] - exact).max() < 2e-3
 
 
 def test_the_natural_potential_is_the_plants(pendulum):
-    q, V = drawn(landscape.potential, Scene(pendulum), 0).lines[0].get_data()
+    q, V = drawn(energy.potential, ReportData(pendulum), 0).lines[0].get_data()
     assert np.allclose(V, 9.81 * (1 - np.cos(q)) + q**2 / 4)
 
 
 def test_a_start_is_in_the_region_only_if_it_is_in_the_box_and_below_the_level(pendulum):
     small = replace(pendulum.certificate, level=30.0, box={"q": (-9, 1), "p": (-9, 9)})
-    region = landscape.Region.of(Scene(replace(pendulum, certificate=small)))
+    region = energy.Region.of(ReportData(replace(pendulum, certificate=small)))
     low = pendulum.controller.energy(torch.tensor(region.starts)).detach().numpy() < 30
     assert (region.inside == (low & (region.starts[:, 0] <= 1))).all()
     assert 0 < region.inside.sum() < low.sum()
@@ -124,12 +125,12 @@ def test_a_start_is_in_the_region_only_if_it_is_in_the_box_and_below_the_level(p
 
 def test_no_region_is_drawn_unless_it_is_proved(pendulum):
     doubtful = replace(pendulum.certificate, stable=ps.Verdict("undecided", "no time"))
-    assert gallery.certified_region(Scene(replace(pendulum, certificate=doubtful))) == ""
+    assert gallery.certified_region(ReportData(replace(pendulum, certificate=doubtful))) == ""
 
 
 @pytest.mark.parametrize("history", [(), (np.nan,) * 3, (1e30, np.inf, -4.0), (2.0,) * 100_000])
 def test_any_history_gives_a_small_learning_curve(pendulum, history):
-    section = gallery.learning(Scene(replace(pendulum, history=history)))
+    section = gallery.learning(ReportData(replace(pendulum, history=history)))
     assert "Learning curve" in Page(section).images
     assert len(section) < 60_000
 
@@ -188,7 +189,7 @@ def test_diverged_starts_are_named_and_do_not_set_the_scale():
     assert "starts that diverge" in page.text and "end early" in page.text
     assert "neural" not in page.text
     assert "The gain K is the same at every time and state" in page.text
-    assert max(np.abs(Scene(result).window(0))) < 2
+    assert max(np.abs(ReportData(result).window(0))) < 2
 
 
 def test_a_design_is_derived_with_its_free_function():
@@ -220,7 +221,7 @@ def test_a_python_cost_and_a_module_are_reported():
 
 
 def test_a_section_that_fails_costs_no_other(pendulum, monkeypatch, caplog):
-    monkeypatch.setattr(Scene, "draw", lambda *_: 1 / 0)
+    monkeypatch.setattr(ReportData, "draw", lambda *_: 1 / 0)
     source = render(pendulum)
     assert "ZeroDivisionError" in source and "ZeroDivisionError" in caplog.text
-    assert tables.costs(Scene(pendulum)) in source and "<math" in source
+    assert tables.costs(ReportData(pendulum)) in source and "<math" in source

@@ -3,6 +3,8 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import reduce
+from types import SimpleNamespace
 
 import plants
 import pytest
@@ -12,8 +14,9 @@ from plants import DATA, QUICK
 import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._report import page
-from pbc_learn._runs import folder as run_folder
-from pbc_learn._training import descent
+from pbc_learn._runs.loading import load_run
+from pbc_learn._storage.manifest import FORMAT
+from pbc_learn._training.stages import descent
 
 X = torch.tensor([[1.0, -2.0], [0.3, 4.0]], dtype=torch.float64)
 FILES = {"run.json", "model.toml", "laws.json", "weights.safetensors", "report.html"}
@@ -67,7 +70,7 @@ def test_a_saved_run_gives_the_same_controller_wherever_it_is_moved(result, run)
 )
 def test_every_released_format_still_opens_whole(sample):
     recorded = json.loads((sample / "expected.json").read_text())
-    loaded = run_folder.load_run(sample)
+    loaded = load_run(sample)
     t, x, target = (
         torch.tensor(recorded[key], dtype=torch.float64) for key in ("t", "x", "target")
     )
@@ -86,7 +89,7 @@ def test_every_released_format_still_opens_whole(sample):
 
 
 def test_the_current_format_has_a_sample():
-    assert list((DATA / "runs" / f"format-{run_folder.FORMAT}").iterdir())
+    assert list((DATA / "runs" / f"format-{FORMAT}").iterdir())
 
 
 def test_a_run_is_replaced_only_by_force_and_keeps_the_users_files(result, run):
@@ -106,6 +109,78 @@ def test_a_folder_that_is_not_a_run_is_never_replaced(result, tmp_path):
     with pytest.raises(ps.ModelError, match="is a file"):
         result.save(tmp_path / "model.toml" / "run")
     assert (tmp_path / "model.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "contents"),
+    [
+        ("run.json", '{"format": 1, "metrics": {}, "settings": {}}'),
+        ("run.json", "not JSON"),
+        ("checkpoint.safetensors", "another program's"),
+    ],
+)
+def test_force_spares_another_programs_folder(result, quick_model, pbc, tmp_path, name, contents):
+    (other := tmp_path / "other").mkdir()
+    (other / name).write_text(contents)
+    with pytest.raises(ps.ModelError, match="not a run"):
+        result.save(other, force=True)
+    for more in ([], ["--resume"]):
+        assert pbc("train", quick_model, "--out", other, "--force", *more)[0] == 2
+    assert names(other) == {name} and (other / name).read_text() == contents
+
+
+def test_stray_files_neither_stop_a_run_nor_are_lost(tmp_path, monkeypatch):
+    honest, run = descent._Stage.step, tmp_path / "run"
+    run.mkdir()
+    for name in (".DS_Store", "Thumbs.db"):
+        (run / name).write_text("stray")
+
+    def logging(self, state):
+        (run / "log.txt").write_text("mine")
+        return honest(self, state)
+
+    monkeypatch.setattr(descent._Stage, "step", logging)
+    train(out=run, iterations=2)
+    assert names(run) == FILES | {".DS_Store", "Thumbs.db", "log.txt"}
+
+
+def paths_of(table, place=()):
+    for key, value in table.items():
+        yield (*place, key)
+        if key in ("metrics", "certificate", "classic", "passive", "stable"):
+            yield from paths_of(value, (*place, key))
+
+
+def test_a_missing_key_is_named_with_the_way_on(result, run):
+    text = (run / "run.json").read_text()
+    for *place, key in paths_of(json.loads(text)):
+        manifest = json.loads(text)
+        del reduce(dict.get, place, manifest)[key]
+        (run / "run.json").write_text(json.dumps(manifest))
+        words = rf"run\.json.*key '{'.'.join([*place, key])}'.*--force"
+        with pytest.raises(ps.ModelError, match=words):
+            pl.load(run)
+        with pytest.raises(ps.ModelError, match=words):
+            train(out=run, resume=True)
+    result.save(run, force=True)
+    assert (run / "run.json").read_text() == text
+
+
+@pytest.mark.parametrize("key", ["terminal_cost", "running_cost"])
+def test_resume_notices_an_edited_python_cost(tmp_path, key):
+    gain = SimpleNamespace(value=1.0)
+    cost = {
+        "terminal_cost": lambda x, target: gain.value * x**2,
+        "running_cost": lambda t, x, u, target: u**2 + gain.value * (t > 0.9)[:, None] * x**2,
+    }[key]
+    system = ps.System(["x"], [[0]], [1], "x^2/2")
+    task = replace(ps.Task(1, [0], [(-1, 1)], "x^2", "u1^2"), **{key: cost})
+    options = {"controller": "classic", "iterations": 1, "steps": 4, "resume": True, **QUICK}
+    first = pl.train(system, task, out=tmp_path / "run", **options)
+    assert pl.train(system, task, out=tmp_path / "run", **options).history == first.history
+    gain.value = 1.001
+    with pytest.raises(ps.ModelError, match="another model, cost"):
+        pl.train(system, task, out=tmp_path / "run", **options)
 
 
 def test_a_failed_write_leaves_the_old_run(result, run, monkeypatch):

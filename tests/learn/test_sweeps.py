@@ -17,7 +17,6 @@ import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._sweep import folder, local
 from pbc_learn._sweep.grid import Point
-from pbc_learn._sweep.job import Problem
 from pbc_learn._sweep.sweep import _shares
 
 # With u = -K x/C, the best constant K and its cost have a closed form.
@@ -190,19 +189,49 @@ def test_odd_names_give_safe_folders_and_cells(tmp_path):
     assert (tmp_path / "sweep.csv").read_text().split() == ["parameters.=a,message", "-1.0,'=1+1"]
 
 
-def test_an_edited_python_cost_is_another_problem():
-    def digest(cost):
-        task = ps.Task(1, [0], [(-1, 1)], cost, "u1^2")
-        return Problem.of(ps.Model(ps.System(["x"], [[0]], [1], "x^2/2"), task=task), {}).digest
+class Weighted:
+    gain = 1.0
 
-    def scaled(gain):
-        return lambda x, target: gain * x**2
+    def __call__(self, x, target):
+        return self.gain * x**2
 
-    assert digest(scaled(1)) == digest(scaled(1)) != digest(scaled(2))
-    assert digest(lambda x, target: x**2) != digest(lambda x, target: x**4)
+
+@pytest.mark.parametrize("reads_an_object", [False, True])
+def test_a_sweep_notices_an_edited_python_cost(tmp_path, monkeypatch, reads_an_object):
+    monkeypatch.setattr(local.Trainer, "train", lambda _, job, run: job.train(run))
+    weighted = Weighted()
+    cost = (lambda x, target: weighted(x, target)) if reads_an_object else weighted
+    system, task = ps.System(["x"], [[0]], [1], "x^2/2"), ps.Task(1, [0], [(-1, 1)], cost, "u1^2")
+    quick = {"iterations": 1, "steps": 4, "test_starts": 8, "certify_seconds": 0}
+
+    def sweep(**options):
+        return pl.sweep(system, task, out=tmp_path, controllers="classic", **quick, **options).rows
+
+    first = sweep()
+    assert first[0]["status"] == "done" and sweep() == first
+    weighted.gain = 5.0
+    with pytest.raises(ps.ModelError, match="another cost"):
+        sweep()
+    notes = tmp_path / first[0]["run"] / "notes.txt"
+    notes.write_text("mine")
+    assert sweep(force=True)[0]["total_cost"] > first[0]["total_cost"]
+    assert notes.read_text() == "mine"
+
+
+def test_force_spares_a_folder_in_a_sweep_that_is_no_run(tank, tmp_path, pbc, no_training):
+    pbc("sweep", tank, "--out", tmp_path)
+    foreign = tmp_path / "runs" / "neural_seed=0" / "run.json"
+    foreign.parent.mkdir()
+    foreign.write_text("{}")
+    assert pbc("sweep", tank, "--out", tmp_path, "--force")[0] == 2
+    assert foreign.read_text() == "{}"
+
+
+def test_a_cost_that_cannot_be_sent_is_refused(tmp_path):
     lock = threading.Lock()
+    task = ps.Task(1, [0], [(-1, 1)], lambda x, target: lock and x, "u1^2")
     with pytest.raises(ps.ModelError, match="cannot be sent"):
-        digest(lambda x, target: lock and x)
+        pl.sweep(ps.System(["x"], [[0]], [1], "x^2/2"), task, out=tmp_path)
 
 
 def test_the_processes_share_torchs_threads(monkeypatch):

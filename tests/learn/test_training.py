@@ -16,8 +16,8 @@ import pbc_symbolic as ps
 from pbc_learn._controller.law import Form, build_law
 from pbc_learn._engines import adaptive
 from pbc_learn._engines.choice import torch_function
-from pbc_learn._training import loop as loop_module
-from pbc_learn._training.objective import Objective
+from pbc_learn._training.scoring import scorer
+from pbc_learn._training.scoring.objective import Objective
 
 FLOOR = math.log(2 * math.pi * 1e-3)
 
@@ -37,18 +37,16 @@ def pendulum():
 
 
 def test_the_papers_gains_give_the_papers_figures():
-    frame = plants.frame("pendulum")
-    law = build_law(frame, Form())
+    base = plants.base("pendulum")
+    law = build_law(base, Form())
     weights = dict(law.initial)
     for name, matrix, wanted in (
         ("stiffness.gains", law.potential.stiffness, 6.55),
         ("damping.constant", law.free_damping, 4.89),
     ):
         for _ in range(3):  # the damping is not quite proportional to its gain
-            weights[name] = weights[name] + np.log(
-                wanted / frame.values(matrix[0], weights=weights)
-            )
-    objective = Objective(frame, law, {})
+            weights[name] = weights[name] + np.log(wanted / base.values(matrix[0], weights=weights))
+    objective = Objective(base, law, {})
     rate, flat = torch_function(objective.dynamics, objective.problem), law.layout.join(weights)
     starts = np.c_[pendulum_starts(4096), np.zeros(4096)]
     final = adaptive.solve(
@@ -150,14 +148,14 @@ def test_a_ruinous_learning_rate_cannot_give_a_worse_controller():
 
 
 def test_a_gradient_that_is_not_finite_never_reaches_the_weights(monkeypatch):
-    honest, calls = loop_module.Loop.gradient, []
+    honest, calls = scorer.Scorer.gradient, []
 
     def poisoned(self, weights, batch, steps):
         gradient, *rest = honest(self, weights, batch, steps)
         calls.append(self.law.form.potential is not None)
         return gradient * (np.nan if sum(calls) % 3 == 2 else 1), *rest
 
-    monkeypatch.setattr(loop_module.Loop, "gradient", poisoned)
+    monkeypatch.setattr(scorer.Scorer, "gradient", poisoned)
     result = train("pendulum", iterations=150)
     assert all(np.isfinite(w).all() for w in result.controller.arrays().values())
     assert result.total_cost < result.metrics["classic"]["total_cost"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from pbc_symbolic._verdict import exit_status
+from pbc_symbolic._interface import exit_status
 
 from ..outcome import Outcome
 

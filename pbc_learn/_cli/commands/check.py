@@ -22,10 +22,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     from pbc_symbolic import analyze, load, verify
-    from pbc_symbolic._analysis.analysis import budget_of
-    from pbc_symbolic._present.formats import as_latex, as_text
-    from pbc_symbolic._present.result import sections
-    from pbc_symbolic._verdict import OUT_OF_TIME, exit_status
+    from pbc_symbolic._interface import (
+        OUT_OF_TIME,
+        as_latex,
+        as_text,
+        budget_of,
+        exit_status,
+        sections,
+    )
 
     budget_of(arguments.timeout)
     model = load(arguments.model)

@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from pbc_symbolic._verdict import exit_status
+from pbc_symbolic._interface import exit_status
 
 from ..outcome import Outcome
 
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "warnings": exported.warnings,
     }
     lines = [f"{key:<12} {verdict}" for key, verdict in exported.verdicts.items()]
-    if exported.verdicts:
+    if "matches" in exported.verdicts:
         data["design"] = {key: verdict.to_json() for key, verdict in exported.verdicts.items()}
     if exported.rounding is not None:
         data["rounding"] = exported.rounding

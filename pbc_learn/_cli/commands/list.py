@@ -7,8 +7,7 @@ import tomllib
 from typing import Any
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._expressions.names import suggestion
-from pbc_symbolic._model.builtin import builtin_paths
+from pbc_symbolic._interface import builtin_paths, suggestion
 
 from ..outcome import Outcome
 

@@ -41,24 +41,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     _check_files(arguments)
 
-    from ..._simulation.feedback import open_feedback
-    from ..._simulation.files import write_files
     from ..._simulation.simulate import follow
     from ..._simulation.states import read_start, read_target
+    from ..._storage.files import write_files
+    from ..._storage.subject import closed_loop_of
 
-    feedback = open_feedback(arguments.subject)
-    start = read_start(feedback.system, arguments.start, "--from")
-    target = read_target(feedback, arguments.target, "--target")
-    trajectory = follow(
-        feedback, start, target, arguments.duration, arguments.rate, arguments.points
-    )
+    loop = closed_loop_of(arguments.subject)
+    start = read_start(loop.system, arguments.start, "--from")
+    target = read_target(loop, arguments.target, "--target")
+    trajectory = follow(loop, start, target, arguments.duration, arguments.rate, arguments.points)
     files = {}
     if arguments.csv:
         files[arguments.csv] = trajectory.to_csv().encode()
     if arguments.plot:
-        from ..._simulation.drawing import draw
-
-        files[arguments.plot] = draw(trajectory).encoded(arguments.plot.suffix[1:].lower(), dpi=150)
+        files[arguments.plot] = trajectory.plot().encoded(
+            arguments.plot.suffix[1:].lower(), dpi=150
+        )
     write_files(files, force=arguments.force)
 
     for message in trajectory.warnings:
@@ -72,7 +70,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
 
 def _check_files(arguments: argparse.Namespace) -> None:
-    from ..._simulation.files import claim_file
+    from ..._storage.files import claim_file
 
     table, plot = arguments.csv, arguments.plot
     if plot and plot.suffix.lower() not in _PICTURES:

@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
     model = pbc_symbolic.load(arguments.model)
 
-    from ..._runs.folder import REPORT
+    from ..._storage.manifest import REPORT
     from ..._training.train import train
 
     folder = arguments.out or Path("runs") / Path(arguments.model).stem

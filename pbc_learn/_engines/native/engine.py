@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pbc_symbolic._program.backends.c_backend import group_size
-from pbc_symbolic._program.program import Program
+from pbc_symbolic._interface import Program, group_size
 
-from ..problem import Batch, Layout, Problem, Rollout
+from ..._closed_loop.layout import Layout
+from ..problem import Batch, Problem, Rollout
 from .compiler import load_library
 from .source import batch_source, rollout_source
 

@@ -5,12 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 
-from pbc_symbolic._program.backends.c_backend import Body, Dialect, group_size
-from pbc_symbolic._program.derivative import adjoints
-from pbc_symbolic._program.node import ZERO, Node, ordered, variables
-from pbc_symbolic._program.program import Program, invariants
+from pbc_symbolic._interface import (
+    ZERO,
+    Body,
+    Dialect,
+    Node,
+    Program,
+    adjoints,
+    group_size,
+    invariants,
+    ordered,
+    variables,
+)
 
-from ..problem import Layout, Problem
+from ..._closed_loop.layout import Layout
+from ..problem import Problem
 
 Groups = Mapping[str, Sequence[Node]]
 

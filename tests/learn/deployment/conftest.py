@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import pbc_symbolic as ps
-from pbc_learn._controller.frame import Frame
+from pbc_learn._controller.base_design import BaseDesign
+from pbc_learn._controller.controller import Controller
 from pbc_learn._controller.law import build_law
-from pbc_learn._controller.module import Controller
-from pbc_learn._training.settings import read_settings
+from pbc_learn._controller.settings import read_settings
 from pbc_symbolic._family import derive_family
 from pbc_symbolic._model.reader import loads
 from pbc_symbolic._model.task import bind_task
@@ -53,8 +53,8 @@ def untrained():
         if isinstance(model, str):
             return built_in(model, noise=noise, **settings)
         task = bind_task(model.system, model.task)
-        frame = Frame(derive_family(model.system, task), task)
-        law = build_law(frame, read_settings(settings).neural_form(len(frame.z), len(frame.ranged)))
+        base = BaseDesign(derive_family(model.system, task), task)
+        law = build_law(base, read_settings(settings).neural_form(len(base.z), len(base.ranged)))
         random = np.random.default_rng(0)
         weights = {
             key: w + (key not in law.frozen) * random.normal(0, noise, w.shape)

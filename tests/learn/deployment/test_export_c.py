@@ -108,7 +108,7 @@ def test_a_refuted_design_is_not_exported(pbc, tmp_path):
 
 def test_an_undecided_design_is_exported_with_a_warning(pbc, tmp_path, monkeypatch):
     verify = ps.verify
-    monkeypatch.setattr(ps, "verify", lambda *given: verify(*given, timeout=1e-9))
+    monkeypatch.setattr(ps, "verify", lambda *given, timeout: verify(*given, timeout=1e-9))
     status, output = pbc("export", "ball-and-beam", "--out", tmp_path)
     assert status == 3
     assert "not proved" in output["warnings"][0]

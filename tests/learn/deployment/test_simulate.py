@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import pbc_learn as pl
 import pbc_symbolic as ps
-from pbc_learn._simulation.closed_loop import rollouts
+from pbc_learn._simulation.rollouts import rollouts
 from pbc_symbolic._model.reader import loads
 
 

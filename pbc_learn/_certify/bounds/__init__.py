@@ -1,0 +1,1 @@
+"""Rigorous bounds on cells of states, and the branch and bound that refines them."""

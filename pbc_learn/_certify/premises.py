@@ -1,0 +1,97 @@
+"""The premises of a certificate, for a hand-written design and for a trained law.
+
+They are that the loop is x' = (F_d − g K gᵀ)∇H_d on the domain with K ⪰ 0, that F_d + F_dᵀ ⪯ 0,
+and that H_d is continuous and stationary at the target. A design goes through `verify`. A trained
+law has them for any weights if it is the law that training builds for this very model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+import pbc_symbolic as ps
+from pbc_symbolic import DesignError, ModelError, Verdict
+from pbc_symbolic._interface import Family, attempt, derive_family, stationarity
+
+from .._closed_loop.closed_loop import ClosedLoop, Ranges
+
+#: What each verdict is about.
+CLAIMS = {
+    "matches": "the design matches the plant",
+    "dissipative": "F_d dissipates on the domain",
+    "minimum": "the equilibrium is a strict minimum of H_d",
+    "derived": "the law is passive for this model",
+    "stationary": "H_d is stationary at the target",
+}
+_HOLDS = Verdict("proved", "the law matches and F_d dissipates, for any weights")
+
+
+def premises(loop: ClosedLoop, targets: Ranges, seconds: float) -> dict[str, Verdict]:
+    """Return the verdicts on a loop's premises, by the keys of `CLAIMS`.
+
+    Raises DesignError if a trained law is no longer passive by construction.
+    """
+    if (design := loop.design) is not None:
+        checked = ps.verify(loop.system, replace(design, shapeable=()), timeout=seconds)
+        return {key: getattr(checked, key) for key in ("matches", "dissipative", "minimum")}
+    if faulty := faulty_scales(loop.weights):
+        raise DesignError(f"the controller's scale {faulty[0]} must be positive; restore it")
+    if loop.as_derived and loop.origin and loop.origin.proved:
+        return {}
+    late = Verdict("undecided", f"no answer within {seconds:.3g} s")
+    return attempt(seconds, lambda: _proved_again(loop, targets), {"derived": late})
+
+
+def first_flaw(verdicts: Mapping[str, Verdict]) -> Verdict | None:
+    """Return a premise that is refuted, or else one that is undecided, in its own words."""
+    for kind, words in (("refuted", "false"), ("undecided", "not proved")):
+        for key, verdict in verdicts.items():
+            if verdict.verdict == kind:
+                return replace(
+                    verdict, method=f"it is {words} that {CLAIMS[key]}: {verdict.method}"
+                )
+    return None
+
+
+def faulty_scales(weights: Mapping[str, np.ndarray]) -> list[str]:
+    """Return the scales that are not positive. K ≻ 0 and the input limits rest on their sign."""
+    scales = ("damping.ceiling", "potential.input_scale", "potential.output_scale")
+    return [name for name in scales if name in weights and not (weights[name] > 0).all()]
+
+
+def _proved_again(loop: ClosedLoop, targets: Ranges) -> dict[str, Verdict]:
+    assert loop.task is not None and loop.origin is not None
+    try:
+        family = derive_family(loop.system, loop.task)
+        derived = loop.as_derived or _is_built_from(family, loop)
+    except DesignError as error:
+        edited = "the model was edited after training, and now " * (loop.origin.model == "")
+        raise DesignError(f"the controller's premises fail: {edited}{error}") from None
+    if derived:
+        return {"derived": _HOLDS, "stationary": stationarity(family, targets)}
+    if loop.origin.model is None:
+        reason = "the run does not record its model, and this one gives another law; train again"
+        return {"derived": Verdict("undecided", reason)}
+    raise DesignError(
+        "the model was edited after training, and the controller is not one that training builds "
+        "for it now, so nothing is guaranteed; restore the model, or train again"
+    )
+
+
+def _is_built_from(family: Family, loop: ClosedLoop) -> bool:
+    """Build the law again. Equal nodes are one object, so the comparison is exact."""
+    from .._controller.base_design import BaseDesign  # these load torch
+    from .._controller.law import build_law
+    from .._controller.settings import read_settings
+
+    assert loop.task is not None and loop.origin is not None
+    try:
+        settings = read_settings(loop.origin.settings)
+    except ModelError:  # such as for a user's module, of which only the name is kept
+        return False
+    base = BaseDesign(family, loop.task)
+    forms = (settings.neural_form(len(base.z), len(base.ranged)), settings.classic_form())
+    return any(build_law(base, form).program.outputs == loop.law.outputs for form in forms)

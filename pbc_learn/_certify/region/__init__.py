@@ -1,0 +1,1 @@
+"""The region that no motion leaves: its box and its level."""

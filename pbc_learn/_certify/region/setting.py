@@ -1,0 +1,92 @@
+"""What a proof about a closed loop ranges over."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from pbc_symbolic._interface import ZERO, Interval, Scope, variables
+
+from ..._closed_loop.closed_loop import ClosedLoop, Ranges
+from ..bounds.energy_bounds import EnergyBounds
+from ..bounds.functions import Coordinates, Function
+from ..bounds.structure import fixed_values
+
+
+class ProofSetting:
+    """A closed loop, with the targets and the starts that a proof is about, as intervals.
+
+    Premise: the loop is state' = (F_d − g K gᵀ)∇H_d, where F_d dissipates and H_d is stationary at
+    each target. A state whose target is a range becomes a set point.
+    """
+
+    def __init__(self, loop: ClosedLoop, target: Ranges) -> None:
+        self.loop, self.plant, self.names = loop, loop.plant, loop.state_names
+        self.x, self.g = loop.state, loop.g
+        n, own, zero = len(self.x), len(loop.memory), (sp.S.Zero, sp.S.Zero)
+        ranges = [*target.values(), *[zero] * own]
+        ranged = [i for i, (low, high) in enumerate(ranges) if low != high]
+        set_points = variables("target", n)
+        goal = [set_points[i] if i in ranged else Scope({})(ranges[i][0]) for i in range(n)]
+        low, high = _ends([ranges[i] for i in ranged])
+        self.coordinates = Coordinates(
+            self.x,
+            goal,
+            [set_points[i] for i in ranged],
+            Interval(low.low, high.high),
+            loop.weights,
+        )
+        outputs = loop.program.select("energy", "F_d").inline(target=goal[: n - own])
+        (self.H_d,) = outputs["energy"]
+        self.F_d = [outputs["F_d"][i * n : (i + 1) * n] for i in range(n)]
+        #: K is positive definite, rather than zero.
+        self.injects_damping = any(k is not ZERO for k in loop.program.outputs["damping"])
+        low, high = _ends([*loop.system.domain.values(), *[(-sp.oo, sp.oo)] * own])
+        self.domain = Interval(low.high, high.low)  # rounded inward
+        self.starts: Interval | None = None
+        if loop.task is not None:
+            low, high = _ends([*loop.task.initial.values(), *[zero] * own])
+            self.starts = Interval(low.middle, high.middle)
+
+    @cached_property
+    def energy_bounds(self) -> EnergyBounds:
+        """H_d on the whole state. Its derivatives are large for a robot, and seldom needed."""
+        return EnergyBounds(self.H_d, self.coordinates)
+
+    @cached_property
+    def _energy(self) -> Function:
+        return Function(self.coordinates, value=[self.H_d])
+
+    def energy(self, points: np.ndarray) -> np.ndarray:
+        """Return H_d at states followed by set points."""
+        return self._energy.at(points)["value"][:, 0]
+
+    def named(self, point: np.ndarray) -> dict[str, float]:
+        """Return a state by name."""
+        return dict(zip(self.names, point.tolist(), strict=False))
+
+    @cached_property
+    def sampled_starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Starts with their set points: drawn uniformly, and at the corners of their box."""
+        if self.starts is None:
+            return (np.empty((0, len(self.coordinates.variables))),) * 2
+        cell = self.coordinates.cell(self.starts)
+        shares = np.random.default_rng(0).random((8192, cell.low.shape[1]))
+        spread = cell.high - cell.low
+        return cell.low + shares * spread, cell.low + shares[:1024].round() * spread
+
+
+def _ends(pairs: Sequence[tuple[Any, Any]]) -> tuple[Interval, Interval]:
+    """Enclose the lower and the upper ends of exact ranges."""
+    ends = np.empty((2, 2, len(pairs)))
+    for index, pair in enumerate(pairs):
+        for side, end in enumerate(pair):
+            exact = (
+                Interval([float(end)]) if end.is_infinite else fixed_values([Scope({})(end)], {})
+            )
+            ends[side, :, index] = exact.low[0], exact.high[0]
+    return Interval(*ends[0]), Interval(*ends[1])

@@ -1,0 +1,156 @@
+"""A plant and the law that closes its loop, as one straight-line program."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pbc_symbolic import Design, ModelError, System, Task
+from pbc_symbolic._interface import ZERO, Node, Plant, Program, lower_plant, variables
+
+from .origin import Fingerprint, Origin, fingerprint
+
+#: For each state, by name, the least and the greatest value, as exact sympy numbers.
+Ranges = Mapping[str, tuple[Any, Any]]
+#: From the weights, as tensors, to the user's torch modules that a law calls.
+ModuleBinder = Callable[[Mapping[str, Any]], Mapping[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """state' = rate(t, state, target, parameters), trained or hand-written.
+
+    The state is the plant's x followed by the controller's own states, its memory, which start
+    and come to rest at zero.
+
+    Attributes
+    ----------
+    law : Program
+        From ``t``, ``x`` and ``target`` to ``u``, ``energy`` (H_d), and ``F_d`` and ``damping``
+        (K) by rows. A law with states of its own also takes ``memory`` and gives ``memory_rate``,
+        and its F_d is that of the whole state. One for redundant inputs gives its ``g_inverse``.
+    target : mapping
+        The range of each of the plant's states. Its ends differ for a set point.
+    weights : mapping
+        In float64. Training leaves them out, and passes its own to the engine.
+    uncertain : tuple of str
+        The parameters of the plant that are inputs of the program. The law keeps their values.
+    design : Design or None
+        The hand-written design. A trained controller has none.
+    origin : Origin or None
+        What a trained law was derived for.
+    """
+
+    system: System
+    law: Program
+    target: Ranges
+    task: Task | None = None
+    weights: Mapping[str, np.ndarray] = field(default_factory=dict)
+    uncertain: tuple[str, ...] = ()
+    design: Design | None = None
+    origin: Origin | None = None
+    bind_modules: ModuleBinder | None = None
+
+    def __post_init__(self) -> None:
+        for name, values in self.weights.items():
+            if not np.isfinite(values).all():
+                raise ModelError(
+                    f"the weight {name} holds {values[~np.isfinite(values)][0]}, but every "
+                    "weight must be finite"
+                )
+
+    @cached_property
+    def plant(self) -> Plant:
+        return lower_plant(self.system, dict(zip(self.uncertain, self.parameters, strict=True)))
+
+    @cached_property
+    def program(self) -> Program:
+        """From ``t``, ``state``, ``target`` and ``parameters`` to ``rate`` and the law."""
+        t, target = self.law.inputs["t"], self.law.inputs["target"]
+        inputs = {"t": t, "state": self.state, "target": target, "parameters": self.parameters}
+        rate = [*self.plant.dynamics(self.law.outputs["u"]), *self._memory_rate]
+        return Program(inputs, {**self.law.outputs, "rate": rate})
+
+    @cached_property
+    def held(self) -> tuple[Program, Program]:
+        """The loop cut open at the controller's outputs, as a sampled controller leaves it.
+
+        The first program has the inputs of `program`, and gives ``held``: u and the memory's rate.
+        The second gives ``rate`` from ``state``, ``held`` and ``parameters``.
+        """
+        given = [*self.law.outputs["u"], *self._memory_rate]
+        held, m = variables("held", len(given)), len(self.input_names)
+        inputs = {"state": self.state, "held": held, "parameters": self.parameters}
+        return (
+            Program(self.program.inputs, {"held": given}),
+            Program(inputs, {"rate": [*self.plant.dynamics(held[:m]), *held[m:]]}),
+        )
+
+    @property
+    def nominal(self) -> ClosedLoop:
+        """The loop around the plant as the model gives it."""
+        return replace(self, uncertain=()) if self.uncertain else self
+
+    @property
+    def memory(self) -> tuple[Node, ...]:
+        """The controller's own states."""
+        return self.law.inputs.get("memory", ())
+
+    @property
+    def state(self) -> list[Node]:
+        return [*self.law.inputs["x"], *self.memory]
+
+    @property
+    def parameters(self) -> list[Node]:
+        return variables("parameter", len(self.uncertain))
+
+    @property
+    def rate(self) -> tuple[Node, ...]:
+        return self.program.outputs["rate"]
+
+    @property
+    def g(self) -> list[list[Node]]:
+        """How the input enters the whole state."""
+        return [*self.plant.g, *([ZERO] * len(self.input_names) for _ in self.memory)]
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """The lowest and the highest target of each of the plant's states, of shape (n, 2)."""
+        return np.array(list(self.target.values()), dtype=float)
+
+    @property
+    def ranged(self) -> np.ndarray:
+        """Which entries of the target are set points."""
+        return self.targets[:, 0] != self.targets[:, 1]
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        own = (f"memory[{i}]" for i in range(len(self.memory)))
+        return (*(x.name for x in self.system.states), *own)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(u.name for u in self.system.inputs)
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        """Digests of all that a proof about a trained loop rests on."""
+        assert self.task is not None
+        return fingerprint(self.system, self.task, self.law, self.weights)
+
+    @property
+    def as_derived(self) -> bool:
+        """Whether a trained law and its model are still what the one was derived for."""
+        return self.origin is not None and self.origin.model == self.fingerprint.model
+
+    def with_memory(self, x: np.ndarray) -> np.ndarray:
+        """Complete states of the plant, of shape (..., n), with a memory of zeros."""
+        return np.concatenate([x, np.zeros((*x.shape[:-1], len(self.memory)))], axis=-1)
+
+    @property
+    def _memory_rate(self) -> tuple[Node, ...]:
+        return self.law.outputs.get("memory_rate", ())

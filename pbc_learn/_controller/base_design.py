@@ -1,0 +1,191 @@
+"""The design that training adds to, as nodes and numbers: all that a law is built from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from pbc_symbolic import DesignError, System, Task
+from pbc_symbolic._interface import (
+    Family,
+    Node,
+    Plant,
+    Program,
+    Scope,
+    TorchProgram,
+    apply,
+    evaluate,
+    gradient,
+    jacobian,
+    least_squares,
+    lower_plant,
+    parameter_nodes,
+    substitute,
+    task_space,
+    times,
+    transpose,
+    unpack,
+    variables,
+    weight,
+)
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds in float64."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, ranges: Mapping[object, Sequence[object]]) -> Box:
+        """Return the box of a bound task's ranges, or of a domain."""
+        return cls(*np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T)
+
+    @property
+    def middle(self) -> np.ndarray:
+        return (self.low + self.high) / 2
+
+    def at(self, unit: np.ndarray) -> np.ndarray:
+        """Map points of the unit cube into the box."""
+        return self.low + (self.high - self.low) * unit
+
+
+class BaseDesign:
+    """The closed loop x' = F_d ∇H_0 that the learned terms are added to, around its target."""
+
+    def __init__(self, family: Family, task: Task) -> None:
+        system = family.system
+        self.family, self.task = family, task
+        self.system: System = system
+        self.horizon = float(task.horizon)
+        self.starts, self.targets = Box.of(task.initial), Box.of(task.target)
+        #: Where the guarantees hold: the domain, widened to the starts.
+        self.domain = Box.of(task_space(system, task).domain)
+        self.plant: Plant = lower_plant(system)
+        self.t, self.x = variables("t", 1)[0], self.plant.x
+        self.target_input = variables("target", len(self.x))
+        self.ranged = [i for i, (low, high) in enumerate(task.target.values()) if low != high]
+        self.target = [
+            self.target_input[i] if i in self.ranged else self.plant.scope(low)
+            for i, (low, _) in enumerate(task.target.values())
+        ]
+
+        # A bound on the input holds for given gains only, so limits keep the design as it is.
+        self.tune = () if task.input_limits else family.tune
+        factors = unpack(weight("tune", len(self.tune))) if self.tune else []
+        nominal = self.plant.scope.symbols
+        self.tuned = {
+            n: nominal[n] * apply("exp", f) for n, f in zip(self.tune, factors, strict=True)
+        }
+        states = {symbol.name: node for symbol, node in zip(system.states, self.x, strict=True)}
+        scope = Scope(parameter_nodes(system, self.tuned) | states)
+
+        self.balancing = family.F_d is None and family.H_0 is None
+        self.F_d = self.plant.F if family.F_d is None else scope.matrix(family.F_d)
+        self.H_0 = self.plant.H if family.H_0 is None else scope(family.H_0)
+        self.grad_H_0 = self.plant.grad_H if family.H_0 is None else gradient(self.H_0, self.x)
+        self.z = [scope(z) for z in family.z]
+        self.grad_z = jacobian(self.z, self.x)
+        self._require_rank(
+            self.plant.g, "the columns of g are dependent at the target", "drop an input"
+        )
+        if self.z:
+            self._require_rank(
+                transpose(self.grad_z),
+                "the gradients of the shapeable functions are dependent at the target",
+                "give others as `shapeable` in [design]",
+            )
+
+    def at_target(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return nodes with the target in place of the state."""
+        return substitute(nodes, dict(zip(self.x, self.target, strict=True)))
+
+    @cached_property
+    def error(self) -> list[Node]:
+        """z − z(target)."""
+        return [z - held for z, held in zip(self.z, self.at_target(self.z), strict=True)]
+
+    @cached_property
+    def hold(self) -> list[Node]:
+        """The slope ∇Φ that makes the target stationary: ∇H_0 + ∇zᵀ∇Φ = 0 there."""
+        if not self.z:
+            return []
+        columns = transpose([self.at_target(row) for row in self.grad_z])
+        return least_squares(columns, [-slope for slope in self.at_target(self.grad_H_0)])
+
+    @cached_property
+    def set_point(self) -> list[Node]:
+        """The entries of the target that vary, each mapped to [-1, 1]."""
+        middle, half = self.targets.middle, (self.targets.high - self.targets.low) / 2
+        return [(self.target[i] - middle[i]) / half[i] for i in self.ranged]
+
+    @cached_property
+    def coordinates(self) -> list[int]:
+        """Where z stands in the state if the plant is fully actuated, and else nothing."""
+        inputs = len(self.system.inputs)
+        full = self.balancing and len(self.z) == inputs and len(self.x) == 2 * inputs
+        return [self.x.index(z) for z in self.z] if full and set(self.z) <= set(self.x) else []
+
+    def input_for(self, slope: Sequence[Node]) -> list[Node]:
+        """Return g⁺(F_d∇H_d − F∇H), where H_d = H_0 + Φ(z) and ∇Φ is given."""
+        added = times(self.F_d, self.pulled_back(slope))
+        own, wanted = times(self.plant.F, self.plant.grad_H), times(self.F_d, self.grad_H_0)
+        return least_squares(
+            self.plant.g, [a + (w - o) for a, w, o in zip(added, wanted, own, strict=True)]
+        )
+
+    def pulled_back(self, slope: Sequence[Node]) -> list[Node]:
+        """Return the gradient of Φ(z(x)) in the state."""
+        return times([[row[i] for row in self.grad_z] for i in range(len(self.x))], slope)
+
+    def values(
+        self,
+        nodes: Sequence[Node],
+        x: np.ndarray | None = None,
+        target: np.ndarray | None = None,
+        weights: Mapping[str, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Evaluate nodes; by default at the middle target, with the design's own gains."""
+        target = self.targets.middle if target is None else target
+        program = Program({"x": self.x, "target": self.target_input}, {"y": nodes})
+        return evaluate(
+            program, weights or self.untuned, x=target if x is None else x, target=target
+        )["y"]
+
+    def slopes(self, nodes: Sequence[Node]) -> Callable[..., np.ndarray]:
+        """Return the nodes' Jacobian, a function from states and weights to (batch, nodes, n)."""
+        program = TorchProgram(Program({"x": self.x, "target": self.target_input}, {"y": nodes}))
+
+        def at(x: np.ndarray, weights: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
+            with torch.inference_mode(False), torch.enable_grad():
+                stored = {name: torch.tensor(w) for name, w in (weights or self.untuned).items()}
+                copies = torch.tensor(x)[:, None].repeat(1, len(nodes), 1).requires_grad_()
+                y = program(stored, x=copies, target=torch.tensor(self.targets.middle))["y"]
+                chosen = y.diagonal(dim1=1, dim2=2).sum() + 0 * copies.sum()
+                return torch.autograd.grad(chosen, copies)[0].numpy()
+
+        return at
+
+    def matrix_values(
+        self, matrix: Sequence[Sequence[Node]], x: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Evaluate a matrix of nodes."""
+        flat = self.values([entry for row in matrix for entry in row], x)
+        return flat.reshape(*flat.shape[:-1], len(matrix), -1)
+
+    @property
+    def untuned(self) -> dict[str, np.ndarray]:
+        """The weights that leave the design as it is written."""
+        return {"tune": np.zeros(len(self.tune))}
+
+    def _require_rank(self, matrix: Sequence[Sequence[Node]], problem: str, fix: str) -> None:
+        values = self.matrix_values(matrix)
+        for axis in (0, 1):  # units must not decide the rank
+            values = values / np.maximum(np.abs(values).max(axis, keepdims=True), 1e-300)
+        if not np.isfinite(values).all() or np.linalg.matrix_rank(values, 1e-10) < values.shape[1]:
+            raise DesignError(f"{problem}; move the target, or {fix}")

@@ -1,0 +1,180 @@
+"""The numbers behind the pictures: a few trajectories, and slices through the target."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from pbc_symbolic._interface import Program, evaluate, lower_plant
+
+from .._certify.certificate import Certificate
+from .._controller.base_design import Box
+from .._controller.controller import Controller
+from .._figures import span
+from .._simulation.rollouts import Rollouts, rollouts
+
+_TRAJECTORIES = 18
+_SHOWN = 1.2  # horizons
+_MOST_STEPS = 2000
+
+
+class Training(Protocol):
+    """What a report reads of a `TrainingResult`."""
+
+    @property
+    def controller(self) -> Controller: ...
+    @property
+    def classic(self) -> Controller: ...
+    @property
+    def history(self) -> tuple[float, ...]: ...
+    @property
+    def metrics(self) -> Mapping[str, Any]: ...
+    @property
+    def certificate(self) -> Certificate: ...
+    @property
+    def settings(self) -> Mapping[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class Motions:
+    """A controller with its name and its trajectories."""
+
+    name: str
+    controller: Controller
+    paths: Rollouts
+
+    @property
+    def sound(self) -> np.ndarray:
+        """Which trajectories were solved to the end."""
+        return np.isfinite(self.paths.states[-1]).all(axis=1)
+
+
+class ReportData:
+    """What the panels of one run share. Each part is worked out on first use."""
+
+    def __init__(self, result: Training) -> None:
+        self.result, self.metrics = result, result.metrics
+        self.system, self.task = result.controller.system, result.controller.task
+        self.states = [x.name for x in self.system.states]
+        self.inputs = [u.name for u in self.system.inputs]
+        self.horizon = float(self.task.horizon)
+        self.start_box, self.target_box = Box.of(self.task.initial), Box.of(self.task.target)
+        self.domain = Box.of(self.system.domain)
+        self.target = self.target_box.middle
+        self.set_points = bool((self.target_box.low < self.target_box.high).any())
+        shares = [-0.35, 0, 0.35] if self.set_points else [0]
+        self.targets = self.target + np.outer(shares, self.target_box.high - self.target_box.low)
+        self.goals = np.resize(self.targets, (_TRAJECTORIES, len(self.states)))
+        self.mechanical = self.system.mechanism is not None
+        #: The states along which energies are cut: a mechanism's coordinates, or else all.
+        self.positions = range(len(self.states) // (1 + self.mechanical))
+        # The first moments and the last before the horizon are the fastest.
+        even = np.linspace(0, _SHOWN, 97)
+        close = np.geomspace(0.0005, 0.02, 8)
+        self.times = self.horizon * np.unique(np.r_[even, close, 1 - close].round(9))
+
+    def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return evenly spread starts and targets, the same on every call."""
+        n = len(self.states)
+        sobol = torch.quasirandom.SobolEngine(2 * n, scramble=True, seed=1)
+        unit = sobol.draw(count, dtype=torch.float64).numpy()
+        return self.start_box.at(unit[:, :n]), self.target_box.at(unit[:, n:])
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where the trajectories begin. Some starts that diverged in the assessment are there."""
+        starts = self.draw(_TRAJECTORIES)[0]
+        for row, divergence in enumerate(self.metrics["divergences"][:2]):
+            starts[-1 - row] = [divergence["start"][name] for name in self.states]
+        return starts
+
+    @cached_property
+    def controllers(self) -> list[Motions]:
+        """The baseline, if the run has another controller, and then the run's own."""
+        named = {"classic": self.result.classic, self.metrics["controller"]: self.result.controller}
+        return [
+            Motions(name, c, rollouts(c, self.starts, self.times, self.goals, 1e-5, _MOST_STEPS))
+            for name, c in named.items()
+        ]
+
+    def extent(self, pick: Callable[[Rollouts], np.ndarray], *more: Any) -> tuple[float, float]:
+        """Return axis limits for a quantity of shape (times, batch). A runaway sets none."""
+        parts = [pick(motions.paths)[:, motions.sound] for motions in self.controllers]
+        return span(*parts, *(pick(motions.paths)[0] for motions in self.controllers), *more)
+
+    def window(self, state: int) -> tuple[float, float]:
+        """Return the range of a state that the task and the trajectories cover."""
+        ends = [
+            end[state] for box in (self.start_box, self.target_box) for end in vars(box).values()
+        ]
+        return self.extent(lambda paths: paths.states[..., state], ends)
+
+    def line(self, state: int, count: int, ends: Sequence[float] | None = None) -> np.ndarray:
+        """Return values of a state across its window, or between ``ends``, in the domain."""
+        low, high = np.clip(
+            ends or self.window(state), self.domain.low[state], self.domain.high[state]
+        )
+        return np.linspace(low, high, count)
+
+    def through(self, target: np.ndarray, values: dict[int, np.ndarray]) -> np.ndarray:
+        """Return the grid of states that differ from the target in the given entries alone."""
+        grids = np.meshgrid(*values.values())
+        x = np.tile(target, (*grids[0].shape, 1))
+        x[..., list(values)] = np.stack(grids, axis=-1)
+        return x
+
+    @cached_property
+    def planes(self) -> list[tuple[int, int]]:
+        """Pairs of states that exchange energy through F, such as a position and its momentum."""
+        left, pairs = list(range(len(self.states))), []
+        while len(left) > 1:
+            i = left.pop(0)
+            j = next((j for j in left if self.system.F[i, j] != 0), left[0])
+            left.remove(j)
+            pairs.append((i, j))
+        return pairs + [(pairs[0][0], i) for i in left if pairs]
+
+    def plane_of(self, input: int) -> tuple[int, int]:
+        """Return a plane in which an input acts."""
+        acted = (p for p in self.planes if any(self.system.g[i, input] != 0 for i in p))
+        return next(acted, self.planes[0])
+
+    def natural_energy(self, x: np.ndarray) -> np.ndarray:
+        """Return the plant's H, less its value at the middle target."""
+        return (evaluate(self._H, x=x)["H"] - evaluate(self._H, x=self.target)["H"])[..., 0]
+
+    @cached_property
+    def _H(self) -> Program:
+        plant = lower_plant(self.system)
+        return Program({"x": plant.x}, {"H": [plant.H]})
+
+
+@torch.no_grad()
+def energy(controller: Controller, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return H_d at states of shape (..., n)."""
+    values = controller.energy(_rows(x, x.shape), _rows(target, x.shape))
+    return values.numpy().reshape(x.shape[:-1])
+
+
+@torch.no_grad()
+def control(controller: Controller, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return u at the start of time, of shape (..., m)."""
+    u = controller(0.0, _rows(x, x.shape), _rows(target, x.shape))
+    return u.numpy().reshape(*x.shape[:-1], -1)
+
+
+@torch.no_grad()
+def gains(controller: Controller, t: Any, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return the diagonal of K, of shape (..., m). ``t`` broadcasts against the batch."""
+    times = torch.tensor(np.broadcast_to(t, x.shape[:-1]).ravel())
+    K = controller.damping(times, _rows(x, x.shape), _rows(target, x.shape))
+    return K.diagonal(dim1=-2, dim2=-1).numpy().reshape(*x.shape[:-1], -1)
+
+
+def _rows(array: np.ndarray, shape: tuple[int, ...]) -> torch.Tensor:
+    return torch.tensor(np.broadcast_to(array, shape).reshape(-1, shape[-1]))

@@ -1,0 +1,1 @@
+"""Single plots, each drawn into given axes."""

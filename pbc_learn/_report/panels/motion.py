@@ -1,0 +1,105 @@
+"""Panels of trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..._figures import AMBER, BLUE, GREY, INK, RED, curves, log_ticks, name_axes
+from ..._simulation.rollouts import Rollouts
+from ..data import Motions, ReportData
+
+Pick = Callable[[Rollouts], np.ndarray]
+TARGET_STYLE: dict[str, Any] = {"marker": "*", "ms": 12, "mfc": AMBER, "mec": INK, "mew": 0.6}
+
+
+def style_of(data: ReportData, motions: Motions) -> dict[str, Any]:
+    """Return the look of a controller's lines. The baseline stays in the background."""
+    if motions is data.controllers[-1]:
+        return {"color": BLUE, "linewidth": 1.1, "alpha": 0.85}
+    return {"color": GREY, "linewidth": 0.9, "alpha": 0.55}
+
+
+def key(data: ReportData) -> list[Line2D]:
+    """Return the entries of a legend for the trajectories."""
+    colours = {
+        motions.name: style_of(data, motions)["color"] for motions in reversed(data.controllers)
+    }
+    if not data.controllers[-1].sound.all():
+        colours["not solved to the end"] = RED
+    return [Line2D([], [], color=colour, label=name) for name, colour in colours.items()]
+
+
+def phase_portrait(axes: Axes, data: ReportData, plane: tuple[int, int]) -> None:
+    """Draw the trajectories in the plane of two states."""
+    i, j = plane
+    _trajectories(axes, data, lambda paths: paths.states[..., i], lambda p: p.states[..., j])
+    axes.plot(data.starts[:, i], data.starts[:, j], "o", ms=3, color=INK, mew=0)
+    axes.plot(data.targets[:, i], data.targets[:, j], linestyle="", **TARGET_STYLE)
+    axes.set(xlim=data.window(i), ylim=data.window(j))
+    name_axes(axes, data.states[i], data.states[j])
+
+
+def state_over_time(axes: Axes, data: ReportData, state: int) -> None:
+    """Draw one state and its targets."""
+    goals = np.unique(data.targets[:, state])
+    for goal in goals:
+        axes.axhline(goal, color=AMBER, linewidth=1, zorder=1)
+    _over_time(axes, data, data.states[state], lambda paths: paths.states[..., state], goals)
+
+
+def distance_over_time(axes: Axes, data: ReportData) -> None:
+    """Draw the largest error among the states, each as a share of its range."""
+    ranges = [np.ptp(data.window(i)) for i in range(len(data.states))]
+
+    def distance(paths: Rollouts) -> np.ndarray:
+        return np.maximum(np.abs((paths.states - data.goals) / ranges).max(axis=-1), 1e-9)
+
+    _trajectories(axes, data, lambda paths: data.times[:, None], distance)
+    time_axis(axes, data, "share of the range")
+    ends = (1e-4, 1.5)  # below this the solver's own error would show
+    axes.set(yscale="log", ylim=ends)
+    log_ticks(axes, ends)
+
+
+def input_over_time(axes: Axes, data: ReportData, input: int) -> None:
+    """Draw one input, and its limit if it has one."""
+    name = data.inputs[input]
+    bound = data.task.input_limits.get(name)
+    limits = [] if bound is None else [-float(bound), float(bound)]
+    for limit in limits:
+        axes.axhline(limit, color=RED, linewidth=1, linestyle="--")
+    _over_time(axes, data, name, lambda paths: paths.inputs[..., input], limits)
+    if limits:
+        place = axes.get_yaxis_transform()
+        axes.text(1, limits[1], "limit", color=RED, ha="right", va="bottom", transform=place)
+
+
+def energy_over_time(axes: Axes, data: ReportData) -> None:
+    """Draw H_d along the trajectories."""
+    _over_time(axes, data, "closed-loop energy", lambda paths: paths.energy, [0])
+
+
+def time_axis(axes: Axes, data: ReportData, name: str) -> None:
+    """Set up an axis of time, on which what follows the horizon is shaded."""
+    axes.axvspan(data.horizon, data.times[-1], color="#f1f3f6", linewidth=0, zorder=0)
+    axes.set_xlim(0, data.times[-1])
+    name_axes(axes, "time", name)
+
+
+def _over_time(axes: Axes, data: ReportData, name: str, pick: Pick, marks: Any) -> None:
+    _trajectories(axes, data, lambda paths: data.times[:, None], pick)
+    axes.set_ylim(data.extent(pick, marks))
+    time_axis(axes, data, name)
+
+
+def _trajectories(axes: Axes, data: ReportData, across: Pick, up: Pick) -> None:
+    for motions in data.controllers:
+        style = style_of(data, motions)
+        if motions is data.controllers[-1]:
+            style["color"] = [BLUE if sound else RED for sound in motions.sound]
+        curves(axes, across(motions.paths), up(motions.paths), **style)

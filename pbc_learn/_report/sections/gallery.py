@@ -1,0 +1,201 @@
+"""The report's sections of pictures."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._figures import Picture
+from ..._rounding import below, inside
+from ..data import ReportData
+from ..markup import number, paragraph, percent, signed, table, text
+from ..panels import damping, energy, motion, statistics
+
+_MOST = 8  # panels of one kind
+_MOST_MAPS = 3
+#: Two decimals of a point are enough, and nearly halve the file.
+_VERTEX = re.compile(rb"\nL (-?\d+\.\d\d)\d* (-?\d+\.\d\d)\d* ")
+
+
+def trajectories(data: ReportData) -> str:
+    """Return the phase portraits, and the states, inputs and energy over time."""
+    names = data.states
+    shown = range(len(names)) if len(names) <= 4 else data.positions
+    panels = [
+        _panel(f"Phase portrait of {names[i]} and {names[j]}", motion.phase_portrait, data, (i, j))
+        for i, j in data.planes[:_MOST]
+    ]
+    panels += [
+        _panel(f"{names[i]} over time", motion.state_over_time, data, i) for i in shown[:_MOST]
+    ]
+    panels.append(_panel("Distance from the target", motion.distance_over_time, data))
+    targets = "three set points" if data.set_points else "the target"
+    words = (
+        f"The same {len(data.starts)} starts under each controller, on their way to {targets}. "
+        "The time after the horizon is shaded."
+        + " The plant has its nominal parameters." * bool(data.task.uncertain)
+        + _cut_short(shown, _MOST, "coordinates" if data.mechanical else "states")
+    )
+    failures = data.controllers[-1].paths.failures
+    ended = sorted({cause for _, cause in failures.values()})
+    note = paragraph(f"{len(failures)} of these end early: {'; '.join(ended)}.", "note")
+    return paragraph(words) + _key(data) + _grid(panels) + note * bool(failures)
+
+
+def effort(data: ReportData) -> str:
+    """Return the energy and the inputs over time."""
+    panels = [_panel("Closed-loop energy over time", motion.energy_over_time, data)]
+    panels += [
+        _panel(f"Input {name} over time", motion.input_over_time, data, i)
+        for i, name in enumerate(data.inputs[:_MOST])
+    ]
+    words = "Each controller has its own H_d, which is zero at the target and never rises."
+    return paragraph(words + _cut_short(data.inputs, _MOST, "inputs")) + _key(data) + _grid(panels)
+
+
+def shaping(data: ReportData) -> str:
+    """Return the shaped against the natural energy."""
+    kind = "potential" if data.mechanical else "energy"
+    panels = [
+        _panel(f"Shaped and natural {kind} along {data.states[i]}", energy.potential, data, i)
+        for i in data.positions[:_MOST]
+    ]
+    if data.mechanical and len(panels) == len(data.inputs) == 1:
+        panels.append(_panel("Input that shapes it", energy.shaping_input, data, 0))
+    words = (
+        f"The plant's own {kind} and the closed loop's, both measured from the target"
+        + (", with every other state held there." if len(data.states) > 1 else ".")
+        + " There is a curve for each of three set points." * data.set_points
+        + _cut_short(data.positions, _MOST, "of them")
+    )
+    return paragraph(words) + _grid(panels)
+
+
+def injected_damping(data: ReportData) -> str:
+    """Return maps of K over time, or K itself if it is constant."""
+    along = damping.along_trajectories(data)
+    if not damping.varies(along[-1]):
+        target = torch.tensor(data.target[None])
+        K = data.result.controller.damping(0.0, target, target)[0].tolist()
+        rows = [(name, *map(number, row)) for name, row in zip(data.inputs, K, strict=True)]
+        words = "The gain K is the same at every time and state."
+        return paragraph(words) + table(["K", *data.inputs], rows)
+    panels = []
+    for i, name in enumerate(data.inputs[:_MOST_MAPS]):
+        figure = Picture(figsize=(4.6, 3.4))
+        damping.gain_maps(figure, data, i)
+        panels.append(_figure(f"Damping maps for {name}", figure))
+        title = f"Damping for {name} along the trajectories"
+        panels.append(_panel(title, damping.gain_over_time, data, along, i))
+    words = (
+        "The gain K over the state as time goes on, on a logarithmic scale."
+        + " White dots show where the trajectories then are." * bool(data.planes)
+        + " The states that are not shown are at the target." * (len(data.states) > 2)
+        + " The maps are for the middle set point." * data.set_points
+        + " Each input has its entry on the diagonal of K." * (len(data.inputs) > 1)
+        + _cut_short(data.inputs, _MOST_MAPS, "inputs")
+    )
+    return paragraph(words) + _grid(panels)
+
+
+def certified_region(data: ReportData) -> str:
+    """Return the certified region over the starts, or nothing if there is none."""
+    region = energy.Region.of(data)
+    if region is None:
+        return ""
+    names, planes = data.states, data.planes[:2]
+    if data.mechanical and len(data.positions) > 1:
+        planes = [(0, 1), planes[0]]
+    panels = [
+        _panel(f"Region in {names[i]} and {names[j]}", energy.region_in_plane, data, region, (i, j))
+        for i, j in planes
+    ]
+    panels.append(
+        _panel("Energy of the starts, and the level", energy.region_by_energy, data, region)
+    )
+    words = (
+        f"No motion leaves the green region, where H_d < {signed(below(region.level))} within "
+        f"the box. It holds {percent(data.result.certificate.coverage or 0)} of the task's starts. "
+        "A black dot is a start inside it, and a red cross one outside."
+    )
+    if planes and (len(names) > 2 or data.set_points):
+        words += (
+            f" A plane shows only the cut through the {'middle ' * data.set_points}target, while "
+            "each start is judged by its whole state" + " and its own target" * data.set_points
+        ) + "."
+    ends = [
+        (name, *map(signed, inside(*row.tolist())))
+        for name, row in zip(names, region.box, strict=True)
+    ]
+    box = f"<details><summary>The box</summary>{table(['state', 'low', 'high'], ends)}</details>"
+    return paragraph(words) + _grid(panels) + box
+
+
+def uncertainty(data: ReportData) -> str:
+    """Return the cost and the resting error across the uncertain parameters, if there are any."""
+    if "uncertain" not in data.metrics:
+        return ""
+    parameters, state = list(data.task.uncertain), statistics.worst_state(data)
+    panels = []
+    for name in parameters[: _MOST // 2]:
+        draw = statistics.across_parameter
+        panels.append(_panel(f"Cost across {name}", draw, data, name))
+        panels.append(_panel(f"Resting error across {name}", draw, data, name, state))
+    samples = {k: row["uncertain"] for k, row in statistics.assessments(data.metrics).items()}
+    rows = [
+        (x, *(number(np.fmax.reduce(np.abs(s["resting_error"][x])), 3) for s in samples.values()))
+        for x in data.states
+    ]
+    words = (
+        "Each dot is one start on one plant, and the lines are local means. The amber line marks "
+        "the value that the law assumes: the guarantees are for that plant. The resting error is "
+        "the distance from the target at which the loop comes to rest."
+        + _cut_short(parameters, _MOST // 2, "parameters")
+    )
+    return paragraph(words) + _grid(panels) + table(["largest resting error", *samples], rows)
+
+
+def learning(data: ReportData) -> str:
+    """Return the learning curve."""
+    words = (
+        "The batches are scored by the training solver, and the dashed lines by an accurate one. "
+        "Batches that cost far more than the rest are off the scale."
+    )
+    return paragraph(words) + _grid([_panel("Learning curve", statistics.learning_curve, data)])
+
+
+def _cut_short(things: Sequence[object], most: int, name: str) -> str:
+    return f" The first {most} of {len(things)} {name} are drawn." * (len(things) > most)
+
+
+def _key(data: ReportData) -> str:
+    entries = (
+        f'<span><i style="background: {line.get_color()}"></i>{text(line.get_label())}</span>'
+        for line in motion.key(data)
+    )
+    return f'<p class="key">{"".join(entries)}</p>'
+
+
+def _grid(panels: Sequence[str]) -> str:
+    kind = "panels many" if len(panels) == 3 or len(panels) > 6 else "panels"
+    return f'<div class="{kind}">{"".join(panels)}</div>'
+
+
+def _panel(title: str, draw: Callable[..., None], *arguments: Any) -> str:
+    figure = Picture(figsize=(4.6, 3.4))
+    # Fixed margins, because an automatic layout draws everything twice.
+    draw(figure.add_axes((0.16, 0.14, 0.795, 0.79)), *arguments)
+    return _figure(title, figure)
+
+
+def _figure(title: str, figure: Picture) -> str:
+    svg = figure.encoded("svg", metadata={"Date": None, "Creator": None})
+    svg = _VERTEX.sub(rb"L\1 \2", svg)
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+    image = f'<img alt="{text(title)}" width="460" height="340" src="{source}">'
+    return f"<figure><figcaption>{text(title)}</figcaption>{image}</figure>"

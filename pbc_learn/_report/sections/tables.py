@@ -1,0 +1,123 @@
+"""The report's sections of figures and words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from pbc_symbolic import Verdict
+from pbc_symbolic._interface import Formula, Name, equals
+
+from ..data import ReportData
+from ..markup import number, paragraph, percent, prose, table
+from ..panels.statistics import assessments
+from .mathematics import typeset
+
+_COSTS = {"terminal_cost": "terminal", "running_cost": "running", "total_cost": "total"}
+
+
+def costs(data: ReportData) -> str:
+    """Return the cost table beside the classic controller, and the run's notes."""
+    metrics = data.metrics
+    columns = assessments(metrics)
+    rows = [
+        [f"{name} cost", *(number(row[key], 6) for row in columns.values())]
+        for key, name in _COSTS.items()
+    ]
+    rows.append(["starts that settle", *(percent(row["settled"]) for row in columns.values())])
+    if any(row["diverged"] for row in columns.values()):
+        rows.append(["starts that diverge", *(f"{row['diverged']:,}" for row in columns.values())])
+    head = ["", *columns]
+    if len(columns) > 1:
+        head.append("change")
+        changes = [_change(metrics[key], metrics["classic"][key]) for key in _COSTS]
+        rows = [[*row, change] for row, change in zip(rows, [*changes, "", ""], strict=False)]
+    weight = number(float(data.task.running_weight))
+    words = (
+        f"Means over {metrics['starts']:,} starts that training has not seen, by an accurate "
+        f"adaptive solver. The total is the terminal cost plus {weight} "
+        "times the running cost. The classic controller is the textbook form with its gains tuned "
+        "for the same task."
+    )
+    notes = (paragraph(note[:1].upper() + note[1:] + ".", "note") for note in metrics["notes"])
+    return paragraph(words) + table(head, rows, "numbers costs") + "".join(notes)
+
+
+def _change(new: float, old: float) -> str:
+    """Return a difference: relative, unless a cost with an offset makes that meaningless."""
+    if not math.isfinite(new - old):
+        return "–"
+    change = f"{new / old - 1:+.1%}" if old > 0 and new >= 0 else f"{new - old:+.3g}"
+    return change.replace("-", "−")
+
+
+def verdicts(data: ReportData) -> str:
+    """Return each claim about the controller, with how it was settled."""
+    certificate = data.result.certificate
+    claims = {
+        "Passive": Verdict(**data.metrics["passive"]),
+        "H_d is bounded below": Verdict(**data.metrics["bounded_below"]),
+        "Stable": certificate.stable,
+        "Converges": certificate.converges,
+    }
+    cards = []
+    for claim, verdict in claims.items():
+        kind = verdict.verdict if verdict.verdict in ("proved", "refuted") else "undecided"
+        reason = verdict.method
+        if verdict.witness:
+            reason += ", at " + ", ".join(f"{x} = {number(v)}" for x, v in verdict.witness.items())
+        badge = f'<span class="badge {kind}">{kind}</span>'
+        cards.append(f"<li><b>{prose(claim)}</b>{badge}{paragraph(reason)}</li>")
+    words = "The last two concern the certified region." if certificate.box else ""
+    return f'<ul class="verdicts">{"".join(cards)}</ul>' + paragraph(words, "aside") * bool(words)
+
+
+def task(data: ReportData) -> str:
+    """Return what was asked for, and how it was trained."""
+    system, task, metrics = data.system, data.task, data.metrics
+    pieces = []
+    for key in ("terminal_cost", "running_cost"):
+        cost, name = getattr(task, key), key.replace("_", " ")
+        if key in metrics.get("python_costs", ()) or not isinstance(cost, sp.Basic):
+            pieces.append(paragraph(f"The {name} is a Python function."))
+        else:
+            pieces.append(typeset(Formula((equals(Name(key, rf"\text{{{name}}}"), cost),))))
+    ranges = [(x, _range(task.initial[x]), _range(task.target[x])) for x in data.states]
+    pieces.append(table(["state", "starts", "target"], ranges))
+
+    facts = {"horizon": number(data.horizon)}
+    facts |= {f"limit of {u}": number(float(bound)) for u, bound in task.input_limits.items()}
+    facts |= {f"uncertain {name}": _range(ends) for name, ends in task.uncertain.items()}
+    facts |= {f"tuned {name}": number(value) for name, value in metrics["tuned"].items()}
+    run = {key: metrics[key] for key in ("engine", "device", "seed")}
+    run |= {"iterations": len(data.result.history), "steps": metrics["steps"]}
+    settings = {key: v for key, v in data.result.settings.items() if v is not None}
+    values = {symbol.name: number(float(value), 8) for symbol, value in system.values.items()}
+    pieces.append(table([], facts.items()))
+    pieces += [
+        _folded("Parameters", values),
+        _folded("Gains of the classic controller", _gains(metrics["classic"])),
+        _folded("Settings", settings | run),
+    ]
+    return "".join(pieces)
+
+
+def _gains(classic: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        name + f", row {i + 1}" * (len(classic[name]) > 1): ",  ".join(map(number, row))
+        for name in ("stiffness", "damping")
+        for i, row in enumerate(classic[name])
+    }
+
+
+def _folded(title: str, facts: Mapping[str, object]) -> str:
+    body = table([], facts.items())
+    return f"<details><summary>{title}</summary>{body}</details>" if facts else ""
+
+
+def _range(ends: tuple[Any, Any]) -> str:
+    low, high = (number(float(end)) for end in ends)
+    return low if ends[0] == ends[1] else f"{low} to {high}"

@@ -1,0 +1,54 @@
+"""Writes results without harming what is already there."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+from pbc_symbolic import ModelError
+
+
+def claim_file(path: Path, *, force: bool, contents: bytes = b"") -> None:
+    """Raise ModelError unless the file is new, empty, holds these contents, or may be replaced."""
+    folder = next(parent for parent in path.resolve().parents or [path] if parent.exists())
+    if not folder.is_dir():
+        raise ModelError(f"cannot write {path}: {folder} is a file, not a folder")
+    if not path.exists():
+        return
+    if not path.is_file():
+        raise ModelError(f"cannot write {path}: it is not a file; choose another name")
+    size = path.stat().st_size
+    if size and not force and (size != len(contents) or path.read_bytes() != contents):
+        raise ModelError(
+            f"{path} exists; choose another name, or replace it with --force (force=True in Python)"
+        )
+
+
+def write_files(files: Mapping[Path, bytes], *, force: bool) -> None:
+    """Write files and their folders. None is put in place until all are written."""
+    for path, contents in files.items():
+        claim_file(path, force=force, contents=contents)
+    with ExitStack() as stack:
+        drafts = {}
+        for path, contents in files.items():
+            place = path.resolve()
+            try:
+                place.parent.mkdir(parents=True, exist_ok=True)
+                scratch = tempfile.TemporaryDirectory(prefix=".pbc-", dir=place.parent)
+                drafts[place] = Path(stack.enter_context(scratch)) / "draft"
+                drafts[place].write_bytes(contents)
+            except OSError as error:
+                raise ModelError(f"cannot write {path}: {error.strerror}") from None
+        for place, draft in drafts.items():
+            os.replace(draft, place)
+
+
+def write_durably(path: Path, contents: bytes) -> None:
+    """Write a file, and wait until it is on the disk."""
+    with path.open("wb") as file:
+        file.write(contents)
+        file.flush()
+        os.fsync(file.fileno())

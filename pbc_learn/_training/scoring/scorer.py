@@ -1,0 +1,194 @@
+"""Scores weights: quickly and with a gradient, or accurately."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ..._engines import adaptive
+from ..._engines.choice import Backend, Function, torch_function
+from ..._engines.problem import Batch, Engine
+from .objective import LossSettings, Objective
+from .sampling import Sample
+
+#: A start has settled when every state is within this share of its size from the target ...
+SETTLED = 1e-3
+#: ... at one of these multiples of the horizon.
+_PATIENCE = (2, 4, 8, 16, 32, 64)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each trajectory's accurate costs and final state. They are NaN where it diverged."""
+
+    terminal: np.ndarray
+    running: np.ndarray
+    total: np.ndarray
+    floor: np.ndarray  # the terminal cost at the target
+    final: np.ndarray
+    failures: dict[int, tuple[float, str]]
+
+    @property
+    def finite(self) -> np.ndarray:
+        return np.isfinite(self.total)
+
+    def mean(self, values: np.ndarray) -> float:
+        """Return the mean over the trajectories that did not diverge."""
+        return float(values[self.finite].mean()) if self.finite.any() else np.nan
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """Lower is better: first the number that diverged, then the cost of the others."""
+        return int((~self.finite).sum()), float(np.nan_to_num(self.mean(self.total), nan=np.inf))
+
+
+class Scorer:
+    """An objective with the engines that run it. Weights are one flat float64 array."""
+
+    def __init__(self, objective: Objective, backend: Backend, pool: ThreadPoolExecutor) -> None:
+        self.objective, self.backend = objective, backend
+        self.base, self.law = objective.base, objective.law
+        self.layout = self.law.layout
+        self.running_weight = float(self.base.task.running_weight)
+        # Compilers run in the background, side by side.
+        self._engine = pool.submit(backend.engine, objective.problem)
+        self._dynamics = pool.submit(backend.function, objective.dynamics, objective.problem)
+
+    @property
+    def engine(self) -> Engine:
+        return self._engine.result()
+
+    @property
+    def dynamics(self) -> Function:
+        return self._dynamics.result()
+
+    def costs(self, weights: np.ndarray, batch: Batch, steps: int) -> np.ndarray:
+        """Return each trajectory's loss, terminal and running cost by the training solver."""
+        with torch.no_grad():
+            return self.engine(self._tensor(weights), batch, steps).costs.cpu().double().numpy()
+
+    def gradient(
+        self, weights: np.ndarray, batch: Batch, steps: int
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """Return the mean loss's gradient, the mean costs, and how many trajectories diverged.
+
+        Those are left out of both means. If all did, the gradient is NaN.
+        """
+        count = len(batch)
+        with torch.enable_grad():
+            tensor = self._tensor(weights).requires_grad_()
+            rollout = self.engine(tensor, batch, steps)
+            if (diverged := rollout.diverged).all():
+                return np.full(len(weights), np.nan), np.full(3, np.nan), count
+            if diverged.any():
+                batch = batch[~diverged]
+                rollout = self.engine(tensor, batch, steps)
+            gradient = torch.zeros_like(tensor)
+            if rollout.loss.requires_grad:
+                (gradient,) = torch.autograd.grad(rollout.loss, tensor, materialize_grads=True)
+        costs = rollout.costs.cpu().numpy().mean(axis=0, dtype=float)
+        return gradient.cpu().numpy().astype(float), costs, count - len(batch)
+
+    def solve(
+        self,
+        weights: np.ndarray,
+        sample: Sample,
+        times: np.ndarray,
+        sizes: np.ndarray,
+        tolerance: float = 1e-7,
+    ) -> adaptive.Solution:
+        """Solve accurately. ``sizes`` holds the size of each state and of the running cost."""
+        starts = np.c_[sample.starts, np.zeros(len(sample))]
+
+        def field(t: np.ndarray, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+            return self.dynamics(weights, np.concatenate([t[:, None], x, conditions], axis=1))
+
+        return adaptive.solve(field, starts, sample.conditions, times, sizes, tolerance)
+
+    def score(
+        self, weights: np.ndarray, sample: Sample, sizes: np.ndarray, tolerance: float = 1e-7
+    ) -> Scores:
+        """Return the accurate costs."""
+        solution = self.solve(weights, sample, np.array([0, self.base.horizon]), sizes, tolerance)
+        final, running = solution.states[-1, :, :-1], solution.states[-1, :, -1]
+        terminal, floor = self.terminal(weights, final, sample).T
+        total = terminal + self.running_weight * running
+        unbounded = (self.base.horizon, "its terminal cost is not finite")
+        failures = {
+            int(i): unbounded for i in np.flatnonzero(~np.isfinite(total))
+        } | solution.failures
+        return Scores(terminal, running, total, floor, final, failures)
+
+    def settle(
+        self,
+        weights: np.ndarray,
+        sample: Sample,
+        final: np.ndarray,
+        sizes: np.ndarray,
+        within: float = SETTLED,
+    ) -> np.ndarray:
+        """Go on from the final states until each has settled, or patience ends, and return them."""
+        final, now, rows = final.copy(), 1, np.arange(len(final))
+        for later in _PATIENCE:
+            distance = self.distance(sample[rows], final[rows], sizes)
+            rows = rows[(distance > within) & np.isfinite(distance)]
+            if not len(rows):
+                break
+            moving = Sample(final[rows], sample.targets[rows], sample.parameters[rows])
+            times = self.base.horizon * np.array([now, later])
+            solution = self.solve(weights, moving, times, np.r_[sizes[:-1], np.inf], 1e-6)
+            final[rows], now = solution.states[-1, :, :-1], later
+            # What has come to rest elsewhere will stay there.
+            rows = rows[np.max(np.abs(final[rows] - moving.starts) / sizes[:-1], axis=1) > 1e-5]
+        return final
+
+    @staticmethod
+    def distance(sample: Sample, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return how far each state is from its target, in sizes; infinite where it diverged."""
+        return np.nan_to_num(np.max(np.abs(x - sample.targets) / sizes[:-1], axis=1), nan=np.inf)
+
+    def poles(self, weights: np.ndarray) -> np.ndarray:
+        """Return the eigenvalues of the nominal classic loop at the target."""
+        jacobian = self._jacobian(self.base.targets.middle[None], self.layout.split(weights))[0]
+        return np.linalg.eigvals(np.nan_to_num(jacobian))
+
+    def terminal(self, weights: np.ndarray, x: np.ndarray, sample: Sample) -> np.ndarray:
+        """Return the terminal cost at x and at the target, side by side."""
+        return self._terminal(weights, np.hstack([x, sample.conditions]))
+
+    def energy(self, weights: np.ndarray, sample: Sample) -> np.ndarray:
+        """Return H_d at the starts."""
+        return self._energy(weights, np.c_[np.zeros(len(sample)), sample.starts, sample.targets])[
+            :, 0
+        ]
+
+    def shortfall(
+        self, weights: np.ndarray, x: np.ndarray, targets: np.ndarray, loss_settings: LossSettings
+    ) -> np.ndarray:
+        """Return the shape penalty at each state."""
+        row = loss_settings.row(len(self.base.z))
+        return self._shape(weights, np.hstack([x, targets, np.tile(row, (len(x), 1))]))[:, 0]
+
+    @cached_property
+    def _jacobian(self) -> Callable[..., np.ndarray]:
+        return self.base.slopes(self.objective.loop.nominal.rate)
+
+    @cached_property
+    def _terminal(self) -> Function:
+        return torch_function(self.objective.terminal, self.objective.problem)
+
+    @cached_property
+    def _energy(self) -> Function:
+        return torch_function(self.law.program.select("energy"), self.objective.problem)
+
+    @cached_property
+    def _shape(self) -> Function:
+        return torch_function(self.objective.shape, self.objective.problem)
+
+    def _tensor(self, weights: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(weights).to(self.backend.dtype, copy=True).to(self.backend.device)

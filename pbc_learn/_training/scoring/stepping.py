@@ -1,0 +1,48 @@
+"""The training solver's steps: enough to be stable, and to agree with an accurate solve."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .objective import LossSettings
+from .sampling import Sample
+from .scorer import Scorer, Scores
+
+FEWEST_STEPS, MOST_STEPS = 24, 20_000
+#: RK4 is stable on poles up to about 2.8 per step.
+STABLE = 2.5
+
+
+def stable_steps(scorer: Scorer, rate: float) -> int:
+    """Return the fewest steps that are stable on a pole of this magnitude."""
+    return max(FEWEST_STEPS, math.ceil(min(rate * scorer.base.horizon / STABLE, 1e18)))
+
+
+def refined_steps(
+    scorer: Scorer,
+    weights: np.ndarray,
+    sample: Sample,
+    accurate: Scores,
+    loss_settings: LossSettings,
+    steps: int,
+    within: float,
+) -> int:
+    """Add steps until the costs agree within a share of their scale.
+
+    Otherwise the optimiser would learn to live on the solver's error.
+    """
+    kept = accurate.finite
+    if not kept.any():
+        return steps
+    batch = scorer.objective.batch(sample[kept], loss_settings)
+    for _ in range(5):
+        costs = scorer.costs(weights, batch, steps)
+        with np.errstate(all="ignore"):
+            error = np.abs(costs[:, 1] + scorer.running_weight * costs[:, 2] - accurate.total[kept])
+        # A start on the border of two basins differs at any step, so each counts only so far.
+        if np.fmin(error / loss_settings.cost_scale, 0.5).mean() <= within or steps >= MOST_STEPS:
+            break
+        steps = math.ceil(1.25 * steps)
+    return steps

@@ -1,0 +1,1 @@
+"""The stages of a training, which `pipeline` runs in order."""

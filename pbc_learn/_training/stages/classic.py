@@ -1,0 +1,181 @@
+"""Tunes the classic controller, and measures on it the scales that the networks need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pbc_symbolic import DesignError
+
+from ..._storage.checkpoint import Arrays
+from ..scoring.objective import LossSettings
+from ..scoring.sampling import Sample
+from ..scoring.scorer import Scorer
+from ..scoring.stepping import MOST_STEPS, refined_steps, stable_steps
+from ..scoring.workload import iterations
+from .descent import Descent, Session
+from .gain_search import search_gains
+
+#: L-BFGS tries a step of length one first; this is what that means in the gains' logarithms.
+_STRIDE = 0.3
+
+
+@dataclass(frozen=True)
+class Classic:
+    """The tuned classic controller.
+
+    Attributes
+    ----------
+    sizes : array
+        How far each state moves from the target, and the size of the running cost.
+    cost_scale : float
+        The part of its cost that a better controller could save, at most.
+    """
+
+    descent: Descent
+    sizes: np.ndarray
+    cost_scale: float
+    visited: np.ndarray  # states along its trajectories
+
+
+def tune_classic(
+    session: Session, scorer: Scorer, fixed_steps: int | None, evaluations: int | None
+) -> Classic:
+    """Search the gains coarsely, and then run rounds of L-BFGS on one set of starts."""
+    sampler, checkpoint = session.sampler, session.checkpoint
+    few = sampler.draw(64, sampler.random("search"))
+    many = sampler.draw(512, sampler.random("classic"))
+    with session.bar("classic", None) as bar:
+        state = checkpoint.stages.get("classic")
+        if state is None:
+            weights, steps = search_gains(scorer, few, fixed_steps)
+            if evaluations is None:
+                evaluations = iterations(
+                    scorer, 200 + 10 * len(weights), len(many), steps, share=0.3
+                )
+            values = {
+                "weights": weights,
+                "steps": steps,
+                "allowed": evaluations,
+                "history": [],
+                "stalled": 0,
+            }
+            state = {name: np.asarray(value) for name, value in values.items()}
+        while True:
+            checkpoint.keep("classic", state)
+            left = int(state["allowed"]) - len(state["history"])
+            if left <= 0 or state["stalled"]:
+                break
+            state = _round(scorer, state, few, many, fixed_steps, left, bar.update)
+    weights = state["weights"]
+    return Classic(
+        Descent(weights, int(state["steps"]), state["history"], 0), *_measure(scorer, weights, few)
+    )
+
+
+def _round(
+    scorer: Scorer,
+    state: Arrays,
+    few: Sample,
+    many: Sample,
+    fixed_steps: int | None,
+    most: int,
+    tick: Callable[[], object],
+) -> Arrays:
+    """Optimise within a factor of e² of the gains, on steps and a cost scale that fit them."""
+    weights = state["weights"]
+    sizes, scale, _ = _measure(scorer, weights, few)
+    loss_settings = LossSettings(scorer.running_weight, scale)
+    before = scorer.score(weights, many, sizes, tolerance=1e-5)
+    stable = stable_steps(scorer, 1.5 * np.abs(scorer.poles(weights)).max())
+    steps = min(max(int(state["steps"]) * 2 // 3, stable), MOST_STEPS)
+    steps = fixed_steps or refined_steps(
+        scorer, weights, many, before, loss_settings, steps, within=0.004
+    )
+    batch, trained = (
+        scorer.objective.batch(many[before.finite], loss_settings),
+        scorer.layout.trained,
+    )
+    losses: list[float] = []
+    history = list(state["history"])
+
+    def loss(change: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient, costs, diverged = scorer.gradient(
+            weights + _STRIDE * change * trained, batch, steps
+        )
+        tick()
+        usable = not diverged and np.isfinite(gradient).all()
+        better = usable and costs[0] < min(losses, default=np.inf)
+        history.append(
+            costs[1] + scorer.running_weight * costs[2] if better or not history else history[-1]
+        )
+        # Past the solver's stability the loss explodes; a low wall turns the search back.
+        if not usable or (losses and costs[0] > losses[0] + 10):
+            return (losses[0] if losses else 0) + 10, np.zeros(len(change))
+        losses.append(costs[0])
+        return costs[0], _STRIDE * gradient * trained
+
+    options = {"maxfun": min(most, 30 + 2 * len(weights)), "maxcor": 30, "ftol": 1e-5, "gtol": 1e-6}
+    bounds = [(-2 / _STRIDE, 2 / _STRIDE)] * len(weights)
+    found = minimize(
+        loss, np.zeros(len(weights)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    new = weights + _STRIDE * found.x * trained
+    after = scorer.score(new, many, sizes, tolerance=1e-5)
+    progress = after.rank < (before.rank[0], before.rank[1] - 2e-3 * scale)
+    new = new if after.rank < before.rank else weights
+    return {
+        **state,
+        "weights": new,
+        "steps": np.asarray(steps),
+        "history": np.array(history),
+        "stalled": np.asarray(int(not progress)),
+    }
+
+
+def _measure(
+    scorer: Scorer, weights: np.ndarray, sample: Sample
+) -> tuple[np.ndarray, float, np.ndarray]:
+    base = scorer.base
+    sizes = np.r_[np.abs(sample.starts - sample.targets).max(axis=0), 0]
+    # Until a state's size is known, the errors of the others control the step.
+    times = base.horizon * np.r_[0, np.geomspace(1 / 64, 1, 13)]
+    solution = scorer.solve(weights, sample, times, np.where(sizes > 0, sizes, np.inf), 1e-6)
+    kept = np.isfinite(solution.states[-1]).all(axis=1)
+    if not kept.any():
+        raise DesignError(_nothing_works(scorer, sample, solution.failures))
+    paths, sample = solution.states[:, kept], sample[kept]
+    reached = np.quantile(np.abs(paths[..., :-1] - sample.targets).max(axis=0), 0.9, axis=0)
+    running = np.abs(paths[-1, :, -1]).mean()
+    sizes = np.r_[np.maximum(sizes[:-1], reached), running]
+    terminal, floor = scorer.terminal(weights, paths[-1, :, :-1], sample).T
+    excess = np.abs(terminal - floor)
+    scale = (
+        np.mean(excess[np.isfinite(excess)]) + scorer.running_weight * running
+        if np.isfinite(excess).any()
+        else np.nan
+    )
+    if not np.isfinite(scale):
+        raise DesignError(
+            "task.terminal_cost is not finite at the target or near it; make it finite there"
+        )
+    return (
+        np.where(sizes > 0, sizes, 1),
+        float(scale) or 1.0,
+        paths[..., :-1].reshape(-1, len(base.x)),
+    )
+
+
+def _nothing_works(scorer: Scorer, sample: Sample, failures: dict[int, tuple[float, str]]) -> str:
+    index, (time, cause) = next(iter(failures.items()))
+    start = ", ".join(
+        f"{x} = {v:.4g}"
+        for x, v in zip(scorer.base.system.states, sample.starts[index], strict=True)
+    )
+    return (
+        f"every start diverges under every classic controller that was tried. From {start}, at "
+        f"t = {time:.4g}, {cause}. Check the costs, or move task.initial closer to the target"
+    )

@@ -1,0 +1,81 @@
+"""All that `pbc_learn` may use of this package beside its public names.
+
+It is private, so it may change, but only together with `pbc_learn`. `make lint` refuses any other
+import across the two packages. Each name is loaded on first use.
+
+models
+    Check a design or a task against a system, write a model, and word a message.
+proofs
+    The family that training searches, the premises that it rests on, and a time limit for them.
+programs
+    Build a straight-line program from expressions or nodes, and differentiate it.
+back ends
+    Run a program in numpy, torch or C, or bound it with intervals.
+presentation
+    A derivation as sections, and those as text or LaTeX.
+"""
+
+from typing import TYPE_CHECKING
+
+from ._lazy import lazy_names
+
+if TYPE_CHECKING:
+    # models
+    from ._expressions.context import is_list
+    from ._expressions.names import brief, find, folded, listed, suggestion, unquoted
+    from ._model.builtin import builtin_paths
+    from ._model.design import bind_design, resting
+    from ._model.model import dumps, without_callables
+    from ._model.system import context_of
+    from ._model.task import bind_task, callable_costs
+
+    # proofs
+    from ._analysis.analysis import budget_of
+    from ._analysis.exact_minimum import exact_minimum
+    from ._analysis.redundancy import sharing_matrix
+    from ._budget import Budget, attempt
+    from ._family.family import Family, derive_family, task_space
+    from ._family.inertia import definite_inertia
+    from ._family.stationarity import stationarity
+    from ._verdict import OUT_OF_TIME, exit_status
+
+    # programs
+    from ._program.derivative import adjoints, gradient, jacobian
+    from ._program.linalg import dot, least_squares, product, solve_definite, times, transpose
+    from ._program.lower import Scope
+    from ._program.node import (
+        Node,
+        ONE,
+        Operand,
+        UNARY,
+        ZERO,
+        apply,
+        constant,
+        dependents,
+        matvec,
+        ordered,
+        pack,
+        substitute,
+        total,
+        unpack,
+        variables,
+        weight,
+    )
+    from ._program.plant import Plant, lower_plant, parameter_nodes
+    from ._program.program import Program, invariants
+
+    # back ends
+    from ._program.backends.c_backend import Body, Dialect, group_size
+    from ._program.backends.interval import EPS, TINY, Interval, matmul
+    from ._program.backends.interval_backend import Enclosure, enclose
+    from ._program.backends.interval_functions import ELEMENTWISE, power
+    from ._program.backends.numpy_backend import constant_values, evaluate
+    from ._program.backends.torch_backend import Module, TorchProgram, as_floating
+
+    # presentation
+    from ._present.blocks import Formula, Name, Paragraph, Section, equals, formula
+    from ._present.formats import as_latex, as_text
+    from ._present.latex import escape
+    from ._present.result import sections
+
+__all__, __getattr__ = lazy_names(__name__)
