@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
@@ -40,6 +40,12 @@ class Context:
         self.parameters: dict[sp.Symbol, sp.Expr] = {}
         self.values: dict[sp.Symbol, sp.Expr] = {}
         self.domain: dict[sp.Symbol, Range] = {}
+        #: Each in the states, the velocities and the parameters.
+        self.definitions: dict[sp.Symbol, sp.Expr] = {}
+        self.angles: tuple[sp.Symbol, ...] = ()
+        #: A mechanism's ``<coordinate>_dot``, and once M is known, what each is in the states.
+        self.velocities: tuple[sp.Symbol, ...] = ()
+        self.velocity_formulas: Callable[[], Mapping[sp.Symbol, sp.Expr]] = dict
         self.problems: list[str] = []
         self.place = ""  # the latest one that was read
         self.builder = Builder()
@@ -71,7 +77,21 @@ class Context:
             raise ModelError(*self.problems)
 
     def convert(self, value: Any, extra: Mapping[str, sp.Expr] | None = None) -> sp.Expr:
-        """Return a string, number or sympy object as an exact expression, or raise ModelError."""
+        """Return a string, number or sympy object as an exact expression, or raise ModelError.
+
+        Definitions are written out in it.
+        """
+        result = self._convert(value, extra)
+        if self.definitions.keys().isdisjoint(result.free_symbols):
+            return result
+        return self.builder.substitute(result, self.definitions)
+
+    def in_states(self, e: sp.Expr) -> sp.Expr:
+        """Return an expression with each velocity written in the states."""
+        uses_one = not e.free_symbols.isdisjoint(self.velocities)
+        return e.xreplace(self.velocity_formulas()) if uses_one else e
+
+    def _convert(self, value: Any, extra: Mapping[str, sp.Expr] | None) -> sp.Expr:
         if type(value) is int and abs(value) < 10**15:
             return sp.Integer(value)
         names = {**extra, **self.symbols} if extra else self.symbols
@@ -110,21 +130,27 @@ class Context:
         of: Iterable[sp.Symbol] | None = None,
         extra: Mapping[str, sp.Expr] | None = None,
     ) -> sp.Expr | None:
-        """Read a function of the parameters, the ``extra`` names and ``of`` (else the state)."""
+        """Read a function of the parameters, the ``extra`` names and ``of`` (else the state).
+
+        A function of the whole state may use velocities. They stay only if ``of`` names them.
+        """
         with self.at(place):
             result = self.convert(value, extra)
             if result.is_Rational:
                 return result
             allowed = set(self.states if of is None else of)
-            variables = result.free_symbols & {*self.states, *self.inputs}
+            if of is None:
+                allowed |= set(self.velocities)
+            variables = result.free_symbols & {*self.states, *self.inputs, *self.velocities}
             if forbidden := sorted(map(str, variables - allowed)):
-                rest = listed([*(x for x in self.states if x in allowed), "parameters"])
+                named = (*self.states, *(() if of is None else self.velocities))
+                rest = listed([*(x for x in named if x in allowed), "parameters"])
                 raise ModelError(f"it cannot depend on {listed(forbidden)}, only on {rest}")
             try:
                 self.builder.substitute(result, self.values)
             except ModelError as error:
                 raise ModelError(f"with the parameters' values, {error}") from None
-            return result
+            return self.in_states(result) if of is None else result
         return None
 
     def number(self, place: str, value: Any) -> sp.Expr | None:

@@ -62,6 +62,8 @@ def interconnect(
     [ 3, -1/10]])
     """
     systems = (first, second)
+    if any(isinstance(system, System) and system.f is not None for system in systems):
+        raise ModelError("a plant that is given by f has no output to join; give it H and F")
     columns = _joined_columns(systems, ports)
     if not is_list(prefixes) or len(prefixes) != 2 or not all(isinstance(p, str) for p in prefixes):
         raise ModelError(
@@ -105,6 +107,9 @@ def interconnect(
         F,
         sp.diag(g_1, g_2)[:, [index for index, (_, remains) in enumerate(every) if remains]],
         sp.Add(*(system.H.xreplace(new) for system, new in sides)),
+        source=[entry.xreplace(new) for system, new in sides for entry in system.source],
+        definitions=_merged_definitions(sides, prefixes),
+        angles=[new[x] for system, new in sides for x in system.angles],
         parameters=context.parameters,
         domain={new[x]: bounds for system, new in sides for x, bounds in system.domain.items()},
         inputs=None if all(re.fullmatch(r"u\d+", u.name) for u in inputs) else inputs,
@@ -153,3 +158,15 @@ def _merged_parameters(
             'tell them apart with prefixes=("motor_", "load_")'
         )
     return dict(merged.values())
+
+
+def _merged_definitions(
+    sides: Sequence[tuple[System, Mapping[sp.Symbol, sp.Symbol]]], prefixes: Sequence[str]
+) -> dict[sp.Symbol, sp.Expr]:
+    merged: dict[sp.Symbol, sp.Expr] = {}
+    for (system, new), prefix in zip(sides, prefixes, strict=True):
+        for symbol, expression in system.definitions.items():
+            if (name := sp.Symbol(prefix + symbol.name)) in merged:
+                raise ModelError(f"both systems define {name}; give prefixes")
+            merged[name] = system.expression(expression).xreplace(new)
+    return merged

@@ -30,9 +30,9 @@ from .writer import FORMAT
 
 #: The required and the optional keys of each table that has fixed keys.
 _KEYS = {
-    "system": (("states", "H", "F", "g"), ("inputs",)),
-    "mechanical": (("coordinates", "M", "V"), ("momenta", "D", "B", "inputs")),
-    "robot": (("urdf",), ("actuated", "locked", "gravity", "inputs")),
+    "system": (("states", "g"), ("H", "F", "source", "f", "inputs", "angles")),
+    "mechanical": (("coordinates", "M", "V"), ("momenta", "D", "B", "force", "inputs", "angles")),
+    "robot": (("urdf",), ("actuated", "locked", "gravity", "inputs", "angles")),
     "design": ((), ("H_d", "equilibrium", "F_d", "tune", "shapeable", "M_d", "V_d", "J_2", "K_v")),
     "task": (
         ("horizon", "target", "initial", "terminal_cost", "running_cost"),
@@ -40,7 +40,7 @@ _KEYS = {
     ),
 }
 _PLANTS = ("system", "mechanical", "robot")
-_TABLES = (*_KEYS, "parameters", "domain", "training")
+_TABLES = (*_KEYS, "parameters", "definitions", "domain", "training")
 
 
 def load(path: str | os.PathLike[str], *, parameters: Mapping[Any, Any] | None = None) -> Model:
@@ -113,7 +113,7 @@ def _read(context: Context, text: str, folder: Path, name: str, changes: Any) ->
         context.report("", f"a model needs one of [system], [mechanical] and [robot], {found}")
         context.finish()
     (kind,) = plants
-    given = {**tables[kind], "parameters": tables.get("parameters"), "domain": tables.get("domain")}
+    given = tables[kind] | {key: tables.get(key) for key in ("parameters", "definitions", "domain")}
     earlier, context.problems = context.problems, []
     parts: Any
     if kind == "robot":

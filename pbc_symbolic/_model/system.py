@@ -16,11 +16,11 @@ from .._expressions.names import brief, find, unquoted
 from .._expressions.opaque import Opaque
 from .display import Rows, as_latex, as_text
 from .plant.mechanism import Mechanism, recognise
-from .plant.parts import Structure, read_mechanism, read_structure
+from .plant.parts import Structure, read_mechanism, read_structure, structure_table
 
 
 class System:
-    """The plant x' = F(x) ∇H(x) + g(x) u, with output y = gᵀ∇H.
+    """The plant x' = F(x) ∇H(x) + source(x) + g(x) u, with output y = gᵀ∇H.
 
     An expression may be a sympy object, a number, or a string in the syntax of model files.
     Symbols are matched by name, and floats become exact: 0.1 is 1/10.
@@ -31,6 +31,14 @@ class System:
     F : matrix, n by n
     g : matrix, n by m
     H : expression
+    source : column, optional
+        A supply or a load.
+    f : column, optional
+        For a plant without an energy, x' = f + g u, in place of F, H and a source.
+    definitions : mapping, optional
+        Named expressions of the states, the parameters and each other.
+    angles : sequence of Symbol or str, optional
+        The states that are periodic, with the period 2π.
     parameters : mapping, optional
         For each other symbol a number, or an expression of other parameters.
     domain : mapping, optional
@@ -44,7 +52,13 @@ class System:
     name : str
     states, inputs : tuple of Symbol
         The user's own symbols; a model file gives plain ones, without assumptions.
-    F, g : ImmutableMatrix
+    F, g, source : ImmutableMatrix
+        A mechanism's source holds its force.
+    f : ImmutableMatrix or None
+        If the plant was given by f. That is then its source too, and F and H are zero.
+    definitions : mapping of Symbol to Expr
+        Each in the states, a mechanism's velocities and the parameters.
+    angles : tuple of Symbol
     parameters : mapping of Symbol to Expr
         Each definition, exact, after those that it uses.
     values : mapping of Symbol to Expr
@@ -67,20 +81,26 @@ class System:
     """
 
     joints: tuple[str, ...] | None = None
+    f: sp.ImmutableMatrix | None = None
 
     def __init__(
         self,
         states: Sequence[sp.Symbol | str],
-        F: Any,
-        g: Any,
-        H: Any,
+        F: Any = None,
+        g: Any = None,
+        H: Any = None,
         *,
+        source: Any = None,
+        f: Any = None,
+        definitions: Mapping[Any, Any] | None = None,
+        angles: Sequence[Any] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         domain: Mapping[Any, Any] | None = None,
         inputs: Sequence[Any] | None = None,
         name: str = "system",
     ) -> None:
         given = {"states": states, "F": F, "g": g, "H": H, "inputs": inputs}
+        given |= {"source": source, "f": f, "definitions": definitions, "angles": angles}
         context = Context()
         parts = read_structure(context, "", given | {"parameters": parameters, "domain": domain})
         self._assemble(context, parts, name)
@@ -95,6 +115,9 @@ class System:
         momenta: Sequence[sp.Symbol | str] | None = None,
         D: Any = None,
         B: Any = None,
+        force: Any = None,
+        definitions: Mapping[Any, Any] | None = None,
+        angles: Sequence[Any] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         domain: Mapping[Any, Any] | None = None,
         inputs: Sequence[Any] | None = None,
@@ -115,10 +138,13 @@ class System:
             The friction force is −D q'. By default there is none.
         B : matrix, optional
             The input force is B u. By default every coordinate has its own input.
-        parameters, domain, inputs, name
+        force : column, optional
+            Further generalised forces, of the state and the velocities ``<coordinate>_dot``.
+        definitions, angles, parameters, domain, inputs, name
             As for `System`.
         """
         given = {"coordinates": coordinates, "momenta": momenta, "M": M, "V": V, "D": D, "B": B}
+        given |= {"force": force, "definitions": definitions, "angles": angles}
         given |= {"parameters": parameters, "domain": domain, "inputs": inputs}
         context = Context()
         return assemble(context, read_mechanism(context, "", given), name)
@@ -133,6 +159,9 @@ class System:
         momenta: Sequence[sp.Symbol | str] | None = None,
         D: Any = None,
         B: Any = None,
+        force: Any = None,
+        definitions: Mapping[Any, Any] | None = None,
+        angles: Sequence[Any] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         domain: Mapping[Any, Any] | None = None,
         inputs: Sequence[Any] | None = None,
@@ -148,12 +177,13 @@ class System:
         coordinates : sequence of Symbol, str or function of time
         velocities : sequence of Symbol or str, optional
             By default <coordinate>_dot, or the derivative of a function of time.
-        momenta, D, B, parameters, domain, inputs, name
+        momenta, D, B, force, definitions, angles, parameters, domain, inputs, name
             As for `System.mechanical`.
         """
         from .plant.lagrangian import from_lagrangian
 
         given = {"momenta": momenta, "D": D, "B": B, "inputs": inputs, "name": name}
+        given |= {"force": force, "definitions": definitions, "angles": angles}
         given |= {"parameters": parameters, "domain": domain}
         return from_lagrangian(System.mechanical, L, coordinates, velocities, given)
 
@@ -164,30 +194,33 @@ class System:
         *,
         inputs: Sequence[Any] | None = None,
         V: Any = None,
+        definitions: Mapping[Any, Any] | None = None,
+        angles: Sequence[Any] | None = None,
         momenta: Sequence[sp.Symbol | str] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         domain: Mapping[Any, Any] | None = None,
         name: str = "system",
     ) -> System:
-        """Return the mechanism of a sympy.physics.mechanics method that has no constraints.
+        """Return the mechanism of a sympy.physics.mechanics model that has no constraints.
 
         Its loads are sorted into a potential, friction and inputs. The momenta are conjugate to
         the coordinates, whichever generalised speeds were used.
 
         Parameters
         ----------
-        method : LagrangesMethod or KanesMethod
+        method : mechanics.System, LagrangesMethod or KanesMethod
         inputs : sequence, optional
             The symbols in the loads that are controls. By default, the functions of time that are
             not coordinates or speeds; if there are none, every coordinate gets an input.
         V : expression, optional
             The potential, needed only if the static forces cannot be integrated.
-        momenta, parameters, domain, name
+        definitions, angles, momenta, parameters, domain, name
             As for `System.mechanical`.
         """
         from .plant.lagrangian import from_mechanics
 
         given = {"momenta": momenta, "parameters": parameters, "domain": domain, "name": name}
+        given |= {"definitions": definitions, "angles": angles}
         return from_mechanics(System.mechanical, method, inputs, V, given)
 
     @classmethod
@@ -228,21 +261,23 @@ class System:
     def _assemble(self, context: Context, parts: Structure | Mechanism | None, name: Any) -> None:
         if not isinstance(name, str):
             context.report("name", f"expected text, not {brief(name)}")
-        if isinstance(parts, tuple) and any(part.has(Opaque) for part in parts):
+        if isinstance(parts, Structure) and any(part.has(Opaque) for part in parts[:4]):
             context.report("H", "a robot's energy has no formula, so no other system can use it")
         context.finish()
         assert parts is not None  # or a problem would have been reported
         self.name = name
         self.states, self.inputs = context.states, context.inputs
         self.parameters, self.values = context.parameters, context.values
-        self.domain = context.domain
+        self.domain, self.angles = context.domain, context.angles
+        self.definitions = context.definitions
         if isinstance(parts, Mechanism):
             self.F, self.g = parts.structure()
             vars(self)["mechanism"] = parts
             if parts.robot is not None:
                 self.joints = parts.robot.joints
         else:
-            self.F, self.g, vars(self)["H"] = parts
+            self.F, self.g, vars(self)["H"], vars(self)["source"] = parts[:4]
+            self.f = None if parts.has_energy else parts.source
         self._parts = parts
 
     @cached_property
@@ -252,14 +287,23 @@ class System:
         return self.mechanism.T + self.mechanism.V
 
     @cached_property
+    def source(self) -> sp.ImmutableMatrix:
+        """What is added to F∇H. A mechanism's is worked out on first use."""
+        assert self.mechanism is not None
+        force = self.mechanism.force.applyfunc(context_of(self).in_states)
+        return sp.ImmutableMatrix.zeros(*force.shape).col_join(force)
+
+    @cached_property
     def mechanism(self) -> Mechanism | None:
         """M, V, D and B if the system is mechanical, however it was entered; otherwise None."""
+        if self.f is not None or any(self.source.values()):
+            return None
         return recognise(self.states, self.F, self.g, self.H, self.values, self.domain)
 
     def expression(self, expression: Any) -> sp.Expr:
         """Return a string, a number or a sympy expression in this system's symbols."""
         context = context_of(self)
-        return context.convert(expression, opaque_names(self._parts))
+        return context.in_states(context.convert(expression, opaque_names(self._parts)))
 
     def with_parameters(self, parameters: Mapping[Any, Any]) -> System:
         """Return a copy with some parameters changed or added. The domain stays as it is."""
@@ -270,16 +314,17 @@ class System:
         for key, value in parameters.items():
             merged[find(unquoted(str(key)), known) or key] = value
         given = {"parameters": merged, "domain": self.domain, "inputs": self.inputs}
+        given |= {"definitions": self.definitions, "angles": self.angles}
         context, parts = Context(), self._parts
         if not isinstance(parts, Mechanism):
-            given |= {"states": self.states, "F": self.F, "g": self.g, "H": self.H}
+            given |= {"states": self.states, **structure_table(parts)}
             return assemble(context, read_structure(context, "", given), self.name)
         if robot := parts.robot:
             from .plant.robot_parts import read_robot
 
             given |= {"urdf": robot.file_name, "source": robot.source, **robot.options}
             return assemble(context, read_robot(context, "", given, Path()), self.name)
-        given |= {key: getattr(parts, key) for key in ("coordinates", "momenta", *"MVDB")}
+        given |= {key: getattr(parts, key) for key in ("coordinates", "momenta", *"MVDB", "force")}
         return assemble(context, read_mechanism(context, "", given), self.name)
 
     def __repr__(self) -> str:
@@ -303,7 +348,17 @@ def context_of(system: System) -> Context:
     context = Context()
     context.states, context.inputs, context.domain = system.states, system.inputs, system.domain
     context.parameters, context.values = system.parameters, system.values
-    context.symbols = {s.name: s for s in (*system.states, *system.inputs, *system.parameters)}
+    context.definitions, context.angles = system.definitions, system.angles
+    if isinstance(parts := system._parts, Mechanism):
+        context.velocities, context.velocity_formulas = parts.velocities, parts.velocity_formulas
+    named = (
+        system.states,
+        system.inputs,
+        system.parameters,
+        system.definitions,
+        context.velocities,
+    )
+    context.symbols = {s.name: s for group in named for s in group}
     return context
 
 
@@ -320,12 +375,14 @@ def system_rows(system: System) -> Rows:
     rows: Rows = [("states", system.states), ("inputs", system.inputs)]
     parts = system._parts
     if not isinstance(parts, Mechanism):
-        rows += [("H", system.H), ("F", system.F), ("g", system.g)]
+        rows += structure_table(parts).items()
     elif parts.robot is None:
         rows += [("M", parts.M), ("V", parts.V), ("D", parts.D), ("B", parts.B)]
+        rows.append(("force", parts.force if any(parts.force.values()) else None))
     else:
         rows.append(("urdf", parts.robot.file_name))
         rows.append(("actuated", ", ".join(parts.robot.options["actuated"])))
         rows += [("locked", parts.robot.options.get("locked")), ("gravity", parts.robot.gravity)]
     domain = {x: list(ends) for x, ends in system.domain.items() if ends != (-sp.oo, sp.oo)}
+    rows += [("angles", system.angles), ("definitions", system.definitions)]
     return [*rows, ("parameters", system.parameters), ("domain", domain)]

@@ -148,7 +148,9 @@ def _cost(context: Context, place: str, cost: Any) -> Any:
     if callable(cost) and not isinstance(cost, sp.Basic):
         return cost
     extra = {name: sp.Symbol(name) for name in ("t", *(f"{x.name}_ref" for x in context.states))}
-    return context.expression(place, cost, of=(*context.states, *context.inputs), extra=extra)
+    return context.expression(
+        place, cost, of=(*context.states, *context.inputs, *context.velocities), extra=extra
+    )
 
 
 def _uncertainty(

@@ -21,10 +21,19 @@ from .._expressions.opaque import Opaque
 from .._expressions.printer import to_text
 from .design import Design, bind_design
 from .plant.mechanism import Mechanism
+from .plant.parts import structure_table
 from .system import System, context_of
 from .task import COSTS, Task, bind_task, callable_costs
 
-FORMAT = 1
+FORMAT = 2
+#: The keys of each table that format 1 has. A file that needs no more is written in that format.
+_FORMAT_1 = {
+    "system": ("states", "H", "F", "g", "inputs"),
+    "mechanical": ("coordinates", "momenta", "M", "V", "D", "B", "inputs"),
+    "robot": ("urdf", "actuated", "locked", "gravity", "inputs"),
+    "task": ("horizon", "target", "initial", *COSTS, "running_weight", "input_limits", "uncertain"),
+    "definitions": (),
+}
 _WIDTH = 100
 
 
@@ -81,7 +90,7 @@ def model_text(
     if task is not None:
         tables |= {"task": _task_table(task), "training": dict(task.training)}
 
-    lines = [f"format = {FORMAT}", f"name = {_string(system.name)}"]
+    lines = [f"format = {_format_of(system, tables)}", f"name = {_string(system.name)}"]
     for name, table in tables.items():
         if table or name == "design":
             lines += ["", f"[{name}]"]
@@ -102,12 +111,8 @@ def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]
     table: dict[str, Any]
     if not isinstance(parts, Mechanism):
         kind = "system"
-        table = {
-            "states": system.states,
-            "H": system.H,
-            "F": system.F.tolist(),
-            "g": system.g.tolist(),
-        }
+        table = {"states": system.states, **structure_table(parts)}
+        table |= {key: table[key].tolist() for key in ("F", "g") if key in table}
     elif parts.robot is None:
         kind = "mechanical"
         table = {"coordinates": parts.coordinates, "momenta": parts.momenta}
@@ -116,12 +121,29 @@ def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]
             table["D"] = parts.D.tolist()
         if sp.eye(parts.B.rows) != parts.B:
             table["B"] = parts.B.tolist()
+        if any(parts.force.values()):
+            table["force"] = parts.force
     else:
         kind = "robot"
         table = {"urdf": urdf or parts.robot.file_name, **parts.robot.options}
     domain = {x: bounds for x, bounds in system.domain.items() if bounds != (-sp.oo, sp.oo)}
     table["inputs"] = system.inputs
-    return {kind: table, "parameters": system.parameters, "domain": domain}
+    if system.angles:
+        table["angles"] = system.angles
+    names = {"parameters": system.parameters, "definitions": system.definitions}
+    return {kind: table, **names, "domain": domain}
+
+
+def _format_of(system: System, tables: Mapping[str, Mapping[Any, Any]]) -> int:
+    """Return the earliest format that holds these tables, so that older releases read them."""
+    if any(key not in keys for name, keys in _FORMAT_1.items() for key in tables.get(name, ())):
+        return FORMAT
+    task, states = tables.get("task", {}), [x.name for x in system.states]
+    known = {*map(str, (*system.inputs, *system.parameters)), "t", *states}
+    known |= {f"{name}_ref" for name in states}
+    names = {s.name for key in COSTS if key in task for s in task[key].free_symbols}
+    one_sided = any(map(is_list, task.get("input_limits", {}).values()))
+    return FORMAT if one_sided or not names | set(task.get("initial", ())) <= known else 1
 
 
 def _design_table(design: Design) -> dict[str, Any]:

@@ -20,20 +20,25 @@ from .node import ZERO, Node, Operand, apply, constant, substitute, total, varia
 
 @dataclass(frozen=True)
 class Plant:
-    """x' = F ∇H + g u, in the variables ``x``. Use `substitute` to move it to other nodes."""
+    """x' = F ∇H + source + g u, in the variables ``x``. `substitute` moves it to other nodes."""
 
     x: list[Node]
     H: Node
     grad_H: list[Node]
     F: list[list[Node]]
     g: list[list[Node]]
-    scope: Scope  # lowers any expression of the states and parameters
+    source: list[Node]
+    scope: Scope  # lowers any expression of the states, the velocities and the parameters
     M: list[list[Node]] | None = None  # the inertia matrix of a mechanism
     definite: bool = False  # M is proved positive definite at every q, as for most robots
 
+    def drift(self) -> list[Node]:
+        """Return x' without an input."""
+        return [a + b for a, b in zip(times(self.F, self.grad_H), self.source, strict=True)]
+
     def dynamics(self, u: Sequence[Node]) -> list[Node]:
         """Return x'."""
-        return [a + b for a, b in zip(times(self.F, self.grad_H), times(self.g, u), strict=True)]
+        return [a + b for a, b in zip(self.drift(), times(self.g, u), strict=True)]
 
     def output(self) -> list[Node]:
         """Return y = gᵀ∇H."""
@@ -57,12 +62,11 @@ def lower_plant(system: System, free: Mapping[str, Node] | None = None) -> Plant
     x = variables("x", len(system.states))
     states = {symbol.name: node for symbol, node in zip(system.states, x, strict=True)}
     scope = _PlantScope(parameter_nodes(system, free) | states, x)
-    F, g = scope.matrix(system.F), scope.matrix(system.g)
     mechanism = system.mechanism
     if mechanism is None or mechanism.given == "M_inverse":
-        H = scope(system.H)
+        H, F, g = scope(system.H), scope.matrix(system.F), scope.matrix(system.g)
         M = None if mechanism is None else _inverse(scope.matrix(mechanism.M_inverse))
-        return Plant(x, H, gradient(H, x), F, g, scope, M)
+        return Plant(x, H, gradient(H, x), F, g, [scope(e) for e in system.source], scope, M)
 
     # With v = M⁻¹p, ∇_p H = v and ∇_q H = ∇V − ∇_q(vᵀM v/2) at fixed v.
     n = len(mechanism.coordinates)
@@ -81,7 +85,12 @@ def lower_plant(system: System, free: Mapping[str, Node] | None = None) -> Plant
     scope.M, scope.energies = M, {"V": (V, grad_V), "T": (T, [-s for s in slopes] + v)}
     grad_q = [a - b for a, b in zip(grad_V, slopes, strict=True)]
     definite = bool(mechanism.robot and mechanism.robot.definite)
-    return Plant(x, T + V, grad_q + v, F, g, scope, M, definite)
+    scope.symbols |= {
+        symbol.name: node for symbol, node in zip(mechanism.velocities, v, strict=True)
+    }
+    F, g = scope.matrix(system.F), scope.matrix(system.g)
+    source = [ZERO] * n + [scope(e) for e in mechanism.force]
+    return Plant(x, T + V, grad_q + v, F, g, source, scope, M, definite)
 
 
 def _nodes(values: Iterable[Operand]) -> list[Node]:

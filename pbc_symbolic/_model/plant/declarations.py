@@ -1,10 +1,10 @@
-"""Declares a model's states, inputs, parameters and domain in a `Context`."""
+"""Declares a model's states, inputs, parameters, definitions and domain in a `Context`."""
 
 from __future__ import annotations
 
 import graphlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -82,7 +82,7 @@ def declare_parameters(context: Context, parameters: Any, adopt: Mapping[str, sp
             definitions[symbol] = symbol if definition is None else definition
             if definition is None:  # known to be a parameter, but left without a value
                 context.parameters[symbol] = definitions.pop(symbol)
-    for symbol in _in_order(context, definitions):
+    for symbol in _in_order(context, "parameters", definitions):
         context.parameters[symbol] = definitions[symbol]
         with context.at(f"parameters.{symbol.name}"):
             value = context.builder.substitute(definitions[symbol], context.values)
@@ -93,8 +93,46 @@ def declare_parameters(context: Context, parameters: Any, adopt: Mapping[str, sp
                 context.values[symbol] = value
 
 
-def _in_order(context: Context, definitions: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Symbol]:
-    """Put each parameter after those that it uses, otherwise keeping the user's order."""
+def declare_definitions(
+    context: Context, given: Any, coordinates: Sequence[sp.Symbol], adopt: Mapping[str, sp.Symbol]
+) -> None:
+    """Declare the definitions and the coordinates' velocities, and write each definition out."""
+    if not isinstance(given, Mapping | None):
+        context.report("definitions", f"expected a table of name = expression, not {brief(given)}")
+        given = None
+    taken = set(context.symbols.values())
+    symbols = (
+        declare(context, "definitions", list(given), limits.PARAMETERS, adopt) if given else ()
+    )
+    for x in coordinates:
+        name = f"{x.name}_dot"
+        while name in context.symbols:  # a declared name wins
+            name += "_"
+        context.symbols[name] = sp.Symbol(name)
+        context.velocities += (context.symbols[name],)
+    written, variables = {}, (*context.states, *context.velocities)
+    for symbol, value in zip(symbols, (given or {}).values(), strict=True):
+        expression = context.expression(f"definitions.{symbol.name}", value, of=variables)
+        if expression is not None and symbol not in taken:
+            written[symbol] = expression
+    for symbol in _in_order(context, "definitions", written):
+        with context.at(f"definitions.{symbol.name}"):
+            context.definitions[symbol] = context.convert(written[symbol])
+
+
+def declare_angles(context: Context, place: str, names: Any, among: Sequence[sp.Symbol]) -> None:
+    """Declare which states are periodic."""
+    if names is not None and not is_list(names):
+        context.report(place, f'expected a list of names such as ["q"], not {brief(names)}')
+    kind = "a state" if len(among) == len(context.states) else "a coordinate"
+    named = [context.member(place, name, among, kind) for name in (names if is_list(names) else ())]
+    context.angles = tuple(x for x in among if x in named)
+
+
+def _in_order(
+    context: Context, table: str, definitions: Mapping[sp.Symbol, sp.Expr]
+) -> list[sp.Symbol]:
+    """Put each name after those that it uses, otherwise keeping the user's order."""
     uses = {s: sorted(d.free_symbols & definitions.keys(), key=str) for s, d in definitions.items()}
     while True:
         try:
@@ -103,9 +141,8 @@ def _in_order(context: Context, definitions: Mapping[sp.Symbol, sp.Expr]) -> lis
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
             path = brief(" -> ".join(map(str, cycle)))
-            context.report(
-                f"parameters.{cycle[0]}", f"it is defined in a cycle, {path}; give one a number"
-            )
+            fix = "give one a number" if table == "parameters" else "write one in the states"
+            context.report(f"{table}.{cycle[0]}", f"it is defined in a cycle, {path}; {fix}")
             uses[cycle[0]] = []
     order: dict[sp.Symbol, None] = {}
     stack = list(reversed(definitions))

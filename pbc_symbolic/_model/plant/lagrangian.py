@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -55,6 +56,8 @@ def from_lagrangian(
         plain_system = mechanical(q, M, 0, **given)
         assert plain_system.mechanism is not None
         given["D"] = plain_system.mechanism.D + gyroscopic
+    own = {x: sp.Symbol(f"{y.name}_dot") for x, y in zip(v, q, strict=True)}
+    given |= {key: _replaced(given[key], own) for key in ("force", "definitions")}
     return mechanical(q, M.applyfunc(tidied), -parts.get((), sp.S.Zero), **given)
 
 
@@ -98,21 +101,29 @@ def from_mechanics(
     # What remains of the forces, once those of inertia are taken out, is −∇V − D q'.
     inertial = (M * velocity).jacobian(q) * velocity - (velocity.T * M * velocity / 2).jacobian(q).T
     applied = forcing.xreplace(dict.fromkeys(u, sp.S.Zero))
-    static = applied.xreplace(dict.fromkeys(v, sp.S.Zero))
+    static = applied.applyfunc(partial(_at_rest, v))
     V = _potential(static, q, V)
-    D = _friction(applied - static + inertial, v)
+    D, force = _friction(applied - static + inertial, v)
 
     if D.has(*v) or (B is not None and B.has(*v)):
         momenta = mechanical(q, M, V, **given).states[n:]
         in_momenta = dict(zip(v, inverse(M) * sp.Matrix(momenta), strict=True))
         B, D = (None if A is None else A.xreplace(in_momenta) for A in (B, D))
-    return mechanical(q, M, V, inputs=u or None, B=B, D=D, **given)
+    force = force.xreplace({x: sp.Symbol(f"{y.name}_dot") for x, y in zip(v, q, strict=True)})
+    return mechanical(q, M, V, inputs=u or None, B=B, D=D, force=force, **given)
 
 
 def _equations(method: Any) -> tuple[list[sp.Expr], sp.Matrix, sp.Matrix, sp.Expr]:
     """Return q, M and f of M q'' = f(q, q', u), and the potential as far as it is known."""
-    from sympy.physics.mechanics import KanesMethod, LagrangesMethod
+    from sympy.physics.mechanics import KanesMethod, LagrangesMethod, System
 
+    if isinstance(method, System):
+        if method.eom_method is None:
+            try:
+                method.form_eoms()
+            except ValueError as error:
+                raise ModelError(f"sympy cannot form this system's equations: {error}") from None
+        method = method.eom_method
     constrained = ModelError("constraints are not supported; use independent coordinates")
     if isinstance(method, LagrangesMethod):
         if len(method.coneqs):
@@ -124,7 +135,8 @@ def _equations(method: Any) -> tuple[list[sp.Expr], sp.Matrix, sp.Matrix, sp.Exp
         return q, method.mass_matrix, method.forcing, potential
     if not isinstance(method, KanesMethod):
         raise ModelError(
-            f"expected a LagrangesMethod or a KanesMethod, not {type(method).__name__}"
+            "expected a mechanics.System, a LagrangesMethod or a KanesMethod, "
+            f"not {type(method).__name__}"
         )
     q, speeds = list(method.q), method.u
     if len(method._udep) or len(method._qdep) or len(speeds) != len(q):
@@ -161,20 +173,33 @@ def _potential(force: sp.Matrix, q: Sequence[sp.Symbol], V: sp.Expr) -> sp.Expr:
     return V
 
 
-def _friction(force: sp.Matrix, v: Sequence[sp.Symbol]) -> sp.Matrix:
-    """Return a D(q, v) such that the force is −D v."""
-    D = sp.zeros(len(v))
+def _at_rest(v: Sequence[sp.Symbol], force: sp.Expr) -> sp.Expr:
+    """Return a force at zero velocity. Dry friction, which may read v/|v|, counts as none."""
+    terms = (
+        t.xreplace(dict.fromkeys(v, sp.S.Zero)) for t in sp.Add.make_args(sp.expand_mul(force))
+    )
+    return sp.Add(*(term for term in terms if not term.has(sp.nan, sp.zoo)))
+
+
+def _friction(force: sp.Matrix, v: Sequence[sp.Symbol]) -> tuple[sp.Matrix, sp.Matrix]:
+    """Write a force as −D(q, v) v, and a rest that is no multiple of a velocity."""
+    D, rest = sp.zeros(len(v)), sp.zeros(len(v), 1)
     for i, entry in enumerate(force):
         for term in sp.Add.make_args(_canonical(entry)):
             powers = term.as_powers_dict()
             degrees = [powers[x] if sp.S(powers[x]).is_positive else 0 for x in v]
-            if term != 0 and not any(degrees):
-                raise ModelError(f"the force {brief(term)} is not a multiple of a velocity")
+            if not any(degrees) or _has_pole_at_rest(v, term):
+                rest[i] += term
+                continue
             # Sharing a term by Euler's rule makes D symmetric for a dissipation function.
             for j, degree in enumerate(degrees):
                 if degree:
                     D[i, j] -= term / v[j] * degree / sum(degrees)
-    return D
+    return D, rest
+
+
+def _has_pole_at_rest(v: Sequence[sp.Symbol], term: sp.Expr) -> bool:
+    return term.xreplace(dict.fromkeys(v, sp.S.Zero)).has(sp.nan, sp.zoo)
 
 
 def tidied(e: sp.Expr) -> sp.Expr:

@@ -13,7 +13,7 @@ from .sampling import indefinite_at
 
 
 class Mechanism:
-    """q' = M⁻¹p and p' = −∇_q H − D q' + B u.
+    """q' = M⁻¹p and p' = −∇_q H − D q' + force + B u.
 
     Attributes
     ----------
@@ -22,6 +22,10 @@ class Mechanism:
         One was given, and the other is worked out on first use, which is slow for a large matrix.
     V : Expr
     D, B : ImmutableMatrix
+    velocities : tuple of Symbol
+        ``<coordinate>_dot``. A system that was entered by F, g and H has none.
+    force : ImmutableMatrix
+        A column, in the states and the velocities.
     given : {"M", "M_inverse"}
     robot : Robot or None
         The links, if they come from a URDF. Then M, V and the kinetic energy are opaque.
@@ -38,9 +42,13 @@ class Mechanism:
         *,
         M: sp.ImmutableMatrix | None = None,
         M_inverse: sp.ImmutableMatrix | None = None,
+        velocities: tuple[sp.Symbol, ...] = (),
+        force: sp.MatrixBase | None = None,
     ) -> None:
         self.coordinates, self.momenta = states[: D.rows], states[D.rows :]
         self.V, self.D, self.B = V, D, B
+        self.velocities = velocities
+        self.force = sp.ImmutableMatrix(sp.zeros(D.rows, 1) if force is None else force)
         self.given = "M" if M_inverse is None else "M_inverse"
         if M is not None or M_inverse is not None:
             vars(self)[self.given] = M_inverse if M is None else M
@@ -59,6 +67,10 @@ class Mechanism:
     def T(self) -> sp.Expr:
         """The kinetic energy, as a function of (q, p)."""
         return half_form(self.M_inverse, self.momenta)
+
+    def velocity_formulas(self) -> dict[sp.Symbol, sp.Expr]:
+        """Return each velocity in the states."""
+        return dict(zip(self.velocities, self.M_inverse * sp.Matrix(self.momenta), strict=False))
 
     def structure(self) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
         """Return F and g."""
@@ -171,11 +183,23 @@ class RobotMechanism(Mechanism):
     """A mechanism whose M, M⁻¹, T and V have no formulas: `lower_plant` computes them."""
 
     def __init__(
-        self, states: tuple[sp.Symbol, ...], robot: Robot, D: sp.MatrixBase, B: sp.MatrixBase
+        self,
+        states: tuple[sp.Symbol, ...],
+        robot: Robot,
+        D: sp.MatrixBase,
+        B: sp.MatrixBase,
+        velocities: tuple[sp.Symbol, ...] = (),
+        force: sp.MatrixBase | None = None,
     ) -> None:
         V = opaque("V", states[: len(robot.joints)])
-        super().__init__(states, V, D.as_immutable(), B.as_immutable())
+        super().__init__(
+            states, V, D.as_immutable(), B.as_immutable(), velocities=velocities, force=force
+        )
         self.robot = robot
+
+    def velocity_formulas(self) -> dict[sp.Symbol, sp.Expr]:
+        n = len(self.coordinates)
+        return {v: self.T.fdiff(n + i + 1) for i, v in enumerate(self.velocities)}
 
     @cached_property
     def M(self) -> sp.ImmutableMatrix:

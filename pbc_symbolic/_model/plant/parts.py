@@ -3,25 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from ..._errors import ModelError
 from ..._expressions import limits
 from ..._expressions.context import Context, as_rows, is_list
-from ..._expressions.names import quoted, unquoted
-from .declarations import declare, declare_domain, declare_parameters, symbols_in
-from .mechanism import Mechanism
-from .sampling import indefinite_at, unequal_pair
+from ..._expressions.names import listed, quoted, unquoted
+from .declarations import (
+    declare,
+    declare_angles,
+    declare_definitions,
+    declare_domain,
+    declare_parameters,
+    symbols_in,
+)
+from .mechanism import Mechanism, inverse
+from .sampling import aperiodic_in, indefinite_at, unequal_pair
 
-Structure = tuple[sp.ImmutableMatrix, sp.ImmutableMatrix, sp.Expr]
+
+class Structure(NamedTuple):
+    """x' = F∇H + source + g u. A plant that is given by f has it as its source, and F = H = 0."""
+
+    F: sp.ImmutableMatrix
+    g: sp.ImmutableMatrix
+    H: sp.Expr
+    source: sp.ImmutableMatrix
+    has_energy: bool = True
+
+
+def structure_table(parts: Structure) -> dict[str, Any]:
+    """Return the parts under the keys that they are entered by."""
+    if not parts.has_energy:
+        return {"f": parts.source, "g": parts.g}
+    source = {"source": parts.source} if any(parts.source.values()) else {}
+    return {"H": parts.H, "F": parts.F, **source, "g": parts.g}
 
 
 def declare_rest(
-    context: Context, prefix: str, given: Mapping[str, Any], m: int, adopt: Mapping[str, sp.Symbol]
+    context: Context,
+    prefix: str,
+    given: Mapping[str, Any],
+    m: int,
+    adopt: Mapping[str, sp.Symbol],
+    mechanical: bool = True,
 ) -> None:
-    """Declare the m inputs, the parameters and the domain, once the states are known."""
+    """Declare the m inputs and all other names, the angles and the domain, given the states."""
     if m > limits.INPUTS:
         raise ModelError(
             *context.problems, f"{prefix}inputs: there are {m}; the limit is {limits.INPUTS}"
@@ -29,8 +58,11 @@ def declare_rest(
     inputs = given.get("inputs")
     if inputs is None:
         # A default name gives way to one that the user has declared.
-        parameters = given.get("parameters")
-        taken = {*context.symbols, *map(str, parameters if isinstance(parameters, Mapping) else ())}
+        tables = (given.get("parameters"), given.get("definitions"))
+        taken = {
+            *context.symbols,
+            *(str(key) for t in tables if isinstance(t, Mapping) for key in t),
+        }
         stem = "u"
         while any(f"{stem}{i + 1}" in taken for i in range(m)):
             stem += "_"
@@ -39,6 +71,9 @@ def declare_rest(
     if m and context.inputs and len(context.inputs) != m:
         context.report(f"{prefix}inputs", f"{len(context.inputs)} name(s) for {m} input(s)")
     declare_parameters(context, given.get("parameters"), adopt)
+    coordinates = context.states[: len(context.states) // 2] if mechanical else ()
+    declare_definitions(context, given.get("definitions"), coordinates, adopt)
+    declare_angles(context, f"{prefix}angles", given.get("angles"), coordinates or context.states)
     declare_domain(context, given.get("domain"))
 
 
@@ -47,22 +82,53 @@ def _columns(matrix: Any) -> int:
 
 
 def read_structure(context: Context, prefix: str, given: Mapping[str, Any]) -> Structure | None:
-    """Read F, g and H. ``given`` holds the arguments of `System`; a missing one is skipped."""
+    """Read F, g, H and a source, or f and g. ``given`` holds the arguments of `System`."""
     adopt = symbols_in(*given.values())
     if "states" in given:
         context.states = declare(context, f"{prefix}states", given["states"], limits.STATES, adopt)
-    n = len(context.states)
+    n, before = len(context.states), len(context.problems)
     if not n:
         return None
-    declare_rest(context, prefix, given, _columns(given.get("g")), adopt)
-    H = context.expression(f"{prefix}H", given["H"]) if "H" in given else None
-    F = context.matrix(f"{prefix}F", given["F"], n, n) if "F" in given else None
+    declare_rest(context, prefix, given, _columns(given.get("g")), adopt, mechanical=False)
+    has = {key for key in ("H", "F", "source", "f") if given.get(key) is not None}
+    if "f" in has and len(has) > 1:
+        context.report(
+            f"{prefix}f",
+            f"it stands in place of {listed(sorted(has - {'f'}))}; give one or the other",
+        )
+    for key in () if "f" in has else sorted({"H", "F"} - has):
+        context.report(
+            f"{prefix}{key}", "missing; give H and F, or f for a plant without an energy"
+        )
+    H = context.expression(f"{prefix}H", given["H"]) if "H" in has else sp.S.Zero
+    F = context.matrix(f"{prefix}F", given["F"], n, n) if "F" in has else _zeros(n, n)
     g = context.matrix(f"{prefix}g", given["g"], n) if "g" in given else None
-    return None if F is None or g is None or H is None else (F, g, H)
+    key = "f" if "f" in has else "source"
+    source = context.matrix(f"{prefix}{key}", given[key], n, 1) if key in has else _zeros(n, 1)
+    if F is None or g is None or H is None or source is None or len(context.problems) > before:
+        return None
+    _check_periodic(context, prefix, {"H": H, "F": F, "g": g, key: source})
+    return Structure(F, g, H, source, has_energy="f" not in has)
+
+
+def _zeros(rows: int, columns: int) -> sp.ImmutableMatrix:
+    return sp.ImmutableMatrix.zeros(rows, columns)
+
+
+def _check_periodic(context: Context, prefix: str, parts: Mapping[str, Any]) -> None:
+    """An energy may gain a constant with each turn, as under a constant torque."""
+    domain = {**context.domain, **dict.fromkeys(context.velocities, (-sp.oo, sp.oo))}
+    for angle in context.angles:
+        for key, part in parts.items():
+            if aperiodic_in(part, angle, context.values, domain):
+                problem = (
+                    f"{key} is not the same 2*pi further on in {angle}, which is then no angle"
+                )
+                context.report(f"{prefix}angles", f"{problem}; remove it from the list")
 
 
 def read_mechanism(context: Context, prefix: str, given: Mapping[str, Any]) -> Mechanism | None:
-    """Read M, V, D and B. ``given`` holds the arguments of `System.mechanical`."""
+    """Read M, V, D, B and a force. ``given`` holds the arguments of `System.mechanical`."""
     if "coordinates" not in given:
         return None
     adopt, most = symbols_in(*given.values()), limits.STATES // 2
@@ -81,14 +147,26 @@ def read_mechanism(context: Context, prefix: str, given: Mapping[str, Any]) -> M
     declare_rest(context, prefix, given, n if B is None else _columns(B), adopt)
     M = read_inertia(context, f"{prefix}M", given["M"], q) if "M" in given else None
     V = context.expression(f"{prefix}V", given["V"], of=q) if "V" in given else None
+    if M is not None:
+        context.velocity_formulas = cache(
+            lambda: dict(
+                zip(context.velocities, inverse(M) * sp.Matrix(context.states[n:]), strict=True)
+            )
+        )
+    force = _zeros(n, 1)
+    if given.get("force") is not None:
+        force = context.matrix(
+            f"{prefix}force", given["force"], n, 1, (*context.states, *context.velocities)
+        )
     D = read_gain(context, f"{prefix}D", 0 if D is None else D, n)
     B = sp.eye(n).as_immutable() if B is None else context.matrix(f"{prefix}B", B, n)
-    if M is None or V is None or D is None or B is None:
+    if M is None or V is None or D is None or B is None or force is None:
         return None
     if (place := indefinite_at(M, context.values, context.domain)) is not None:
         fix = "check the masses" + (", or restrict the domain" if place else "")
         context.report(f"{prefix}M", f"it is not positive definite{place}; {fix}")
-    return Mechanism(context.states, V, D, B, M=M)
+    _check_periodic(context, prefix, {"M": M, "V": V, "D": D, "B": B, "force": force})
+    return Mechanism(context.states, V, D, B, M=M, velocities=context.velocities, force=force)
 
 
 def read_inertia(

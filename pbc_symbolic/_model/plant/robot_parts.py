@@ -86,7 +86,9 @@ def read_robot(
         options = {"actuated": actuated, "gravity": gravity} | ({"locked": held} if held else {})
         title = root.get("name") or path.stem
         robot = Robot(title, tuple(names), bodies, gravity, path.name, source, options)
-        return RobotMechanism(context.states, robot, D, B)
+        mechanism = RobotMechanism(context.states, robot, D, B, context.velocities)
+        context.velocity_formulas = mechanism.velocity_formulas
+        return mechanism
     return None
 
 

@@ -54,6 +54,23 @@ def indefinite_at(A: sp.MatrixBase, values: Values, domain: Domain) -> str | Non
     return None
 
 
+def aperiodic_in(
+    part: sp.Expr | sp.MatrixBase, angle: sp.Symbol, values: Values, domain: Domain
+) -> bool:
+    """Tell whether a turn is found to change a matrix, or a scalar by more than a constant."""
+    if not part.has(angle):
+        return False
+    column = sp.Matrix(list(part) if isinstance(part, sp.MatrixBase) else [part])
+    both = column.row_join(column.xreplace({angle: angle + 2 * sp.pi}))
+    found = np.array([matrix for _, matrix in _samples(both, values, domain)])
+    if not len(found):
+        return False
+    change = found[..., 1] - found[..., 0]
+    if not isinstance(part, sp.MatrixBase):
+        change = change - change[0]
+    return bool((np.abs(change) > 1e-9 * np.abs(found).max(axis=(0, 2))).any())
+
+
 def unequal_pair(
     A: sp.MatrixBase, sign: int, values: Values, domain: Domain
 ) -> tuple[int, int] | None:

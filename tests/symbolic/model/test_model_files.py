@@ -124,7 +124,7 @@ def test_all_problems_are_reported_together_each_with_its_key():
     [
         ("", "needs one of"),
         (PENDULUM + "[mechanical]", "[system], [mechanical]"),
-        ("format = 2\n[later]", "upgrade"),
+        ("format = 3\n[later]", "upgrade"),
         ("format = 'one'", "version number"),
         ("horizon = 1\n" + PENDULUM, "belongs under [task]"),
         (PENDULUM.replace("k = 0.5", "k = 2*pi"), "goes in quotes"),

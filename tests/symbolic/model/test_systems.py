@@ -72,7 +72,7 @@ def test_a_signed_state_keeps_to_its_side():
         ({"H": sp.Function("f")(q)}, "no formula"),
         ({"H": "u1*q"}, "cannot depend on u1"),
         ({"H": "q/(k - 2)"}, "with the parameters' values"),
-        ({"H": None}, "expected a number"),
+        ({"H": None}, "missing; give H and F, or f"),
         ({"parameters": {k: "a", "a": "k"}}, "cycle"),
         ({"parameters": {k: "9**a", "a": "9**9"}}, "exponent"),
         ({"parameters": {k: math.nan}}, "finite"),
