@@ -1,4 +1,8 @@
-"""Linear algebra over functions of the state. Ranks are generic, and for the given values."""
+"""Linear algebra over functions of the state, for the given values.
+
+A rank here is that near the sample points. `Elimination.holds_almost_everywhere` proves it for the
+rest of the domain, and a matrix with switches must first be cut into `branches`.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,7 @@ from .domain.space import Space
 from .normal_form.field import Field
 from .normal_form.ring import Element
 from .normal_form.tidy import compact, rationalised
+from .thin import has_thin_zeros, is_analytic
 from .zero import is_zero, unusual_points
 
 Row: TypeAlias = dict[int, Element]  # the entries that are not zero, by column
@@ -28,7 +33,9 @@ class Elimination:
     coincidences : list of Expr
         Entries that are zero only because of the parameters' values.
     doubts : list of Expr
-        Entries that were taken as zero on numerical evidence alone.
+        Entries that were neither proved to be zero nor seen not to be.
+    pivots : list of Element
+        The entries that rows were divided by.
     """
 
     def __init__(self, space: Space, *matrices: sp.MatrixBase) -> None:
@@ -36,6 +43,17 @@ class Elimination:
         self.field = Field(space, [e for matrix in matrices for e in matrix.values()])
         self.coincidences: list[sp.Expr] = []
         self.doubts: list[sp.Expr] = []
+        self.pivots: list[Element] = []
+        self._entries = sp.Tuple(*(e for matrix in matrices for e in matrix.values()))
+
+    def holds_almost_everywhere(self) -> bool:
+        """Tell whether the reductions so far are proved to be valid off a thin set."""
+        if self.doubts:
+            return False
+        pivots = (self.field.expand(pivot.numerator) for pivot in self.pivots)
+        return is_analytic(self.space, self._entries) or all(
+            has_thin_zeros(self.space, pivot) for pivot in pivots
+        )
 
     def rows(self, matrix: sp.MatrixBase) -> list[Row]:
         """Return the rows of a matrix."""
@@ -66,10 +84,10 @@ class Elimination:
             if is_nonzero(next(self.space.moved().samples(1))(e)):
                 self.coincidences.append(e)
             return True
-        if not defined or any(is_nonzero(point(e)) for point in unusual_points(self.space, [e])):
+        if defined and any(is_nonzero(point(e)) for point in unusual_points(self.space, [e])):
             return False
         self.doubts.append(e)
-        return True
+        return defined
 
     def reduce(
         self, rows: Iterable[Row], basis: dict[int, Row] | None = None, avoid: Container[int] = ()
@@ -97,6 +115,7 @@ class Elimination:
                 del pending[i][j]
                 continue
             row = pending.pop(i)
+            self.pivots.append(row[j])
             pivot = {k: e / row[j] for k, e in row.items()} | {j: self.field.one}
             self.eliminate([*pending, *basis.values()], j, pivot)
             basis[j] = pivot
@@ -198,7 +217,7 @@ def determinants(
 
 
 def rank(space: Space, M: sp.MatrixBase) -> int:
-    """Return the rank at a generic point of the domain."""
+    """Return the rank near the sample points."""
     elimination = Elimination(space, M)
     rows = elimination.rows(M)
     if elimination.evident_rank(rows) == min(M.shape):

@@ -35,7 +35,7 @@ def zero_test(space: Space, expressions: Iterable[sp.Expr]) -> Verdict:
     pending = [e for e in map(sp.S, expressions) if e != 0]
     if not pending:
         return Verdict("proved", "the terms cancel")
-    if (refuted := _refutation(pending, space.samples(8))) is not None:
+    if (refuted := _refutation(space, pending, space.samples(8))) is not None:
         return refuted
     if not all(_is_defined(space, e) for e in pending):
         return Verdict("undecided", "the residual has no real value at any point that was tried")
@@ -43,7 +43,7 @@ def zero_test(space: Space, expressions: Iterable[sp.Expr]) -> Verdict:
         if any(e.has(*KINKS) for e in pending):
             method += ", on each side of the switching surfaces"
         return Verdict("proved", method)
-    if (refuted := _refutation(pending, unusual_points(space, pending))) is not None:
+    if (refuted := _refutation(space, pending, unusual_points(space, pending))) is not None:
         return refuted
     evidence = "the residual cannot be told from zero at any of 64 points"
     return Verdict("undecided", f"{evidence}, but its normal form is not zero")
@@ -68,13 +68,15 @@ def _is_defined(space: Space, e: sp.Expr) -> bool:
     return any(point(e).is_finite() for point in space.samples(64))
 
 
-def _refutation(expressions: Sequence[sp.Expr], points: Iterable[Point]) -> Verdict | None:
+def _refutation(
+    space: Space, expressions: Sequence[sp.Expr], points: Iterable[Point]
+) -> Verdict | None:
     """Return the point with the largest residual, which is the easiest to confirm."""
     found = [
         (to_float(ball), point)
         for point in points
         for e in expressions
-        if is_nonzero(ball := point(e))
+        if is_nonzero(ball := point(e)) and space.contains(point.states)
     ]
     if not found:
         return None

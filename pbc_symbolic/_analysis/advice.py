@@ -9,8 +9,8 @@ import sympy as sp
 from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length
 from .._expressions.names import listed
-from .shapeable.distribution import Distribution
-from .shapeable.integrals import Search
+from .matching import matching_matrix
+from .shapeable.integrals import Integrals
 from .structure import damping, product
 
 if TYPE_CHECKING:
@@ -19,27 +19,22 @@ if TYPE_CHECKING:
 _TRY_IDA = "Try IDA-PBC, which may also change the interconnection and damping: see pbc solve."
 
 
-def matching_matrix(
-    F: sp.MatrixBase, g: sp.MatrixBase, g_perp: sp.MatrixBase
-) -> sp.ImmutableMatrix:
-    """Return A = [g⊥Fᵀ; gᵀ]. An added energy H_a is admissible where A ∇H_a = 0."""
-    return sp.ImmutableMatrix(sp.Matrix.vstack(sp.Matrix(product(g_perp, F.T)), sp.Matrix(g.T)))
-
-
 def explain(
     system: System,
     g_perp: sp.MatrixBase,
-    distribution: Distribution,
+    integrals: Integrals,
 ) -> list[str]:
     """Return a paragraph for each thing that limits energy balancing here."""
-    space, F, g = distribution.space, system.F, system.g
+    space, F, g = integrals.space, system.F, system.g
+    distribution = next(iter(integrals.distributions.values()))
     n, count = len(space.states), distribution.count
     inputs = n - g_perp.rows
     found = []
-    invariants = Search(Distribution(space, sp.Matrix.vstack(sp.Matrix(F.T), sp.Matrix(g.T))))
-    if conserved := invariants.distribution.count if count else 0:
-        invariants.glance()
-        names = listed(list(map(str, invariants.found))) if invariants.done else "part of the state"
+    invariants = Integrals(space, F.row_join(g).T)
+    if conserved := (invariants.count() or 0) if count else 0:
+        invariants.search.glance()
+        known = len(invariants.found) == conserved
+        names = listed(list(map(str, invariants.found))) if known else "part of the state"
         found.append(
             f"The plant keeps {names} conserved whatever the input. Adding a function of that "
             "gives the law u = 0 and moves nothing, and only equilibria with the same value as "
@@ -87,11 +82,11 @@ def _dissipation(
     R = damping(space, F)
     if not R.values():
         return None
-    same_structure = Distribution(space, product(g_perp, F))
-    for freer in (Distribution(space, matching_matrix(F + R, g, g_perp)), same_structure):
-        touched = {j for form in freer.forms().values() for j in form}
+    same_structure = Integrals(space, product(g_perp, F))
+    for freer in (Integrals(space, matching_matrix(F + R, g, g_perp)), same_structure):
+        touched = {j for d in freer.distributions.values() for f in d.forms().values() for j in f}
         culprits = [j for j in sorted(touched) if R[j, j] != 0]
-        if freer.count > count and culprits:
+        if (freer.count() or 0) > count and culprits:
             break
     else:
         return None
@@ -104,9 +99,9 @@ def _dissipation(
         "Energy balancing can draw only a finite energy from the source, so it cannot hold a state "
         "at which this damping keeps consuming power. "
     )
-    search = Search(same_structure)
+    search = same_structure.search
     search.glance()
-    if same_structure.count > count and search.found and sum(map(length, search.found)) < 60:
+    if len(search.found) > count and sum(map(length, search.found)) < 60:
         text += "Try IDA-PBC with F_d = F, which lets you add any function of "
         return f"{text}{listed(list(map(str, search.found)))}: see pbc solve."
     return text + _TRY_IDA

@@ -9,12 +9,12 @@ from typing import Any
 
 import sympy as sp
 
+from .._algebra.branches import is_switched
 from .._algebra.domain.calculus import restrictions
 from .._algebra.domain.space import Space
 from .._algebra.linear import solve_linear
 from .._algebra.normal_form.tidy import tidy
 from .._algebra.signs.sign import has_no_zero
-from .._algebra.zero import zero_test
 from .._budget import Budget
 from .._errors import ModelError
 from .._model.design import Design, bind_design
@@ -22,15 +22,17 @@ from .._model.system import System
 from .._present.blocks import Section
 from .._present.result import Presentable
 from .._verdict import OUT_OF_TIME, Verdict
-from .advice import explain, matching_matrix
+from .advice import explain
 from .equations import fresh, homogeneous, ida_equations, unknown_gradient
 from .equilibria import assignable_equilibria
+from .matching import matching_matrix, shapes
 from .presentation.data import to_data
 from .presentation.sections import analysis_sections
-from .records import AnalysisRecord
-from .shapeable.distribution import Distribution
-from .shapeable.integrals import Search
-from .structure import annihilator, input_for, passivity, product, rank_drops
+from .rank_drops import rank_drops
+from .ranks import UnknownRank, rank_branches
+from .records import AnalysisRecord, InputBranch
+from .shapeable.integrals import Integrals
+from .structure import annihilator, input_for, passivity, product
 
 TIMEOUT = 60.0  # seconds
 
@@ -43,13 +45,16 @@ class Analysis(AnalysisRecord, Presentable):
     passive : Verdict
         Whether F + Fᵀ ⪯ 0 on the domain.
     annihilator : ImmutableMatrix
-        g⊥, with g⊥ g = 0. It has no rows if g is square.
+        g⊥, with g⊥ g = 0. It has no rows if g has full rank in every direction.
+    input_branches : tuple of InputBranch
+        The rank and the annihilator on each branch of g, if they differ between branches.
     matching_matrix, matching_equations
         A = [g⊥Fᵀ; gᵀ], and the equations A ∇H_a = 0 on the energy that energy balancing adds.
     ida_equations : tuple of Eq
         g⊥F_d∇H_d = g⊥F∇H, in the unknowns F_d and H_d.
     shapeable, shapeable_count
-        The functions z such that H_a = Φ(z) for any Φ, and how many there are.
+        The functions z such that H_a = Φ(z) for any Φ, and how many there are. The count is
+        None unless it is proved to be the same on the whole domain.
     complete : Verdict
         Proved if ``shapeable`` holds them all. If not, ``remaining_equations`` define the rest.
     given : tuple of (Expr, Verdict)
@@ -116,7 +121,7 @@ class _Derivation:
             "timed_out": False,
         }
         self.given = dict.fromkeys(proposed, OUT_OF_TIME)
-        self.search: Search | None = None
+        self.integrals: Integrals | None = None
 
     def run(self) -> Analysis:
         found = self.found
@@ -125,11 +130,12 @@ class _Derivation:
             self.step("your shapeable functions", self.check_given, 0.4)
             self.step("the shapeable functions", self.shapeable, 0.8)
             self.step("the IDA-PBC equations", self.ida, 0.3, 3)
-        if self.search is not None:
-            found["shapeable"] = tuple(self.search.found)
-            found["complete"] = _completeness(self.search)
-            if self.search.distribution.settled:
-                found["shapeable_count"] = self.search.distribution.count
+        if self.integrals is not None:
+            found["shapeable"] = tuple(self.integrals.found)
+            if (unsettled := self.integrals.unsettled()) is not None:
+                found["complete"] = unsettled
+            else:
+                self.step("the number of shapeable functions", self.count, 0.6)
             self.step("the control law", self.law, 0.4, 10)
             self.step("the poles of z", self.regularity, 0.2, 2)
             self.step("the advice", self.advice, 0.4, 3)
@@ -144,6 +150,9 @@ class _Derivation:
         pressed = share * self.budget.left < at_most
         try:
             done = self.budget.run(work, False, share=share, at_most=at_most) is None
+        except UnknownRank as error:
+            self.found["complete"] = Verdict("undecided", str(error))
+            return False
         except ZeroDivisionError:
             done = False
             self.note(f"A divisor is identically zero in {name}.")
@@ -162,8 +171,15 @@ class _Derivation:
         self.found["annihilator"] = g_perp = annihilator(space, g)
         self.found["matching_matrix"] = A = tidy(space, matching_matrix(F, g, g_perp))
         self.found["matching_equations"] = homogeneous(A, "H_a", space.states)
-        if (rank := g.rows - g_perp.rows) < g.cols:
-            self.note(f"g has rank {rank}, so of its {g.cols} inputs some are redundant.")
+        parts = [part for part in rank_branches(space, g) if not part.branch.thin]
+        if len({part.annihilator for part in parts}) > 1:
+            self.found["input_branches"] = tuple(
+                InputBranch(part.branch.conditions, part.rank, part.annihilator) for part in parts
+            )
+        if len(parts) == 1 and parts[0].rank < g.cols:
+            self.note(f"g has rank {parts[0].rank}, so of its {g.cols} inputs some are redundant.")
+        elif (most := max(part.rank for part in parts)) < g.cols:
+            self.note(f"g has {g.cols} inputs, but no rank above {most} on any of its branches.")
 
     def ida(self) -> None:
         self.found["ida_equations"] = ida_equations(
@@ -172,23 +188,28 @@ class _Derivation:
 
     def check_given(self) -> None:
         for z in self.given:
-            self.given[z] = zero_test(
-                self.space, product(self.found["matching_matrix"], self.space.gradient(z))
-            )
+            self.given[z] = shapes(self.space, self.system, z, None).verdict
 
     def shapeable(self) -> None:
-        distribution = Distribution(self.space, self.found["matching_matrix"])
-        self.search = Search(distribution, self.system.F.row_join(self.system.g))
-        self.search.run(
+        written = self.system.F.row_join(self.system.g)
+        self.integrals = integrals = Integrals(self.space, self.found["matching_matrix"], written)
+        integrals.run(
             0.6 * min(self.budget.left, 1e4), [z for z, verdict in self.given.items() if verdict]
         )
-        if special := distribution.elimination.coincidences:
+        distributions = integrals.distributions.values()
+        if special := [e for d in distributions for e in d.elimination.coincidences]:
             equations = ", ".join(dict.fromkeys(f"{tidy(self.space, e)} = 0" for e in special[:3]))
             self.note(f"The shapeable functions rest on the given values, for which {equations}.")
-        if not self.search.done:
-            self.found["remaining_equations"] = homogeneous(
-                distribution.matrix(), "z", self.space.states
-            )
+        if len(integrals.found) < max(d.most for d in distributions):
+            rows = integrals.rows
+            if len(distributions) == 1:
+                rows = integrals.search.distribution.matrix()
+            self.found["remaining_equations"] = homogeneous(rows, "z", self.space.states)
+
+    def count(self) -> None:
+        assert self.integrals is not None
+        self.found["shapeable_count"] = count = self.integrals.count()
+        self.found["complete"] = self.integrals.completeness(count)
 
     def regularity(self) -> None:
         for index, z in enumerate(self.found["shapeable"]):
@@ -205,7 +226,7 @@ class _Derivation:
         space, z = self.space, self.found["shapeable"]
         gradients = sp.Matrix(len(z), len(space.states), [e for f in z for e in space.gradient(f)])
         g, forces = self.system.g, -product(self.system.F.T, gradients.T)
-        unique = g.rows - self.found["annihilator"].rows == g.cols
+        unique = not is_switched(space, g) and g.rows - self.found["annihilator"].rows == g.cols
         gains = solve_linear(space, g, forces) if unique and z else sp.zeros(g.cols, 0)
         if gains is None or gains.cols < len(z):
             gains = input_for(space, g, forces)
@@ -213,24 +234,25 @@ class _Derivation:
         self.found["law"] = product(gains, unknown_gradient("Phi", names))
 
     def advice(self) -> None:
-        assert self.search is not None
-        self.found["advice"] = tuple(
-            explain(self.system, self.found["annihilator"], self.search.distribution)
-        )
+        assert self.integrals is not None
+        if self.found.get("shapeable_count") is not None and "input_branches" not in self.found:
+            self.found["advice"] = tuple(
+                explain(self.system, self.found["annihilator"], self.integrals)
+            )
 
     def equilibria(self) -> None:
         self.found["equilibria"] = assignable_equilibria(self.space, self.system)
 
     def casimirs(self) -> None:
-        search = Search(Distribution(self.space, self.system.F.T))
-        search.run(seconds=3)
-        self.found["casimir_count"] = search.distribution.count
-        self.found["casimirs"] = tuple(search.found)
+        integrals = Integrals(self.space, self.system.F.T)
+        integrals.run(seconds=3)
+        self.found["casimirs"] = tuple(integrals.found)
+        self.found["casimir_count"] = integrals.count()
 
     def ranks(self) -> None:
         matrices = {
             "g": self.system.g,
-            "g_perp": self.found.get("annihilator"),
+            "g_perp": None if "input_branches" in self.found else self.found.get("annihilator"),
             "A": self.found.get("matching_matrix"),
         }
         for name, M in matrices.items():
@@ -238,15 +260,3 @@ class _Derivation:
             if drops is None:
                 self.note(f"{name} may lose rank, on a set that is too long to write out.")
             self.found["rank_drops"] += tuple(drops or ())
-
-
-def _completeness(search: Search) -> Verdict:
-    distribution = search.distribution
-    if not distribution.settled:
-        bounds = f"at least {len(search.found)} and at most {distribution.most}"
-        return Verdict("undecided", f"there are {bounds}; {OUT_OF_TIME.method}")
-    if not search.done:
-        found = f"{len(search.found)} of the {distribution.count} shapeable functions"
-        return Verdict("undecided", f"closed forms were found for {found}")
-    # The rank is proved from below at a point, and from above by the verified functions.
-    return Verdict("proved", "counted by Frobenius' theorem, and each verified by its residual")

@@ -13,7 +13,8 @@ from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length, tidy
 from .._algebra.zero import is_zero
 from .._budget import attempt, time_left
-from .structure import annihilator, input_for, product
+from .ranks import established, rank_branches
+from .structure import annihilator, input_for, input_on, product
 
 if TYPE_CHECKING:
     from .._model.system import System
@@ -24,20 +25,25 @@ _MOST_BRANCHES = 8
 
 @dataclass(frozen=True)
 class Branch:
-    """Equilibria: some states in terms of the others, further ``conditions`` = 0, and the input."""
+    """Equilibria: some states in terms of the others, further ``conditions`` = 0, and the input.
+
+    If g is switched, ``where`` holds the relations that select its branch.
+    """
 
     states: Mapping[sp.Symbol, sp.Expr]
     conditions: tuple[sp.Expr, ...]
     holding_input: sp.ImmutableMatrix
+    where: tuple[sp.Rel, ...] = ()
 
     def __str__(self) -> str:
         equations = [f"{x} = {value}" for x, value in self.states.items()]
-        return ", ".join(equations + [f"{e} = 0" for e in self.conditions]) or "every state"
+        equations += [f"{e} = 0" for e in self.conditions]
+        return ", ".join([*equations, *map(str, self.where)]) or "every state"
 
 
 @dataclass(frozen=True)
 class Equilibria:
-    """The assignable equilibria, g⊥F∇H = 0, wherever g has its full rank.
+    """The assignable equilibria, g⊥F∇H = 0, wherever g has the rank of its branch.
 
     Attributes
     ----------
@@ -68,25 +74,52 @@ def assignable_equilibria(space: Space, system: System) -> Equilibria:
     balance = [e for e in tidy(space, product(annihilator(space, g), force)) if e != 0]
     u = input_for(space, g, force)
 
+    parts = established(rank_branches(space, g))
+    if len({part.annihilator for part in parts}) == 1:
+        return Equilibria((*rest, *balance), u, _solved(space, rest, balance, u, ()))
+    found: list[Branch] = []
+    for part in parts:
+        branch = part.branch
+        piece = branch.piece(sp.ImmutableMatrix(force))
+        if not piece.has(sp.nan, sp.zoo):
+            equations = [*tidy(branch.space, product(part.annihilator, piece))]
+            equations += [c.lhs - c.rhs for c in branch.conditions if isinstance(c, sp.Eq)]
+            where = tuple(c for c in branch.conditions if not isinstance(c, sp.Eq))
+            found += _solved(branch.space, rest, equations, input_on(part, force), where)
+    return Equilibria((*rest, *balance), u, tuple(found))
+
+
+def _solved(
+    space: Space,
+    rest: dict[sp.Symbol, sp.Expr],
+    equations: list[sp.Expr],
+    u: sp.ImmutableMatrix,
+    where: tuple[sp.Rel, ...],
+) -> tuple[Branch, ...]:
+    """Return the solutions that may meet the strict inequalities ``where``, as far as is short."""
+
     def branches() -> tuple[Branch, ...] | None:
-        found = list(islice(_solve(space, rest, balance), _MOST_BRANCHES + 1))
+        found = list(islice(_solve(space, rest, equations), _MOST_BRANCHES + 1))
         if len(found) > _MOST_BRANCHES:
             return None
         kept: list[Branch] = []
         for states, conditions in sorted(found, key=lambda pair: len(pair[0]) + len(pair[1])):
-            if not any(_includes(space, other, states, conditions) for other in kept):
+            margins = (space.box.span((c.gts - c.lts).xreplace(states)).high for c in where)
+            if all(margin > 0 for margin in margins) and not any(
+                _includes(space, other, states, conditions) for other in kept
+            ):
                 held = u.xreplace(states)
+                held = u if held.has(sp.nan, sp.zoo) else tidy(space, held)
                 ordered = {x: states[x] for x in space.states if x in states}
-                kept.append(
-                    Branch(
-                        ordered, conditions, u if held.has(sp.nan, sp.zoo) else tidy(space, held)
-                    )
-                )
+                kept.append(Branch(ordered, conditions, held, where))
         return tuple(kept)
 
     solved = attempt(min(3, time_left() / 2), branches)
-    unsolved = (Branch(rest, tuple(balance), u),)
-    return Equilibria((*rest, *balance), u, unsolved if solved is None else solved)
+    return (
+        (Branch(rest, tuple(e for e in equations if e != 0), u, where),)
+        if solved is None
+        else solved
+    )
 
 
 def _includes(

@@ -10,7 +10,16 @@ from .._model.design import Design
 from .._model.system import System
 from .._verdict import OUT_OF_TIME, Verdict
 from .equilibria import Equilibria
-from .structure import RankDrop
+from .rank_drops import RankDrop
+
+
+@dataclass(frozen=True)
+class InputBranch:
+    """The rank and the annihilator of g at the states that meet all of ``where``."""
+
+    where: tuple[sp.Rel, ...]
+    rank: int
+    annihilator: sp.ImmutableMatrix
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +46,7 @@ class AnalysisRecord:
     notes: tuple[str, ...] = ()
     unfinished: tuple[str, ...] = ()
     timed_out: bool = False
+    input_branches: tuple[InputBranch, ...] = ()
 
     @property
     def verdicts(self) -> tuple[Verdict, ...]:

@@ -1,32 +1,48 @@
-"""What follows from F and g directly: passivity, the annihilator, and where ranks drop."""
+"""What follows from F and g directly: passivity, the annihilator and the inverse of g."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import replace
 
 import sympy as sp
 
+from .._algebra.branches import glued
 from .._algebra.domain.calculus import JUMPS, restrictions
 from .._algebra.domain.space import Space
 from .._algebra.domain.straightening import straightening
-from .._algebra.linear import Elimination, determinants, null_space, solve_linear
+from .._algebra.linear import null_space, solve_linear
 from .._algebra.normal_form.field import Field
-from .._algebra.normal_form.ring import Element
-from .._algebra.normal_form.tidy import compact, length, tidy
-from .._algebra.signs.sign import has_no_zero, semidefinite
+from .._algebra.normal_form.tidy import length, tidy
+from .._algebra.signs.sign import semidefinite
 from .._algebra.zero import is_zero
 from .._budget import attempt, time_left
 from .._verdict import Verdict
+from .ranks import RankBranch, UnknownRank, established, rank_branches, without_kinks
 
-_MOST_MINORS = 300
 _LONGEST = 120
 
 
 def annihilator(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
-    """Return g⊥: independent rows without poles, as many as there can be, with g⊥ g = 0."""
-    return null_space(space, g.T)
+    """Return g⊥: rows without poles that span, off a thin set, all v with v g = 0.
+
+    On a branch where g has more than its least rank, the last rows are zero. Raises `UnknownRank`.
+    """
+    parts = established(rank_branches(space, g))
+    parts = [part for part in parts if not part.branch.thin]
+    rows = max(part.annihilator.rows for part in parts)
+    padded = [
+        part.annihilator.col_join(sp.zeros(rows - part.annihilator.rows, g.rows)) for part in parts
+    ]
+    return glued([part.branch for part in parts], padded)
+
+
+def common_annihilator(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
+    """Return independent rows whose kernel is in the range of g on every branch."""
+    parts = established(rank_branches(space, g))
+    distinct = list(dict.fromkeys(part.annihilator for part in parts if not part.branch.thin))
+    if len(distinct) == 1:
+        return distinct[0]
+    return null_space(space, null_space(space, sp.ImmutableMatrix.vstack(*distinct)))
 
 
 def damping(space: Space, F: sp.MatrixBase) -> sp.ImmutableMatrix:
@@ -71,28 +87,52 @@ def _when_straightened(space: Space, R: sp.ImmutableMatrix) -> Verdict | None:
 
 
 def left_inverse(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
-    """Return a matrix that acts as g⁺ on the range of g, and has no more poles than g⁺."""
-    if space.varies(g) and (inverse := solve_linear(space, g.T, sp.eye(g.cols))) is not None:
-        divisors = (d for e in inverse.values() for d in restrictions(e)[1])
-        if all(map(space.box.never_zero, divisors)):
-            return inverse.T
-    return pseudo_inverse(space, g)
+    """Return a matrix that acts as g⁺ on the range of g, and has no more poles than g⁺.
+
+    It does so on every branch of g, and on the switching surfaces. Raises `UnknownRank`.
+    """
+    parts = established(rank_branches(space, g))
+    return glued([part.branch for part in parts], [_inverse(part, True) for part in parts])
 
 
 def pseudo_inverse(space: Space, g: sp.MatrixBase) -> sp.ImmutableMatrix:
-    """Return g⁺, which has poles only where g loses rank."""
-    # Redundant inputs give gᵀg a kernel. Adding its projector changes nothing on the range of gᵀ.
-    idle = null_space(space, g)
-    inverse = solve_linear(space, g.T * g + idle.T * idle, sp.eye(g.cols))
-    assert inverse is not None
-    return product(inverse, g.T)
+    """Return g⁺, which has poles only where g loses rank within a branch. Raises `UnknownRank`."""
+    parts = established(rank_branches(space, g))
+    return glued([part.branch for part in parts], [_inverse(part, False) for part in parts])
 
 
-def input_for(space: Space, g: sp.MatrixBase, v: sp.MatrixBase) -> sp.ImmutableMatrix:
-    """Return the least input u with g u = v, for v in the range of g."""
+def input_for(
+    space: Space, g: sp.MatrixBase, v: sp.MatrixBase, in_range: bool = True
+) -> sp.ImmutableMatrix:
+    """Return g⁺v, the least input u with g u = v if v is in the range of g."""
     if not v.values():
         return sp.ImmutableMatrix.zeros(g.cols, v.cols)
-    return tidy(space, product(left_inverse(space, g), v))
+    parts = established(rank_branches(space, g))
+    inputs = {part.branch: input_on(part, v, in_range) for part in parts}
+    inputs = {b: u for b, u in inputs.items() if not (b.thin and u.has(sp.nan, sp.zoo))}
+    return glued(list(inputs), list(inputs.values()))
+
+
+def input_on(part: RankBranch, v: sp.MatrixBase, in_range: bool = True) -> sp.ImmutableMatrix:
+    """Return g⁺v on one branch of g."""
+    v = part.branch.piece(sp.ImmutableMatrix(v)) if part.branch.sides else v
+    return tidy(part.branch.space, product(_inverse(part, in_range), v))
+
+
+def _inverse(part: RankBranch, on_range_only: bool) -> sp.ImmutableMatrix:
+    space, g, back = without_kinks(part.branch.space, part.matrix)
+    if on_range_only and space.varies(g) and part.rank == g.cols:
+        inverse = solve_linear(space, g.T, sp.eye(g.cols))
+        if inverse is not None and all(map(space.box.never_zero, restrictions(inverse)[1])):
+            return inverse.T.xreplace(back)
+    # Redundant inputs give gᵀg a kernel. Adding its projector changes nothing on the range of gᵀ.
+    idle = null_space(space, g)
+    # Solving for gᵀ at once cancels the poles that the kernel's basis alone would bring.
+    at_once = space.varies(idle)
+    inverse = solve_linear(space, g.T * g + idle.T * idle, g.T if at_once else sp.eye(g.cols))
+    if inverse is None:
+        raise UnknownRank
+    return (inverse if at_once else product(inverse, g.T)).xreplace(back)
 
 
 def product(A: sp.MatrixBase, B: sp.MatrixBase) -> sp.ImmutableMatrix:
@@ -101,101 +141,3 @@ def product(A: sp.MatrixBase, B: sp.MatrixBase) -> sp.ImmutableMatrix:
     right = B.tolist()
     entries = [sp.Add(*(a * right[k][j] for k, a in row)) for row in rows for j in range(B.cols)]
     return sp.ImmutableMatrix(A.rows, B.cols, entries)
-
-
-@dataclass(frozen=True)
-class RankDrop:
-    """A matrix has less than its usual rank where all of ``where`` are zero.
-
-    ``outside`` is true if that set is proved to miss the domain.
-    """
-
-    matrix: str
-    where: tuple[sp.Expr, ...]
-    outside: bool
-
-
-def rank_drops(space: Space, name: str, M: sp.MatrixBase) -> list[RankDrop] | None:
-    """Return the parts of the set on which the rank drops, or None if they are too many to list."""
-    if not space.varies(M):
-        return []
-    everywhere = Space(space.states, None, space.parameters)
-    elimination = Elimination(space, M)
-    field = elimination.field
-    rows = [row for row in elimination.rows(M) if row]
-    rank = elimination.evident_rank(rows)
-    if rank < min(len(rows), M.cols):
-        rank = len(elimination.reduce(rows))
-    # A constant pivot takes one from the rank at every point, which leaves few minors to form.
-    while place := next(
-        (
-            (i, j)
-            for i, row in enumerate(rows)
-            for j, e in row.items()
-            if not field.varies(e) and not elimination.vanishes(e)
-        ),
-        None,
-    ):
-        row = rows.pop(place[0])
-        elimination.eliminate(rows, place[1], {k: e / row[place[1]] for k, e in row.items()})
-        rows, rank = [row for row in rows if row], rank - 1
-    columns = sorted({j for row in rows for j in row})
-    if math.comb(len(rows), rank) * math.comb(len(columns), rank) > _MOST_MINORS:
-        return None
-    determinant = determinants(field, rows)
-    minors = [
-        _without_root_poles(field, minor).numerator
-        for chosen in combinations(range(len(rows)), rank)
-        for among in combinations(columns, rank)
-        if not elimination.vanishes(minor := determinant(chosen, among))
-    ]
-    if any(minor.is_constant() for minor in minors):
-        return []
-    if sum(map(len, minors)) > 4 * _LONGEST:
-        return None
-    common = field.context.constant(0)
-    for minor in minors:
-        common = common.gcd(field.current(minor))
-
-    def roots(polynomial: object) -> list[sp.Expr]:
-        factors = (compact(field, field.whole(f)) for f, _ in field.factors(polynomial)[1])
-        found = [f for f in factors if space.varies(f) and not everywhere.box.never_zero(f)]
-        for f in found:  # the normal form writes sin² as (1 - cos)(1 + cos)
-            for cosine in f.atoms(sp.cos):
-                pair = [e for e in found if e in (cosine - 1, 1 - cosine, cosine + 1)]
-                if len(pair) == 2:
-                    found = [e for e in found if e not in pair] + [sp.sin(cosine.args[0])]
-        return list(dict.fromkeys(found))
-
-    parts = [(f,) for f in roots(common)]
-    rest = tuple(
-        dict.fromkeys(
-            sp.Mul(*roots(field.current(minor) / field.current(common))) for minor in minors
-        )
-    )
-    parts += [] if 1 in rest or not rest else [rest]
-
-    if sum(length(e) for part in parts for e in part) > _LONGEST:
-        return None
-
-    def misses(region: Space, part: tuple[sp.Expr, ...]) -> bool:
-        total = part[0] if len(part) == 1 else tidy(space, sp.Add(*(e**2 for e in part)))
-        return any(map(region.box.never_zero, part)) or attempt(
-            0.5, lambda: has_no_zero(region, total, cells=0), False
-        )
-
-    return [
-        RankDrop(name, part, misses(space, part)) for part in parts if not misses(everywhere, part)
-    ]
-
-
-def _without_root_poles(field: Field, minor: Element) -> Element:
-    """The normal form writes 1/√P as √P/P, which is a pole and no zero."""
-    for k in field.used(minor.numerator):
-        if (power := field.generators[k].power) is not None and field.generators[k].expr.is_Pow:
-            while not power.is_number and (minor.denominator % power.numerator).is_zero():
-                smaller = minor / field.generator(k)
-                if smaller.numerator.total_degree() >= minor.numerator.total_degree():
-                    break
-                minor = smaller
-    return minor

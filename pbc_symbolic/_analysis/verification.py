@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import sympy as sp
 
-from .._algebra.domain.calculus import restrictions
 from .._algebra.domain.space import Space
-from .._algebra.zero import zero_test
 from .._errors import ModelError
 from .._expressions.opaque import Opaque
 from .._model.design import Design, bind_design
@@ -19,16 +16,16 @@ from .._model.system import System
 from .._present.blocks import Section
 from .._present.result import Presentable
 from .._verdict import OUT_OF_TIME, Verdict
-from .advice import matching_matrix
 from .analysis import TIMEOUT, budget_of
-from .continuity import may_jump
 from .equations import ida_equations
 from .law import compact_law
+from .matching import gap, matches, shapes
 from .minima.minimum import Minimum, strict_minimum
 from .presentation.data import to_data
 from .presentation.sections import verification_sections
+from .ranks import UnknownRank, rank_branches
 from .records import VerificationRecord
-from .structure import annihilator, left_inverse, passivity, product, pseudo_inverse
+from .structure import annihilator, input_for, left_inverse, passivity, product, pseudo_inverse
 
 
 class Verification(VerificationRecord, Presentable):
@@ -39,13 +36,14 @@ class Verification(VerificationRecord, Presentable):
     design : Design
         The candidate, in the system's symbols.
     matches : Verdict
-        Whether g⊥(F∇H − F_d∇H_d) = 0 on the domain.
+        Whether g⊥(F∇H − F_d∇H_d) = 0 on every branch of g, and neither energy jumps.
     dissipative : Verdict
         Whether F_d + F_dᵀ ⪯ 0 on the domain.
     minimum : Verdict
         Whether the equilibrium is a strict local minimum of H_d.
     law : ImmutableMatrix
-        The input u = g⁺(F_d∇H_d − F∇H), as a column. It is None if the time ran out.
+        The input u = g⁺(F_d∇H_d − F∇H), as a column. It is None if the time ran out, or the
+        rank of g is not proved.
     conditions, equilibrium : tuple, or None
         Inequalities under which the Hessian stays positive definite while each parameter keeps its
         sign, and the equilibrium in terms of the parameters. None if they are long or not found.
@@ -101,97 +99,40 @@ def verify(
     def step(work: Callable[[], Any], otherwise: Any, share: float, **limit: float) -> Any:
         try:
             return budget.run(work, otherwise, share=share, **limit)
+        except UnknownRank:
+            return otherwise
         except ZeroDivisionError:
             undefined = Verdict("undecided", "a divisor is identically zero")
             return undefined if isinstance(otherwise, Verdict) else otherwise
 
     space, closed = Space.of(system), system.F if design.F_d is None else design.F_d
-    g_perp = step(lambda: annihilator(space, system.g), None, 0.3)
-    gap = step(lambda: _gap(space, system, design), None, 0.3)
-    matches, law = OUT_OF_TIME, None
-    if g_perp is not None and gap is not None:
-        matches = step(lambda: _matches(space, system, design, g_perp, gap), OUT_OF_TIME, 0.5)
+    H_d, F_d, g = design.H_d, design.F_d, system.g
+    check = partial(matches, space, system, H_d, F_d, design.equilibrium)
+    matched = step(lambda: check().verdict, OUT_OF_TIME, 0.6)
     dissipative = step(lambda: passivity(space, closed), OUT_OF_TIME, 0.4)
     minimum = step(lambda: _minimum(space, system, design), Minimum(OUT_OF_TIME), 0.6)
-    given = dict.fromkeys(design.shapeable, OUT_OF_TIME)
-    inverse = step(partial(left_inverse if matches else pseudo_inverse, space, system.g), None, 0.5)
-    equations = ()
-    if g_perp is not None:
-        rows = (
-            matching_matrix(system.F, system.g, g_perp)
-            if design.F_d is None
-            else product(g_perp, closed)
-        )
-        for z in given:
-            residuals = product(rows, space.gradient(z))
-            given[z] = step(partial(zero_test, space, residuals), OUT_OF_TIME, 0.5)
-    if inverse is not None and gap is not None:
-        law, gain = product(inverse, gap), product(inverse, closed)
-        shorten = partial(compact_law, space, law, gain, design.H_d)
+    given = {
+        z: step(lambda z=z: shapes(space, system, z, F_d).verdict, OUT_OF_TIME, 0.5)  # type: ignore[misc]
+        for z in design.shapeable
+    }
+    law, equations = None, ()
+    v = step(lambda: gap(space, system, H_d, F_d), None, 0.3)
+    inverse = step(partial(left_inverse if matched else pseudo_inverse, space, g), None, 0.5)
+    if inverse is not None and v is not None:
+        law = product(inverse, v)
+        if len(rank_branches(space, g)) > 1:
+            shorten = partial(input_for, space, g, v, in_range=bool(matched))
+        else:
+            shorten = partial(compact_law, space, law, product(inverse, closed), H_d)
         law = step(shorten, law, 0.7, at_most=10)
-    if g_perp is not None and design.F_d is not None:
-        equations = step(lambda: ida_equations(space, system, g_perp, closed), (), 1, at_most=3)
+    if F_d is not None:
+        equations = step(
+            lambda: ida_equations(space, system, annihilator(space, g), F_d), (), 1, at_most=3
+        )
     return Verification(
-        system, design, matches, dissipative, minimum.verdict, law, minimum.conditions,
+        system, design, matched, dissipative, minimum.verdict, law, minimum.conditions,
         minimum.point, equations, tuple(given.items()),
     )  # fmt: skip
-
-
-def _gap(space: Space, system: System, design: Design) -> sp.ImmutableMatrix:
-    """Return F_d∇H_d − F∇H, which the input must supply."""
-    if design.F_d is None or design.F_d == system.F:
-        return product(system.F, space.gradient(design.H_d - system.H))
-    wanted = product(design.F_d, space.gradient(design.H_d))
-    return wanted - product(system.F, space.gradient(system.H))
-
-
-def _matches(
-    space: Space, system: System, design: Design, g_perp: sp.MatrixBase, gap: sp.MatrixBase
-) -> Verdict:
-    def test(residuals: sp.MatrixBase) -> Verdict:
-        verdict = zero_test(space, residuals)
-        if verdict.verdict == "undecided" and residuals.has(Opaque):
-            from .robot import nonzero_somewhere
-
-            return nonzero_somewhere(space, system, residuals)
-        return verdict
-
-    verdict = (
-        test(product(g_perp, gap))
-        if g_perp.rows
-        else Verdict("proved", "g is square, so every design matches")
-    )
-    if verdict and design.F_d is None:
-        balance = test(
-            product(
-                matching_matrix(system.F, system.g, g_perp), space.gradient(design.H_d - system.H)
-            )
-        )
-        if balance.verdict == "refuted":
-            return replace(
-                balance,
-                method="it is not energy balancing, though it matches as IDA-PBC: give F_d = F",
-            )
-        verdict = balance
-    if verdict and may_jump(space, design.H_d):
-        return Verdict(
-            "undecided", "it matches piece by piece, but H_d may jump between the pieces"
-        )
-    if verdict and (place := _undefined_at(space, sp.S(design.H_d))):
-        return replace(verdict, method=f"{verdict.method}, where H_d is real; it is not at {place}")
-    return verdict
-
-
-def _undefined_at(space: Space, H_d: sp.Expr) -> str | None:
-    """Return a state of the domain at which the energy has no real value, if samples show one."""
-    if H_d.has(Opaque, sp.Piecewise):
-        return None
-    for radicand in restrictions(H_d)[0]:
-        for point in space.samples(16):
-            if point(radicand) < 0 and not point(H_d).is_finite():
-                states = (x for x in space.states if radicand.has(x))
-                return ", ".join(f"{x} = {float(point(x)):.6g}" for x in states)
-    return None
 
 
 def _minimum(space: Space, system: System, design: Design) -> Minimum:

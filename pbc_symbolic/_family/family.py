@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import sympy as sp
 
 from .._algebra.domain.space import Space
 from .._algebra.linear import rank
-from .._algebra.zero import zero_test
+from .._analysis.continuity import may_jump
+from .._analysis.matching import Match, matches, matching_matrix, shapes
 from .._analysis.shapeable.integrals import first_integrals
 from .._analysis.structure import annihilator, passivity
 from .._budget import attempt
@@ -19,11 +21,12 @@ from .._model.system import System
 from .._model.task import Task
 from .._verdict import Verdict
 from .conserved import check_conserved
-from .poles import is_defined
+from .poles import check_held, is_defined
 from .target import check_agreement, check_target, find_obstacle
 from .tuning import tuning_problem
 
 _SECONDS = 60.0  # for each proof
+_LATE = Verdict("undecided", f"no answer within {_SECONDS:g} s")
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,9 @@ class Family:
 
     ``F_d`` and ``H_0`` are None for energy balancing, where they are the plant's F and H. Each
     tuned parameter keeps the sign of its value.
+
+    This leaves out the thin sets on which g loses rank or a z has a pole. The law may have no
+    value there, but an input holds every target.
     """
 
     system: System
@@ -48,14 +54,12 @@ def derive_family(system: System, task: Task) -> Family:
     """
     design = task.design or Design()
     space = task_space(system, task)
+    if design.H_d is None and (design.F_d is not None or design.tune):
+        raise DesignError("the design has no H_d: `pbc solve` can find one")
     if design.H_d is None:
-        if design.F_d is not None or design.tune:
-            raise DesignError("the design has no H_d: `pbc solve` can find one")
-        family = _energy_balancing(system, space, design)
+        family = _energy_balancing(system, space, design, task)
     else:
         family = _from_design(system, space, design, task)
-    if not design.shapeable:
-        family = replace(family, z=tuple(z for z in family.z if is_defined(system, z, task)))
     conserved = check_conserved(system, space, family.z, task)
     check_target(system, space, family.H_0, family.z, task)
     moving = tuple(z for z in family.z if z not in conserved)
@@ -74,14 +78,7 @@ def task_space(system: System, task: Task) -> Space:
     return Space.of(system).within(domain)
 
 
-def matching_residual(system: System, space: Space, design: Design) -> sp.Matrix:
-    """Return g⊥(F∇H − F_d∇H_d)."""
-    F_d = system.F if design.F_d is None else design.F_d
-    difference = system.F * space.gradient(system.H) - F_d * space.gradient(design.H_d)
-    return annihilator(space, system.g) * difference
-
-
-def _energy_balancing(system: System, space: Space, design: Design) -> Family:
+def _energy_balancing(system: System, space: Space, design: Design, task: Task) -> Family:
     _require(
         system,
         space,
@@ -90,17 +87,24 @@ def _energy_balancing(system: System, space: Space, design: Design) -> Family:
         "the plant is not passive",
         "Energy balancing needs F + Fᵀ ⪯ 0; `pbc solve` looks for an F_d that dissipates.",
     )
-    rows = (annihilator(space, system.g) * system.F.T).col_join(system.g.T)
-    return Family(system, shapeable_functions(space, rows, design.shapeable))
+    if attempt(_SECONDS, lambda: may_jump(space, system.H), True):
+        raise DesignError(
+            "the plant's H may jump, and could then rise against its gradient. Write it without "
+            "the jump, or narrow the domain to one side of it."
+        )
+    rows = matching_matrix(system.F, system.g, annihilator(space, system.g))
+    z, proofs = _shapeable(system, space, None, rows, design, task)
+    check_held(system, space, proofs, task)
+    return Family(system, z)
 
 
 def _from_design(system: System, space: Space, design: Design, task: Task) -> Family:
-    F_d = system.F if design.F_d is None else design.F_d
-    residual = matching_residual(system, space, design)
+    F_d = sp.ImmutableMatrix(system.F if design.F_d is None else design.F_d)
+    match = cache(lambda where: matches(where, system, design.H_d, F_d, design.equilibrium))
     _require(
         system,
         space,
-        lambda where: zero_test(where, list(residual)),
+        lambda where: match(where).verdict,
         "the design solves the matching equations",
         "the design does not solve the matching equations",
         "`pbc check` shows the residual, and `pbc solve` looks for an H_d that matches.",
@@ -114,10 +118,32 @@ def _from_design(system: System, space: Space, design: Design, task: Task) -> Fa
         "It needs F_d + F_dᵀ ⪯ 0.",
     )
     check_agreement(system, design, task)
-    if problem := tuning_problem(system, space, design, residual, task):
+    z, proofs = _shapeable(system, space, F_d, annihilator(space, system.g) * F_d, design, task)
+    check_held(system, space, [match(space), *proofs], task)
+    if problem := tuning_problem(system, space, replace(design, shapeable=z), task):
         raise DesignError(problem)
-    z = shapeable_functions(space, annihilator(space, system.g) * F_d, design.shapeable)
-    return Family(system, z, sp.ImmutableMatrix(F_d), design.H_d, tuple(design.tune))
+    return Family(system, z, F_d, design.H_d, tuple(design.tune))
+
+
+def _shapeable(
+    system: System,
+    space: Space,
+    F_d: sp.MatrixBase | None,
+    rows: sp.MatrixBase,
+    design: Design,
+    task: Task,
+) -> tuple[tuple[sp.Expr, ...], list[Match]]:
+    """Return the user's own z, which must all be usable, or those we find; and their proofs."""
+    own, proofs = design.shapeable, {}
+    for z in own or first_integrals(space, rows).functions:
+        match = attempt(_SECONDS, partial(shapes, space, system, z, F_d), Match(_LATE))
+        if match.verdict and is_defined(system, z, task):
+            proofs[z] = match
+        elif own and match.verdict:
+            raise DesignError(f"design.shapeable: {z} may have a pole among the starts and targets")
+        elif own:
+            raise DesignError(f"design.shapeable: that {z} is shapeable is {match.verdict}")
+    return independent(space, list(proofs)) if own else tuple(proofs), list(proofs.values())
 
 
 def _require(
@@ -129,13 +155,12 @@ def _require(
     advice: str,
 ) -> None:
     """Raise unless the claim is proved on the space, and say whether the starts are to blame."""
-    late = Verdict("undecided", f"no answer within {_SECONDS:g} s")
-    verdict = attempt(_SECONDS, lambda: decide(space), late)
+    verdict = attempt(_SECONDS, lambda: decide(space), _LATE)
     if verdict:
         return
     outside = [x.name for x in system.states if space.domain[x] != system.domain[x]]
     if outside:
-        declared = attempt(_SECONDS, lambda: decide(Space.of(system)), late)
+        declared = attempt(_SECONDS, lambda: decide(Space.of(system)), _LATE)
         if declared:
             raise DesignError(
                 f"the task takes {', '.join(outside)} outside the domain. On the domain {claim}, "
@@ -147,18 +172,11 @@ def _require(
     raise DesignError(f"it could not be proved that {claim}: {verdict}. {advice}")
 
 
-def shapeable_functions(
-    space: Space, rows: sp.Matrix, given: Sequence[sp.Expr]
-) -> tuple[sp.Expr, ...]:
-    """Return the first integrals of the rows: the user's own, verified, or those we can find."""
-    if not given:
-        return tuple(first_integrals(space, rows).functions)
-    independent: list[sp.Expr] = []
-    for z in given:
-        verdict = zero_test(space, list(rows * space.gradient(z)))
-        if not verdict:
-            raise DesignError(f"design.shapeable: that {z} is shapeable is {verdict}")
-        gradients = sp.Matrix.hstack(*(space.gradient(w) for w in (*independent, z)))
-        if rank(space, gradients) > len(independent):
-            independent.append(z)
-    return tuple(independent)
+def independent(space: Space, functions: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
+    """Return the functions that do not depend on earlier ones."""
+    kept: list[sp.Expr] = []
+    for z in functions:
+        gradients = sp.Matrix.hstack(*(space.gradient(w) for w in (*kept, z)))
+        if rank(space, gradients) > len(kept):
+            kept.append(z)
+    return tuple(kept)

@@ -1,36 +1,41 @@
-"""Decide which parameters of a design training may change."""
+"""Decide which parameters of a design training may change.
+
+Each gain is treated as one more state, which keeps its sign. For all those values it is proved that
+the design matches, dissipates and is defined at the equilibrium, that each z stays shapeable, and
+that the equilibrium stays stationary.
+"""
 
 from __future__ import annotations
 
-import numpy as np
 import sympy as sp
 
+from .._algebra.domain.calculus import restrictions
 from .._algebra.domain.space import Space
-from .._algebra.zero import is_zero, zero_test
+from .._algebra.normal_form.tidy import tidy
+from .._algebra.signs.sign import has_no_zero, nonnegative
+from .._algebra.zero import is_zero
+from .._analysis.matching import matches, shapes
 from .._analysis.structure import passivity
 from .._budget import attempt
 from .._model.design import Design
 from .._model.system import System
 from .._model.task import Task
-from .._program.backends.numpy_backend import evaluate
-from .._program.derivative import gradient, jacobian
-from .._program.node import variables
-from .._program.plant import lower_plant
-from .._program.program import Program
 from .._verdict import Verdict
+from .span import rounding
 
 _SECONDS = 30.0
+
+States = dict[sp.Symbol, sp.Expr]
 
 
 def tuning_problem(
     system: System,
     space: Space,
     design: Design,
-    residual: sp.Matrix,
     task: Task | None,
     blame: bool = True,
 ) -> str | None:
-    """Return why ``design.tune`` cannot be trained, or None. ``residual`` is the matching's.
+    """Return why ``design.tune`` cannot be trained, or None.
 
     With ``blame``, more time is spent on finding one parameter that is at fault.
     """
@@ -40,7 +45,7 @@ def tuning_problem(
     def problem(gains: list[sp.Symbol]) -> str | None:
         return attempt(
             _SECONDS,
-            lambda: _problem(system, space, design, residual, task, gains),
+            lambda: _problem(system, space, design, task, gains),
             f"it was not proved within {_SECONDS:g} s that every value keeps the design valid",
         )
 
@@ -59,13 +64,12 @@ def _problem(
     system: System,
     space: Space,
     design: Design,
-    residual: sp.Matrix,
     task: Task | None,
     gains: list[sp.Symbol],
 ) -> str | None:
     followers = _followers(system, gains)
     varying = {*gains, *followers}
-    F_d = system.F if design.F_d is None else design.F_d
+    F_d = sp.ImmutableMatrix(system.F if design.F_d is None else design.F_d)
     if varying & (system.F.free_symbols | system.g.free_symbols | system.H.free_symbols):
         return "the plant uses it, and a controller cannot change the plant"
     costs = (task.terminal_cost, task.running_cost) if task else ()
@@ -77,20 +81,21 @@ def _problem(
         return "a tuned parameter keeps its sign, so it cannot start at 0"
 
     wider, _ = tuning_space(system, space, gains)
-    if not (verdict := zero_test(wider, list(residual.xreplace(followers)))):
+    H_d, F_d = sp.S(design.H_d).xreplace(followers), F_d.xreplace(followers)
+    if not (verdict := matches(wider, system, H_d, F_d).verdict):
         return _failure("the matching", verdict)
-    if varying & F_d.free_symbols and not (verdict := passivity(wider, F_d.xreplace(followers))):
+    if F_d.has(*gains) and not (verdict := passivity(wider, F_d)):
         return _failure("the dissipation of F_d", verdict)
+    functions = [z.xreplace(followers) for z in design.shapeable]
+    for z in (z for z in functions if F_d.has(*gains) or z.has(*gains)):
+        if not (verdict := shapes(wider, system, z, F_d).verdict):
+            return _failure(f"the shaping of {z}", verdict)
 
-    point = [sp.sympify(value).xreplace(system.values) for value in design.equilibrium]
-    if _undefined(system, design, gains, np.array(point, dtype=float)):
-        return "at some of its values the design is not defined"
-    slope = space.gradient(design.H_d).xreplace(dict(zip(system.states, point, strict=True)))
-    if all(is_zero(wider, entry) for entry in slope.xreplace(followers)):
-        return None
-    exact = all(is_zero(space, entry) for entry in slope)
-    if exact or _drifts(system, design, gains, np.array(point, dtype=float)):
-        return "changing it would move the equilibrium"
+    point = dict(zip(system.states, map(space.at_values, design.equilibrium), strict=True))
+    if not _is_defined(wider, sp.Tuple(H_d, *F_d, *functions), gains, point):
+        return "at some of its values the design is not defined, or could not be proved to be"
+    if not _stays_stationary(space, wider, space.gradient(H_d), point):
+        return "changing it may move the equilibrium"
     return None
 
 
@@ -132,36 +137,51 @@ def _failure(what: str, verdict: Verdict) -> str:
     return f"it could not be proved that every value keeps {what}: {verdict}"
 
 
-def _trial_values(system: System, gains: list[sp.Symbol]) -> np.ndarray:
-    values = np.array([system.values[gain] for gain in gains], dtype=float)
-    return values * np.exp(np.random.default_rng(0).uniform(-5, 5, (64, len(gains))))
-
-
-def _undefined(system: System, design: Design, gains: list[sp.Symbol], point: np.ndarray) -> bool:
-    """Whether a gain can leave the range of a root or a logarithm, which identities do not see."""
-    k = variables("gains", len(gains))
-    plant = lower_plant(system, {gain.name: node for gain, node in zip(gains, k, strict=True)})
-    entries = [plant.scope(e) for e in (design.H_d, *(() if design.F_d is None else design.F_d))]
-    program = Program({"x": plant.x, "gains": k}, {"entries": entries})
-    return bool(
-        np.isnan(evaluate(program, x=point, gains=_trial_values(system, gains))["entries"]).any()
+def _is_defined(wider: Space, e: sp.Basic, gains: list[sp.Symbol], point: States) -> bool:
+    """Prove that no gain leaves the range of a root or a logarithm, which identities do not see."""
+    radicands, divisors = (
+        [wider.at_values(f).xreplace(point) for f in found if f.has(*gains)]
+        for found in restrictions(e)
+    )
+    # As ±exp(k), a gain takes every value of its sign, but not zero.
+    nonzero = {k: wider.box.sign(k) * sp.exp(k) for k in gains}
+    logarithms = wider.within(dict.fromkeys(gains, (-sp.oo, sp.oo)))
+    return all(nonnegative(wider, f) for f in radicands) and all(
+        has_no_zero(logarithms, tidy(wider, f).xreplace(nonzero)) for f in divisors
     )
 
 
-def _drifts(system: System, design: Design, gains: list[sp.Symbol], point: np.ndarray) -> bool:
-    """Whether the stationary point next to a rounded equilibrium depends on the gains."""
-    k = variables("gains", len(gains))
-    plant = lower_plant(system, {gain.name: node for gain, node in zip(gains, k, strict=True)})
-    slope = gradient(plant.scope(design.H_d), plant.x)
-    hessian = [entry for row in jacobian(slope, plant.x) for entry in row]
-    program = Program({"x": plant.x, "gains": k}, {"slope": slope, "hessian": hessian})
-    values = np.array([system.values[gain] for gain in gains], dtype=float)
-    for _ in range(8):
-        at = evaluate(program, x=point, gains=values)
-        if not np.isfinite(at["hessian"]).all():
-            return True
-        point = point - np.linalg.pinv(at["hessian"].reshape(len(point), -1), 0) @ at["slope"]
-    others = _trial_values(system, gains)
-    at = evaluate(program, x=point, gains=others)
-    noise = 1e-8 * np.abs(at["hessian"]).reshape(len(others), len(point), -1) @ np.abs(point)
-    return bool(np.any(np.abs(at["slope"]) > noise + 1e-12 * noise.max(axis=1, keepdims=True)))
+def _stays_stationary(space: Space, wider: Space, slope: sp.MatrixBase, point: States) -> bool:
+    """Prove that the equilibrium, or the state that it is a rounding of, is always stationary."""
+
+    def stationary(states: States) -> bool:
+        return all(is_zero(wider, entry) for entry in slope.xreplace(states))
+
+    if stationary(point):
+        return True
+    rounded = [x for x, value in point.items() if rounding(value)]
+    exact = {x: value for x, value in point.items() if x not in rounded}
+    if not rounded:
+        return False
+    slope, nominal = slope.xreplace(exact), space.at_values(slope.xreplace(exact))
+    # If the gains only scale each equation, they move none of its solutions.
+    ratios = (
+        tidy(wider, wider.at_values(entry) / own) if own.has(*rounded) else None
+        for entry, own in zip(slope, nominal, strict=True)
+        if not is_zero(wider, entry)
+    )
+    if all(ratio is not None and not ratio.has(*rounded) for ratio in ratios):
+        return True
+    try:
+        solutions = sp.solve([e for e in nominal if e.has(*rounded)], rounded, dict=True)
+    except (NotImplementedError, sp.PolynomialError):
+        return False
+    return any(
+        stationary(solution)
+        for solution in solutions
+        if len(solution) == len(rounded)
+        and all(
+            abs(float(space.point({})(solution[x] - point[x]))) <= rounding(point[x])
+            for x in rounded
+        )
+    )

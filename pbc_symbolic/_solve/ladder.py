@@ -15,7 +15,7 @@ from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
 from .._budget import Budget, TooLarge
 from .._errors import DesignError, ModelError
-from .._family.family import derive_family, matching_residual, task_space
+from .._family.family import derive_family, task_space
 from .._family.tuning import tuning_problem
 from .._model.design import Design, bind_design
 from .._model.model import Model, dumps
@@ -215,11 +215,10 @@ class Climb:
         system, design, task = model.system, model.design, self.problem.task
         assert design is not None
         space = task_space(system, task) if task else Space.of(system)
-        residual = matching_residual(system, space, design)
 
         def accepted(*names: str) -> bool:
             tuned = replace(design, tune=names)
-            problem = partial(tuning_problem, system, space, tuned, residual, task, blame=False)
+            problem = partial(tuning_problem, system, space, tuned, task, blame=False)
             return not self.budget.run(problem, "late", share=0.25, at_most=8)
 
         if accepted(*wanted):

@@ -11,7 +11,8 @@ import sympy as sp
 from .._algebra.domain.space import Space
 from .._algebra.linear import null_space, solve_linear
 from .._algebra.normal_form.tidy import tidy
-from .._analysis.structure import annihilator
+from .._analysis.structure import common_annihilator
+from .._errors import DesignError
 from .._family.family import task_space
 from .._family.span import kernel
 from .._model.system import System
@@ -44,7 +45,12 @@ class Problem:
     def __init__(self, system: System, equilibrium: Sequence[sp.Expr], task: Task | None) -> None:
         space = Space.of(system)
         self.task, self.x = task, sp.Matrix(system.states)
-        self.g_perp = annihilator(space, system.g)
+        self.g_perp = common_annihilator(space, system.g)
+        if self.g_perp.rows == len(self.x):
+            raise DesignError(
+                "no direction is driven on every branch of g, and a design is only searched for "
+                "along those. Narrow the domain to one branch, or give a design to be verified."
+            )
         self.drift = system.F * space.gradient(system.H)
         self.rest = tidy(space, self.g_perp * self.drift)
         names = Names((*system.states, *system.inputs, *system.parameters))

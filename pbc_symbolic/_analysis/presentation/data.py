@@ -52,6 +52,7 @@ def to_data(result: Any) -> dict[str, Any]:
                 "states": {x.name: text(value) for x, value in branch.states.items()},
                 "conditions": text(branch.conditions),
                 "holding_input": column(branch.holding_input),
+                **({"where": text(branch.where)} if branch.where else {}),
             }
             for branch in result.equilibria.branches
         ],
@@ -63,6 +64,10 @@ def to_data(result: Any) -> dict[str, Any]:
         **({} if system.joints is None else {"joints": list(system.joints)}),
         "passive": result.passive.to_json(),
         "annihilator": rows(result.annihilator),
+        "input_branches": [
+            {"where": text(b.where), "rank": b.rank, "annihilator": rows(b.annihilator)}
+            for b in result.input_branches
+        ],
         "matching_matrix": rows(result.matching_matrix),
         "matching_equations": text(result.matching_equations),
         "ida_equations": text(result.ida_equations),

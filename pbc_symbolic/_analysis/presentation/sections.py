@@ -80,13 +80,20 @@ def _verdict(claim: str, verdict: Verdict) -> str:
 def _annihilator(a: AnalysisRecord) -> list[Any]:
     if a.annihilator is None:
         return []
-    blocks: list[Any] = _matrix(Name("g⊥", r"g^{\perp}"), a.annihilator)
-    if not a.annihilator.rows:
-        blocks = ["g has full rank in every direction, so g⊥ is empty."]
-    elif not blocks:
-        v = sp.Matrix([sp.Symbol(f"v_{x.name}") for x in a.system.states])
-        blocks = ["g⊥ takes a vector v to these entries:", *formula(*a.annihilator * v)]
+    blocks: list[Any] = [] if a.input_branches else _rows(a.system, a.annihilator)
+    for branch in a.input_branches:
+        blocks += [f"g has rank {branch.rank} where", *formula(*branch.where)]
+        blocks += _rows(a.system, branch.annihilator)
     return blocks + _drops(a, "g", "g_perp")
+
+
+def _rows(system: System, g_perp: sp.MatrixBase) -> list[Any]:
+    if not g_perp.rows:
+        return ["g has full rank in every direction, so g⊥ is empty."]
+    if blocks := _matrix(Name("g⊥", r"g^{\perp}"), g_perp):
+        return blocks
+    v = sp.Matrix([sp.Symbol(f"v_{x.name}") for x in system.states])
+    return ["g⊥ takes a vector v to these entries:", *formula(*g_perp * v)]
 
 
 def _drops(a: AnalysisRecord, *matrices: str) -> list[Any]:
@@ -130,7 +137,8 @@ def _given(given: Sequence[tuple[sp.Expr, Verdict]]) -> list[str]:
 def _shapeable(a: AnalysisRecord) -> list[Any]:
     count, blocks = a.shapeable_count, list[Any](_given(a.given))
     if count is None:
-        return [*blocks, _verdict("Their number", a.complete), *_numbered("z", a.shapeable)]
+        blocks += [_verdict("Their number", a.complete), *_numbered("z", a.shapeable)]
+        return blocks + _shaping_law(a)
     if not count:
         return [*blocks, "None: only a constant solves the energy-balancing equations."]
     blocks += [
@@ -138,18 +146,24 @@ def _shapeable(a: AnalysisRecord) -> list[Any]:
         "The solutions are H_a = Φ(z), for any function Φ."
     ]
     blocks += _numbered("z", a.shapeable)
-    if not a.complete:
+    if len(a.shapeable) >= count and not a.complete:
+        blocks += [_verdict("That these are all", a.complete)]
+    elif not a.complete:
         blocks += [
             f"For {count - len(a.shapeable)} of them no closed form was found. If you know one, "
             "give it as shapeable to have it verified. Each solves:",
             *formula(*a.remaining_equations),
         ]
-    if a.law is not None and a.shapeable:
-        blocks += [
-            "The law u = −g⁺Fᵀ∇H_a adds Φ(z) to the energy, and −K gᵀ∇H_d then adds damping:"
-        ]
-        blocks += _inputs(a.system, a.law)
-    return blocks
+    return blocks + _shaping_law(a)
+
+
+def _shaping_law(a: AnalysisRecord) -> list[Any]:
+    if a.law is None or not a.shapeable:
+        return []
+    return [
+        "The law u = −g⁺Fᵀ∇H_a adds Φ(z) to the energy, and −K gᵀ∇H_d then adds damping:",
+        *_inputs(a.system, a.law),
+    ]
 
 
 def _equilibria(a: AnalysisRecord) -> list[Any]:
@@ -160,18 +174,22 @@ def _equilibria(a: AnalysisRecord) -> list[Any]:
         where = [
             *map(equals, branch.states, branch.states.values()),
             *(equals(e, 0) for e in branch.conditions),
+            *branch.where,
         ]
         opening = "It can also rest where" if blocks else "The plant can rest where"
         blocks += (
             [opening, *formula(*where), "held by"] if where else ["Every state can be held, by"]
         )
         blocks += _inputs(a.system, branch.holding_input)
-    return blocks or ["No input holds the plant at rest anywhere on the domain."]
+    blocks = blocks or ["No input holds the plant at rest anywhere on the domain."]
+    if any(drop.matrix == "g" and not drop.outside for drop in a.rank_drops):
+        blocks += ["This leaves out any thin set on which g loses rank."]
+    return blocks
 
 
 def _casimirs(a: AnalysisRecord) -> list[Any]:
     if not a.casimir_count:
-        return [] if a.casimir_count is None else ["None."]
+        return _numbered("C", a.casimirs) if a.casimir_count is None else ["None."]
     missing = a.casimir_count - len(a.casimirs)
     blocks: list[Any] = [
         f"With u = 0 the plant conserves {a.casimir_count} function(s), whatever H is."

@@ -12,6 +12,7 @@ from ..._algebra.domain.balls import evident_rank, precision
 from ..._algebra.domain.space import Space
 from ..._algebra.linear import Elimination, Row
 from ..._algebra.normal_form.ring import Element
+from ..._algebra.thin import is_analytic
 
 _MANY_TERMS = 60  # in one row; elimination would multiply them
 
@@ -34,14 +35,15 @@ class Distribution:
         Of the given rows alone.
     """
 
-    def __init__(self, space: Space, rows: sp.MatrixBase) -> None:
+    def __init__(self, space: Space, rows: sp.MatrixBase, shortcuts: bool = True) -> None:
+        self._shortcuts = shortcuts  # whether a rank at one point may replace elimination
         self.space, self.rows = space, sp.ImmutableMatrix(rows)
         self.elimination = Elimination(space, rows)
         self.field = self.elimination.field
         self.given = sorted(self.elimination.rows(rows), key=_terms)
         self.spanning: list[Row] = []
         self.most, self.rank, self.settled = len(space.states), 0, False
-        if any(_terms(row) > _MANY_TERMS + 2 * len(row) for row in self.given):
+        if shortcuts and any(_terms(row) > _MANY_TERMS + 2 * len(row) for row in self.given):
             self._probe()
         else:
             self.settle()
@@ -52,6 +54,13 @@ class Distribution:
         if not self.settled:
             self.settle()
         return self.most
+
+    def holds_almost_everywhere(self) -> bool:
+        """Tell whether the count is proved for all of the domain but a thin set."""
+        if is_analytic(self.space, self.rows):
+            return not self.elimination.doubts
+        exact = Distribution(self.space, self.rows, shortcuts=False)
+        return exact.count == self.count and exact.elimination.holds_almost_everywhere()
 
     def settle(self) -> None:
         """Find the count exactly, and reduce the spanning rows."""
@@ -95,7 +104,7 @@ class Distribution:
 
     def _extended(self, basis: dict[int, Row], rows: list[Row]) -> dict[int, Row]:
         n, known = len(self.space.states), [*basis.values(), *rows]
-        if len(known) >= n and self.elimination.evident_rank(known) == n:
+        if self._shortcuts and len(known) >= n and self.elimination.evident_rank(known) == n:
             return self._everything()
         return self.elimination.reduce(rows, basis)
 

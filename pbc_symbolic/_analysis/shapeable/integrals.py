@@ -1,31 +1,30 @@
-"""The first integrals of a set of rows: how many there are, and their closed forms."""
+"""The first integrals of a set of rows: how many there are, and their closed forms.
+
+Frobenius' theorem: where the rows and their Lie brackets have the constant rank r, there are n − r
+independent first integrals near each point, and every other is a function of them.
+
+Premises. The rank is proved on every branch of the rows, off a thin set, and is the same on all.
+Each closed form is continuous and verified by its residual, and they are independent throughout.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
 
 import sympy as sp
 
-from ..._algebra.domain.balls import evident_rank
+from ..._algebra.branches import Branch, branches, is_switched
 from ..._algebra.domain.space import Space
-from ..._algebra.domain.straightening import straightening
-from ..._algebra.linear import Elimination, determinants
-from ..._algebra.normal_form.tidy import length, rationalised, tidy
-from ..._algebra.signs.prover import sampled_sign
-from ..._algebra.zero import is_zero
-from ..._budget import Budget, attempt, time_left
-from ..._expressions.builder import FUNCTIONS
-from ..continuity import may_jump
-from ..structure import product
-from .ansatz import Ansatz, divisors, linear_integrals
+from ..._algebra.thin import is_analytic
+from ..._budget import Budget, TooLarge
+from ..._verdict import OUT_OF_TIME, Verdict
+from ..ranks import rank_branches
+from .closed_forms import Search
 from .distribution import Distribution
-from .quadrature import by_characteristics, by_integrating_factors
 
-_FEW_TERMS, _MANY_TERMS = 350, 1400
+_MOST_NAMED = 4  # branches in a sentence
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class FirstIntegrals:
     Attributes
     ----------
     count : int
-        How many independent ones there are, near a generic point.
+        How many independent ones there are near the sample points, on the branch that has most.
     functions : tuple of Expr
         Those found in closed form, each verified by its residual.
     remaining : ImmutableMatrix
@@ -54,219 +53,99 @@ class FirstIntegrals:
 
 def first_integrals(space: Space, rows: sp.MatrixBase, *, seconds: float = 10) -> FirstIntegrals:
     """Count the first integrals, and spend at most about ``seconds`` on their closed forms."""
-    distribution = Distribution(space, rows)
-    search = Search(distribution)
-    search.run(seconds)
-    return FirstIntegrals(distribution.count, tuple(search.found), distribution.matrix())
+    integrals = Integrals(space, rows)
+    integrals.run(seconds)
+    count = max(distribution.count for distribution in integrals.distributions.values())
+    return FirstIntegrals(count, tuple(integrals.found), integrals.search.distribution.matrix())
 
 
-class Search:
-    """Collects independent, verified first integrals in ``found``, the simplest kinds first.
+class Integrals:
+    """The first integrals of some rows, counted on each of their branches.
 
     ``written`` holds the expressions that the rows came from, whose form may suggest coordinates.
     """
 
-    def __init__(self, distribution: Distribution, written: sp.MatrixBase | None = None) -> None:
-        self.written = distribution.rows if written is None else written
-        self.distribution, self.space = distribution, distribution.space
-        self.found: list[sp.Expr] = []
+    def __init__(
+        self, space: Space, rows: sp.MatrixBase, written: sp.MatrixBase | None = None
+    ) -> None:
+        self.space, self.rows, parts = space, sp.ImmutableMatrix(rows), [Branch(space)]
+        if is_switched(space, self.rows):
+            self.rows = _without_fixed_states(space, self.rows)
+            # Then the rows are searched as they stand, and their count is not proved.
+            with contextlib.suppress(TooLarge):
+                parts = branches(space, self.rows)
+        pieces = {part: part.piece(self.rows) if part.sides else self.rows for part in parts}
+        if len(set(pieces.values())) == 1:
+            pieces = {Branch(space): pieces[parts[0]]}
+        self.distributions = {part: Distribution(part.space, M) for part, M in pieces.items()}
+        common = next(iter(self.distributions.values()))
+        if len(pieces) > 1:  # an integral with one formula solves the rows of every branch
+            distinct = dict.fromkeys(tuple(row) for M in pieces.values() for row in M.tolist())
+            common = Distribution(space, sp.Matrix(list(distinct)))
+        self.search = Search(common, written)
 
     @property
-    def done(self) -> bool:
-        """Whether all are found."""
-        return len(self.found) >= self.distribution.most
+    def found(self) -> list[sp.Expr]:
+        """The closed forms so far."""
+        return self.search.found
 
     def run(self, seconds: float, given: Sequence[sp.Expr] = ()) -> None:
-        """Search. ``given`` holds integrals that are verified already."""
-        self._take(lambda: linear_integrals(self.distribution))
-        for z in given:
-            self.found += [z] if self._is_new(z) else []
-        budget = Budget(min(seconds, time_left()))
-        straightened = partial(self._take, self._straightened)
-        if long := not self.distribution.settled:
-            budget.run(straightened, share=0.4)
-        budget.run(
-            partial(self._take, partial(self._polynomials, 0, _FEW_TERMS), thorough=not given),
-            share=0.5,
-        )
-        if not long:
-            budget.run(straightened, share=0.4)
-        if not self.done and not self.distribution.settled:
-            budget.run(
-                partial(self._take, partial(self._polynomials, _FEW_TERMS, _MANY_TERMS)), share=0.5
-            )
-        if self.done:
-            self.distribution.settled = True
-            return
-        self.distribution.settle()
-        for method, share in (
-            (self._on_level_set, 0.5),
-            (self._fractions, 0.3),
-            (partial(by_integrating_factors, self.distribution), 0.4),
-            (partial(by_characteristics, self.distribution), 0.5),
-            (self._on_level_set, 0.5),
-            (partial(self._polynomials, _FEW_TERMS, _MANY_TERMS), 0.7),
-            (self._at_values, 1),
-        ):
-            if not self.done:
-                budget.run(partial(self._take, method), share=share)
+        """Search for closed forms. ``given`` holds integrals that are verified already."""
+        budget = Budget(seconds)
+        self.search.run(seconds / min(2, len(self.distributions)), given)
+        if len(self.distributions) > 1 and len(self.found) < min(self._counts()):
+            with contextlib.suppress(ZeroDivisionError):  # those that have kinks themselves
+                kinked = Search(Distribution(self.space, self.rows))
+                kinked.found = self.found
+                kinked.run(budget.left)
 
-    def glance(self) -> None:
-        """Try only what takes no time."""
-        self._take(lambda: linear_integrals(self.distribution))
-        self._take(partial(self._polynomials, 0, 40))
+    def count(self) -> int | None:
+        """Return their number, if it is proved and the same on every branch."""
+        proved = all(d.holds_almost_everywhere() for d in self.distributions.values())
+        return self._counts()[0] if proved and len(set(self._counts())) == 1 else None
 
-    def _take(self, method: Callable[[], Iterable[sp.Expr]], thorough: bool = False) -> None:
-        with contextlib.suppress(ZeroDivisionError):
-            for proposal in () if self.done else method():
-                place = len(self.found)
-                if thorough and not self._is_new(proposal):
-                    if (coarser := self._coarser(proposal)) is None:
-                        continue
-                    place = coarser
-                z = _presentable(self.space, proposal)
-                if z is not None and self._is_new(z, without=place) and self._solves(z):
-                    self.found[place : place + 1] = [z]
-                if self.done and not thorough:
-                    return
-
-    def _coarser(self, z: sp.Expr) -> int | None:
-        """Return the integral that z should replace, as y should x² + y² once x is known.
-
-        That is so if exchanging them divides the Jacobian's minors by a polynomial.
-        """
-        curved = [i for i, f in enumerate(self.found) if self.space.varies(self.space.gradient(f))]
-        if not curved or len(self.found) > 4:
+    def unsettled(self) -> Verdict | None:
+        """Return what is known of their number, if the search ended before it was settled."""
+        if len(self.distributions) > 1 or self.search.distribution.settled:
             return None
-        gradients = sp.Matrix([list(self.space.gradient(f)) for f in (*self.found, z)])
-        elimination = Elimination(self.space, gradients)
-        rows = elimination.rows(gradients)
-        columns, old = tuple(sorted(elimination.reduce(rows[:-1]))), tuple(range(len(rows) - 1))
-        determinant, field = determinants(elimination.field, rows), elimination.field
-        for i in curved:
-            if new := determinant((*old[:i], len(old), *old[i + 1 :]), columns):
-                ratio = rationalised(field, determinant(old, columns) / new)
-                if field.varies(ratio) and not field.varies(field.whole(ratio.denominator)):
-                    return None if self.space.box.never_zero(ratio.expr()) else i
-        return None
+        bounds = f"at least {len(self.found)} and at most {self.search.distribution.most}"
+        return Verdict("undecided", f"there are {bounds}; {OUT_OF_TIME.method}")
 
-    def _solves(self, z: sp.Expr) -> bool:
-        residuals = product(self.distribution.rows, self.space.gradient(z))
-        return all(is_zero(self.space, residual) for residual in residuals)
+    def completeness(self, count: int | None) -> Verdict:
+        """Decide whether all have been found, given the result of `count`."""
+        if len(set(self._counts())) > 1:
+            pairs = sorted(self.distributions.items(), key=lambda pair: -pair[1].count)
+            pairs = pairs if len(pairs) <= _MOST_NAMED else [pairs[0], pairs[-1]]
+            numbers = "; ".join(f"{d.count} where {part}" for part, d in pairs)
+            return Verdict("undecided", f"it differs from branch to branch: {numbers}")
+        if count is None:
+            number = f"there are {self._counts()[0]} near the sample points"
+            return Verdict("undecided", f"{number}, which is not proved for the whole domain")
+        if len(self.found) < count:
+            found = f"{len(self.found)} of the {count} shapeable functions"
+            return Verdict("undecided", f"closed forms were found for {found}")
+        gradients = sp.ImmutableMatrix([list(self.space.gradient(z)) for z in self.found])
+        if not is_analytic(self.space, gradients) and not all(
+            part.branch.thin or (part.proved and part.rank == count)
+            for part in rank_branches(self.space, gradients)
+        ):
+            return Verdict("undecided", "those found may be dependent on part of the domain")
+        return Verdict("proved", "counted by Frobenius' theorem, and each verified by its residual")
 
-    def _is_new(self, z: sp.Expr, without: int | None = None) -> bool:
-        others = (f for i, f in enumerate(self.found) if i != without)
-        gradients = [self.space.gradient(f) for f in (*others, z)]
-        return any(
-            evident_rank([{j: point(e) for (j, _), e in g.todok().items()} for g in gradients])
-            == len(gradients)
-            for point in self.space.samples(3)
-        )
-
-    def _polynomials(self, above: int, most: int) -> Iterator[sp.Expr]:
-        ansatz = Ansatz(self.distribution)
-        degrees = [
-            d for d in (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16) if above < ansatz.size(d) <= most
-        ]
-        for degree in degrees:
-            yield from (
-                () if self.done else islice(ansatz.integrals(degree), 4 * len(self.space.states))
-            )
-
-    def _fractions(self) -> Iterator[sp.Expr]:
-        ansatz, field = Ansatz(self.distribution), self.distribution.field
-        bases = divisors(self.distribution, [*ansatz.entries, *map(field.generator, ansatz.atoms)])
-        degree = max(d for d in (1, 2, 3, 4) if d == 1 or ansatz.size(d) <= 130)
-        safe = [f for f in bases if self.space.box.never_zero(f.expr())]
-        for f in safe:
-            yield from ansatz.integrals(degree, over=f)
-        yield from ansatz.integrals(degree, logarithms=bases)
-        for f in bases:
-            yield from () if f in safe else ansatz.integrals(degree, over=f)
-
-    def _on_level_set(self) -> Iterator[sp.Expr]:
-        """Fix a known integral and solve it for a state, which leaves a smaller problem."""
-        space = self.space
-        options = [
-            (length(slope), length(z), -j, z, slope)
-            for z in self.found
-            for j, x in enumerate(space.states)
-            if (slope := tidy(space, space.diff(z, x))) != 0 and not slope.has(x)
-        ]
-        if not options:
-            return
-        _, _, j, z, slope = min(options, key=lambda option: option[:3])
-        x, level = space.states[-j], sp.Dummy("level", positive=space.box.sign(z) == 1 or None)
-        solved = {x: (level - tidy(space, z - slope * x)) / slope}
-        rows = sp.Matrix(self.distribution.matrix())
-        rows.col_del(-j)
-        smaller = Space([y for y in space.states if y != x], space.domain, space.parameters)
-        inner = Search(Distribution(smaller, rows.xreplace(solved)))
-        inner.run(
-            0.9 * time_left(), [tidy(space, f.xreplace(solved)) for f in self.found if f != z]
-        )
-        yield from (f.xreplace({level: z}) for f in inner.found)
-
-    def _straightened(self) -> Iterator[sp.Expr]:
-        if (change := straightening(self.space, self.written)) is not None:
-            rows = product(change.forward(self.distribution.rows), change.B.T)
-            inner = Search(Distribution(change.space, rows), written=sp.zeros(0))
-            inner.run(0.8 * time_left())
-            yield from change.back(sp.Matrix(inner.found))
-
-    def _at_values(self) -> Iterator[sp.Expr]:
-        rows = self.distribution.rows
-        if (numeric := self.space.at_values(rows)) != rows:
-            inner = Search(Distribution(self.space, numeric))
-            inner.run(0.9 * time_left(), [self.space.at_values(z) for z in self.found])
-            yield from inner.found
+    def _counts(self) -> list[int]:
+        return [distribution.count for distribution in self.distributions.values()]
 
 
-def _presentable(space: Space, z: sp.Expr) -> sp.Expr | None:
-    """Return a plain function of z that is real on the domain, or None."""
-    z = z.xreplace(dict.fromkeys(z.atoms(sp.floor), sp.S.Zero))  # sympy's steps between branches
-    if z.has(sp.I, sp.nan, sp.zoo, sp.oo, sp.Integral) or not space.varies(z):
-        return None
-    if not all(isinstance(f, tuple(FUNCTIONS.values())) for f in z.atoms(sp.Function)):
-        return None
-    if z.is_Symbol:
-        return z
-    if z.has(sp.sign):  # a solution on each side of a switch may be scaled there at will
-        forms = [tidy(space, z * sign) for sign in (1, *sp.ordered(z.atoms(sp.sign)))]
-        z = next((form for form in forms if not may_jump(space, form)), sp.S.Zero)
-    if z == 0 or may_jump(space, z):
-        return None
-    z = _without_logarithms(space, z.as_independent(*space.states, as_Add=True)[1])
-    for logarithm in z.atoms(sp.log):
-        a = logarithm.args[0]
-        if not all(point(logarithm).is_finite() for point in space.samples(8)):
-            z = z.xreplace({logarithm: sp.log(-a if sampled_sign(space, a) == -1 else sp.Abs(a))})
-    terms = sp.Add.make_args(z)
-    scales = dict.fromkeys(t.as_independent(*space.states, as_Add=False)[0] for t in terms[:6])
-    forms = [z] + [sp.Add(*(t / s for t in terms)) for s in scales if space.box.never_zero(s)]
-    forms += [attempt(2, partial(tidy, space, z), z)]
-    z = min(forms, key=length).as_independent(*space.states, as_Add=False)[1]
-    z = z.as_independent(*space.states, as_Add=True)[1]
-    terms = sp.Add.make_args(z)
-    return -z if 2 * sum(t.could_extract_minus_sign() for t in terms) > len(terms) else z
-
-
-def _without_logarithms(space: Space, z: sp.Expr) -> sp.Expr:
-    """Exponentiate a sum with logarithms that have poles, in the way that leaves the fewest."""
-    powers: dict[sp.Expr, sp.Expr] = {}
-    for term in sp.Add.make_args(z):
-        c, f = term.as_independent(*space.states, as_Add=False)
-        if isinstance(f, sp.log):
-            powers[f.args[0]] = powers.get(f.args[0], 0) + c
-    rest = z.xreplace(dict.fromkeys((f for f in z.atoms(sp.log) if f.args[0] in powers), sp.S.Zero))
-    risky = [f for f in powers if not space.box.never_zero(f)]
-    if not powers or (rest != 0 and not risky):
-        return z
-    options = []
-    for scale in (powers[f] / k for f in risky or powers for k in (1, 2, 3)):
-        exponents = {f: tidy(space, c / scale) for f, c in powers.items()}
-        if all(k.is_Integer or space.box.sign(f) for f, k in exponents.items()):
-            poles = sum(space.box.sign(exponents[f]) == -1 for f in risky)
-            factors = (((space.box.sign(f) or 1) * f) ** k for f, k in exponents.items())
-            options.append((poles, sp.Mul(*factors) * sp.exp(sp.expand_mul(rest / scale))))
-    return min(options, key=lambda option: (option[0], length(option[1])))[1] if options else z
+def _without_fixed_states(space: Space, rows: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
+    """Clear each column in which some row has its only entry, and with it the switches there."""
+    M, cleared = sp.Matrix(rows), set[int]()
+    for _ in range(M.cols):
+        before = len(cleared)
+        for i in range(M.rows):
+            used = [j for j in range(M.cols) if M[i, j] != 0]
+            if len(used) == 1 and used[0] not in cleared and space.box.never_zero(M[i, used[0]]):
+                M[:, used[0]] = sp.eye(M.rows)[:, i]
+                cleared.add(used[0])
+        if len(cleared) == before:
+            break
+    return M.as_immutable()

@@ -13,8 +13,10 @@ from scipy.optimize import differential_evolution
 from ..._algebra.linear import null_space, solve_linear
 from ..._algebra.normal_form.tidy import tidy
 from ..._algebra.zero import is_zero
+from ..._analysis.matching import shapes
 from ..._analysis.structure import passivity
-from ..._family.family import shapeable_functions
+from ..._errors import DesignError
+from ..._family.family import independent
 from ..draft import Draft, Gain, Miss, completed
 from ..numeric import least_eigenvalue
 from ..problem import Problem
@@ -31,8 +33,11 @@ def given_structure(
     check_curvature(problem, rows)
     H_0, z = general_solution(problem, problem.space, rows, problem.rest, [problem.system.H])
     functions = z.functions
+    for f in own:
+        if not (verdict := shapes(problem.space, problem.system, f, F_d).verdict):
+            raise DesignError(f"design.shapeable: that {f} is shapeable is {verdict}")
     if own:
-        functions = shapeable_functions(problem.space, rows, [*own, *functions])
+        functions = independent(problem.space, [*own, *functions])
     plain = [f for f in functions if f.is_polynomial(*problem.system.states)]
     if len(plain) < len(functions) and not own and _has_minimum(problem, H_0):
         functions = tuple(plain)  # the others are not needed, and may have poles

@@ -180,7 +180,7 @@ def test_a_gain_is_tuned_beside_a_rounded_equilibrium(case):
 def wheel(data):
     """The matching residual of H_0 + Φ(z), as a function of the state, the gains and Φ."""
     model = ps.load(data / "tasks" / "inertia-wheel.toml")
-    system, design = model.system, replace(model.design, tune=("k1", "a3"))
+    system, design = model.system, model.design
     found = family(system, [0, 0, 0, 0], design=design)
     (z,), x, weights = found.z, sp.Matrix(system.states), sp.symbols("w1:4")
     H_d = found.H_0 + weights[0] * sp.tanh(weights[1] * z + weights[2])
@@ -193,13 +193,48 @@ def wheel(data):
 
 
 @settings(max_examples=30)
-@given(st.lists(st.floats(-3, 3), min_size=7, max_size=7), st.floats(0.01, 5), st.floats(3, 30))
-def test_every_member_of_a_family_matches(wheel, numbers, k1, a3):
-    assert np.allclose(wheel(*numbers[:4], k1, a3, *numbers[4:]), 0, atol=1e-7)
+@given(st.lists(st.floats(-3, 3), min_size=7, max_size=7), st.floats(0.01, 5))
+def test_every_member_of_a_family_matches(wheel, numbers, k1):
+    assert np.allclose(wheel(*numbers[:4], k1, *numbers[4:]), 0, atol=1e-7)
 
 
 def test_a_gain_that_can_make_the_design_undefined_is_not_tuned(case):
     system = case("series-rlc").system.with_parameters({"a": 0.5})
     design = ps.Design("sqrt(1 - a)*q^2 + phi^2/(2*L)", [0, 0], tune=["a"])
     with pytest.raises(ps.DesignError, match=r"a cannot be tuned.*not defined"):
+        family(system, [0, 0], design=design)
+
+
+@pytest.mark.parametrize(
+    ("V_d", "reason"),
+    [
+        ("sqrt(1000 - a)*q^2", "not defined"),
+        ("q^2/(a - 3)^2", "not defined"),
+        ("(q - 0.333333 - max(0, a - 1000))^2", "move the equilibrium"),
+        ("(q - 1/3)^2 + a*q/10^12", "move the equilibrium"),
+        ("Piecewise(((q - 1/3)^2, q < 1), (2*a*q^2/9, True))", "may jump"),
+        ("a*(q - 1/3)^2 + (q - 1/3)^4/a", None),
+    ],
+)
+def test_tuning_rests_on_proofs_and_not_on_samples(V_d, reason):
+    system = ps.System(["q", "p"], [[0, 1], [-1, 0]], [0, 1], "p^2/2", parameters={"a": 2})
+    point = [0.333333 if "3" in V_d.replace("a - 3", "") else 0, 0]
+    design = ps.Design(f"p^2/2 + {V_d}", point, tune=["a"])
+    if reason is None:
+        assert family(system, point, design=design).tune == ("a",)
+    else:
+        with pytest.raises(ps.DesignError, match=f"a cannot be tuned.*{reason}"):
+            family(system, point, design=design)
+
+
+def test_a_gain_is_tuned_beside_an_equilibrium_that_has_no_formula():
+    system = ps.System(["q", "p"], [[0, 1], [-1, 0]], [0, 1], "p^2/2", parameters={"a": 2})
+    design = ps.Design("p^2/2 + a*(q^2/2 - sin(q))", [0.739085, 0], tune=["a"])
+    assert family(system, design.equilibrium, design=design).tune == ("a",)
+
+
+def test_a_gain_is_not_tuned_if_a_shapeable_function_rests_on_its_value():
+    system = ps.System(["q", "p"], [[0, 1], [-1, 0]], [0, 1], "p^2/2", parameters={"a": 1})
+    design = ps.Design("p^2/2", [0, 0], [["-(a - 1)^2", 1], [-1, 0]], tune=["a"])
+    with pytest.raises(ps.DesignError, match=r"a cannot be tuned.*the shaping of q"):
         family(system, [0, 0], design=design)
