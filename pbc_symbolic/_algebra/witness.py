@@ -13,10 +13,11 @@ from typing import Any
 import sympy as sp
 from flint import fmpq, fmpq_poly
 
-from .domain.balls import Point, is_nonzero, precision
+from .domain.balls import Point, is_nonzero
 from .domain.bounds import Span
+from .domain.real_roots import real_roots
 from .domain.space import Space
-from .normal_form.ring import rational
+from .normal_form.ring import MOST_COEFFICIENT_BITS, rational
 
 _MOST_DEGREE = 200
 
@@ -27,7 +28,10 @@ def univariate(e: sp.Expr, x: sp.Symbol) -> fmpq_poly | None:
         return fmpq_poly([0, 1] if e == x else [fmpq(e.p, e.q)])
     if e.is_Pow and e.exp.is_Integer and e.exp > 0:
         base = univariate(e.base, x)
-        return None if base is None or base.degree() * e.exp > _MOST_DEGREE else base ** int(e.exp)
+        if base is None or base.degree() * e.exp > _MOST_DEGREE:
+            return None
+        bits = base.numer().height_bits() + base.denom().bit_length()
+        return base ** int(e.exp) if bits * e.exp <= MOST_COEFFICIENT_BITS else None
     if not (e.is_Add or e.is_Mul):
         return None
     parts: list[Any] = [univariate(arg, x) for arg in e.args]
@@ -47,15 +51,9 @@ def between_roots(polynomial: fmpq_poly, span: Span) -> list[Fraction] | None:
         polynomial //= polynomial.gcd(polynomial.derivative())
     for end in (end for end in span if not isinstance(end, float) and polynomial.degree() > 0):
         polynomial //= polynomial.gcd(x - fmpq(end.numerator, end.denominator))
-    with precision():
-        found: Any = polynomial.complex_roots()  # real roots come with an exact 0 as imaginary part
-        roots = [r.real for r, _ in found if r.imag.is_zero()]
-        ends = sorted((_fraction(root.lower()), _fraction(root.upper())) for root in roots)
-    if any(a <= end <= b for a, b in ends for end in span):
+    if (roots := real_roots(polynomial, span)) is None:
         return None
-    cuts = [(low, low), *((a, b) for a, b in ends if low < a and b < high), (high, high)]
-    if len(cuts) > 2 and any(a >= b for (_, a), (b, _) in pairwise(cuts)):
-        return None
+    cuts = [(low, low), *roots, (high, high)]
     return [_inside(a, b) for (_, a), (b, _) in pairwise(cuts)]
 
 
@@ -93,11 +91,6 @@ def plainest(space: Space, e: sp.Expr, states: Mapping[sp.Symbol, sp.Expr]) -> P
         if space.contains(rounded) and is_nonzero(ball := space.point(rounded)(e)) and ball < bound:
             return space.point(rounded)
     return point
-
-
-def _fraction(exact: Any) -> Fraction:
-    mantissa, exponent = map(int, exact.man_exp())
-    return mantissa * Fraction(2) ** exponent
 
 
 def _inside(low: Any, high: Any) -> Fraction:

@@ -10,7 +10,7 @@ import sympy as sp
 from flint import arb, fmpq, fmpq_mpoly_ctx
 
 from ..._budget import TooLarge
-from ..._expressions.powers import MOST_BITS, MOST_DEGREE
+from ..._expressions.powers import MOST_BITS, MOST_BITS_TO_FACTOR, MOST_DEGREE
 from ..domain.balls import Point, precision
 
 Polynomial: TypeAlias = Any  # a flint fmpq_mpoly
@@ -20,6 +20,8 @@ Monomial: TypeAlias = tuple[tuple[int, int], ...]  # pairs of a generator's numb
 _MOST_PRODUCTS = 20_000_000
 _MOST_TERMS = 200_000
 _MOST_TO_FACTOR = 3000
+MOST_COEFFICIENT_BITS = 2**15
+_FEW_PRODUCTS = 1000  # these are quick whatever the coefficients, which then go unread
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,11 @@ class Ring:
 
     def factors(self, polynomial: Polynomial) -> tuple[fmpq, list[tuple[Polynomial, int]]]:
         """Return a number and powers of factors, irreducible unless the polynomial is huge."""
-        if len(polynomial) > _MOST_TO_FACTOR or polynomial.total_degree() > 200:
+        if (
+            len(polynomial) > _MOST_TO_FACTOR
+            or polynomial.total_degree() > 200
+            or _height(polynomial) > MOST_BITS_TO_FACTOR
+        ):
             return fmpq(1), [(polynomial, 1)]
         number, factors = polynomial.factor()
         return number, [(factor, int(power)) for factor, power in factors]
@@ -252,15 +258,12 @@ class Element:
     def __pow__(self, power: int) -> Element:
         if power <= 0:
             return (self.ring.one / self) ** -power if power else self.ring.one
-        if power > MOST_DEGREE or (power > 2 and power * self._height() > MOST_BITS):
+        if power > MOST_DEGREE or (
+            power > 2 and power * _height(self._numerator, self._denominator) > MOST_BITS
+        ):
             raise TooLarge("a power is too large to bring to normal form")
         half = self ** (power // 2)
         return half * half * self if power % 2 else half * half
-
-    def _height(self) -> int:
-        return int(
-            max(c.height_bits() for p in (self._numerator, self._denominator) for c in p.coeffs())
-        )
 
     def __repr__(self) -> str:
         return f"<{self.expr()}>"
@@ -282,7 +285,15 @@ def _cancel(a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial]:
     return a / common, b / common
 
 
+def _height(*polynomials: Polynomial) -> int:
+    """Return the bits of the longest coefficient."""
+    return max((int(c.height_bits()) for p in polynomials for c in p.coeffs()), default=0)
+
+
 def _times(a: Polynomial, b: Polynomial) -> Polynomial:
-    if len(a) * len(b) > _MOST_PRODUCTS:
+    products = len(a) * len(b)
+    if products > _MOST_PRODUCTS or (
+        products > _FEW_PRODUCTS and _height(a) + _height(b) > MOST_COEFFICIENT_BITS
+    ):
         raise TooLarge("an expression is too large to bring to normal form")
     return a * b

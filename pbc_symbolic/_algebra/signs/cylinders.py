@@ -20,7 +20,7 @@ from flint import fmpq, fmpq_mpoly_ctx, fmpq_poly
 
 from ..._budget import TooLarge
 from ..domain.space import Space
-from ..normal_form.ring import Polynomial, rational
+from ..normal_form.ring import MOST_COEFFICIENT_BITS, Polynomial, rational
 from ..witness import between_roots
 
 # A call to FLINT cannot be interrupted, and the cells multiply with every state.
@@ -86,6 +86,7 @@ def _convert(e: sp.Expr, variables: Mapping[sp.Symbol, Polynomial], context: Any
     if e.is_Pow and e.exp.is_Integer and e.exp > 0:
         base = _convert(e.base, variables, context)
         _limit(base.total_degree() * int(e.exp) <= _MOST_DEGREE)
+        _limit(all(c.height_bits() * int(e.exp) <= MOST_COEFFICIENT_BITS for c in base.coeffs()))
         return base ** int(e.exp)
     _limit(e.is_Add or e.is_Mul)
     parts = (_convert(arg, variables, context) for arg in e.args)

@@ -1,9 +1,18 @@
 """Exponents and constants whose exact arithmetic would never end."""
 
+import math
+import random
+from fractions import Fraction
+
 import pytest
 import sympy as sp
+from flint import fmpq, fmpq_poly
 
 import pbc_symbolic as ps
+from pbc_symbolic._algebra.domain.bounds import REALS, Span
+from pbc_symbolic._algebra.domain.real_roots import real_roots
+from pbc_symbolic._algebra.domain.space import Space
+from pbc_symbolic._algebra.signs.sign import nonnegative
 from pbc_symbolic._budget import attempt
 from pbc_symbolic._model.reader import loads
 
@@ -49,3 +58,22 @@ def test_sympy_keeps_its_values():
     assert sp.sqrt(12) == 2 * sp.sqrt(3)
     e = q**exponent + q**-exponent + 1
     assert attempt(60, lambda: sp.expand(sp.factor(e))) == e
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_real_roots_are_isolated(seed):
+    rng, x = random.Random(seed), fmpq_poly([0, 1])
+    roots = sorted({Fraction(rng.randint(-8, 8), 4) * 10 ** rng.randint(0, 9) for _ in range(9)})
+    roots.append(roots[-1] + Fraction(1, 10**80))
+    polynomial = math.prod((x - fmpq(*r.as_integer_ratio()) for r in roots), start=x**2 + 1)
+    for span in (REALS, Span(Fraction(1, 7), math.inf), Span(Fraction(-9, 7), Fraction(1000, 7))):
+        inside = [r for r in roots if span.low < r < span.high]
+        pairs = zip(real_roots(polynomial, span), inside, strict=True)
+        assert all(span.low < a < r < b < span.high for (a, b), r in pairs)
+
+
+def test_roots_that_nearly_coincide_do_not_hold_the_time_limit_up():
+    q = sp.Symbol("q")
+    e = 2 * (10**45 * q - 1) ** 2 - q**20
+    space = Space([q], {q: (0, 1)})
+    assert not attempt(1, lambda: nonnegative(space, e))
