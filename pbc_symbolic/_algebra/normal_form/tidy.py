@@ -50,8 +50,13 @@ def tidy(space: Space, e: Any) -> Any:
 
 def shortest(space: Space, forms: Iterable[sp.Expr], original: sp.Expr) -> sp.Expr:
     """Return the shortest of an expression and those equal forms that bring in no pole."""
-    by_length = sorted([*forms, original], key=length)
+    by_length = sorted([*forms, original], key=lambda e: (_divides_by_sign(e), length(e)))
     return next(e for e in by_length if e is original or is_defined_with(space, e, original))
+
+
+def _divides_by_sign(e: sp.Expr) -> bool:
+    """Tell whether e has 1/sign(q), which is sign(q) but for a needless pole."""
+    return any(isinstance(p.base, sp.sign) and p.exp.is_negative for p in e.atoms(sp.Pow))
 
 
 def compact(field: Field, element: Element) -> sp.Expr:

@@ -15,7 +15,7 @@ from flint import arb, arb_mat
 from sympy.polys.groebnertools import groebner
 
 from ..._algebra.domain.balls import Point, Root, is_nonzero, precision
-from ..._algebra.domain.calculus import branch_cuts, restrictions, switching_functions
+from ..._algebra.domain.calculus import branch_cuts, on_side, restrictions, switching_functions
 from ..._algebra.domain.space import Space
 from ..._algebra.normal_form.field import Field
 from ..._algebra.normal_form.ring import Element, Polynomial, rational
@@ -42,6 +42,15 @@ def sign_of(e: sp.Expr) -> int | None:
     if is_zero(space, e):
         return 0
     return (1 if ball > 0 else -1) if is_nonzero(ball := point.sharper()(e)) else None
+
+
+def value_at(e: sp.Expr, point: States) -> sp.Expr:
+    """Return the value at a point. sympy alone cannot tell the branch in which a root lies."""
+    for switch in switching_functions(e) if e.has(sp.Piecewise) else ():
+        side = sign_of(switch.xreplace(point))
+        if side is not None and (piece := on_side(e, switch, side)) != e:
+            return value_at(piece, point)
+    return e.xreplace(point)
 
 
 def zero_if_vanishing(element: Element) -> Element:

@@ -22,7 +22,7 @@ from ..._algebra.domain.space import Space
 from ..._algebra.normal_form.field import Field
 from ..._algebra.normal_form.ring import Element
 from ..._algebra.zero import is_zero
-from .constants import is_regular, sign_of, zero_if_vanishing
+from .constants import is_regular, sign_of, value_at, zero_if_vanishing
 from .degenerate import beyond_hessian
 from .finding import Finding, States, line
 
@@ -35,7 +35,7 @@ _MAY_JUMP = Finding("undecided", "H_d may jump at the equilibrium")
 
 def examine(H: sp.Expr, point: States, kinks: int = 0) -> Finding:
     """Decide whether a point is a strict local minimum."""
-    if not Space([]).point({})(H.xreplace(point)).is_finite():
+    if not Space([]).point({})(value_at(H, point)).is_finite():
         return Finding("undecided", "H_d has no real value at the equilibrium")
     while switches := switching_functions(H):
         switch = switches[0]
@@ -139,18 +139,14 @@ def _at_kink(H: sp.Expr, point: States, switch: sp.Expr, kinks: int) -> Finding:
         and not sp.expand(switch - slope * x).has(x)
     ]
     if not solvable:
-        if not H.has(*JUMPS) and all(
-            examine(piece, point, kinks + 1).verdict == "proved" for piece in pieces.values()
-        ):
-            return Finding("proved", "each piece of H_d that meets there has a strict minimum")
-        return Finding("undecided", "the equilibrium lies on a curved kink or jump of H_d")
+        return _at_curved_kink(H, point, switch, kinks)
     x, slope = solvable[0]
     surface = sp.expand(x - switch / slope)
     others = {y: value for y, value in point.items() if y != x}
     if H.has(*JUMPS):
         on_surface = on_side(H, switch, 0).xreplace({x: surface})
         gaps = [piece.xreplace({x: surface}) - on_surface for piece in pieces.values()]
-        if not all(is_zero(space, gap) and sign_of(gap.xreplace(point)) == 0 for gap in gaps):
+        if not all(is_zero(space, gap) and sign_of(value_at(gap, point)) == 0 for gap in gaps):
             return _MAY_JUMP
         # Where two surfaces cross, H may have values that it has on no side of either.
         if (
@@ -185,6 +181,25 @@ def _at_kink(H: sp.Expr, point: States, switch: sp.Expr, kinks: int) -> Finding:
         if finding.verdict != "proved":
             return finding
     return Finding("proved", "H_d rises on every side of its kink there, by exact Taylor series")
+
+
+def _at_curved_kink(H: sp.Expr, point: States, switch: sp.Expr, kinks: int) -> Finding:
+    """Try two conditions that suffice, where the surface cannot be solved for a state."""
+    pieces = dict.fromkeys(on_side(H, switch, side) for side in (1, -1, 0)[: 2 + H.has(*JUMPS)])
+    if all(
+        (not H.has(*JUMPS) or sign_of(value_at(piece, point) - value_at(H, point)) == 0)
+        and examine(piece, point, kinks + 1).verdict == "proved"
+        for piece in pieces
+    ):
+        return Finding("proved", "each piece of H_d that meets there has a strict minimum")
+    # With the switch as a state t of its own the kink is flat. H is this function where t = switch.
+    t = sp.Symbol(f" switch {kinks}")
+    lifted = H.xreplace({switch: t, -switch: -t}) + _STEEP * (t - switch) ** 2
+    if switch not in switching_functions(lifted):
+        finding = examine(lifted, {**point, t: sp.S.Zero}, kinks + 1)
+        if finding.verdict == "proved":
+            return finding
+    return Finding("undecided", "the equilibrium lies on a curved kink or jump of H_d")
 
 
 def _has_smoother_bound(H: sp.Expr, point: States, kinks: int) -> bool:

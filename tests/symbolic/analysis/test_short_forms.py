@@ -45,6 +45,10 @@ def test_no_pole_is_brought_in(e, place):
         assert float(form.xreplace(at)) == pytest.approx(float(e.xreplace(at)))
 
 
+def test_no_form_divides_by_a_sign():
+    assert tidy(SPACE, x**3 / sqrt(x**2) + 2 * x * sqrt(x**2)).subs(x, 0) == 0
+
+
 def test_form_is_rationalised_where_that_is_safe():
     e = x**2 / (1 + sqrt(1 + x**2))
     assert tidy(SPACE, e) == sqrt(1 + x**2) - 1
