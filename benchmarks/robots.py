@@ -8,7 +8,7 @@ from importlib.metadata import files
 from pathlib import Path
 
 import pbc_symbolic as ps
-from pbc_symbolic._program.plant import lower_plant
+from pbc_symbolic._model.plant_program import lower_plant
 from pbc_symbolic._program.program import Program
 
 ROBOTS = {"ur5_robot": None, "panda": {"panda_finger_joint1": 0}, "xarm7": None, "solo12": None}

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ._model.reader import load as load
     from ._model.system import System as System
     from ._model.task import Task as Task
-    from ._program.torch_plant import to_torch as to_torch
+    from ._model.torch_plant import to_torch as to_torch
     from ._solve.solution import Solution as Solution
     from ._solve.solution import solve as solve
     from ._verdict import Verdict as Verdict

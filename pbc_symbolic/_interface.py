@@ -61,7 +61,7 @@ if TYPE_CHECKING:
         variables,
         weight,
     )
-    from ._program.plant import Plant, lower_plant, parameter_nodes
+    from ._model.plant_program import Plant, lower_plant, parameter_nodes
     from ._program.program import Program, invariants
 
     # back ends

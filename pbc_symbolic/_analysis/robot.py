@@ -10,9 +10,9 @@ import sympy as sp
 
 from .._algebra.domain.space import Space
 from .._expressions.opaque import Opaque
+from .._model.plant_program import lower_plant
 from .._model.system import System
 from .._program.backends.interval_backend import Interval, enclose
-from .._program.plant import lower_plant
 from .._program.program import Program
 from .._verdict import Verdict
 from .continuity import may_jump

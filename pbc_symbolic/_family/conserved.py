@@ -13,13 +13,13 @@ from .._algebra.zero import is_zero
 from .._analysis.shapeable.integrals import first_integrals
 from .._errors import DesignError
 from .._expressions.printer import to_text
+from .._model.plant_program import parameter_nodes
 from .._model.system import System
 from .._model.task import Task
 from .._program.backends.numpy_backend import evaluate
 from .._program.derivative import gradient
 from .._program.lower import Scope
 from .._program.node import variables
-from .._program.plant import parameter_nodes
 from .._program.program import Program
 from .span import rounding
 

@@ -16,12 +16,12 @@ from .._analysis.matching import Match, supplied_at
 from .._analysis.structure import product
 from .._errors import DesignError
 from .._expressions.printer import to_text
+from .._model.plant_program import parameter_nodes
 from .._model.system import System
 from .._model.task import Task
 from .._program.backends.interval_backend import Interval, enclose
 from .._program.lower import Scope
 from .._program.node import variables
-from .._program.plant import parameter_nodes
 from .._program.program import Program
 
 _CELLS = 4096

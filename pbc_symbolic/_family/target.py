@@ -20,11 +20,11 @@ from .._budget import attempt
 from .._errors import DesignError
 from .._expressions.printer import to_text
 from .._model.design import Design
+from .._model.plant_program import lower_plant
 from .._model.system import System
 from .._model.task import Task
 from .._program.derivative import gradient
 from .._program.linalg import times, transpose
-from .._program.plant import lower_plant
 from .span import remainders, rounding
 
 _SAMPLES = 128  # of a range of set points

@@ -15,9 +15,9 @@ from .._budget import attempt
 from .._errors import DesignError
 from .._family.span import remainders, rounding, significant_digits
 from .._family.target import describe, describe_equilibria
+from .._model.plant_program import lower_plant
 from .._model.system import System
 from .._program.linalg import times, transpose
-from .._program.plant import lower_plant
 from .names import Names
 from .numeric import value_at
 

@@ -15,13 +15,13 @@ from pbc_learn._certify.bounds.layers import split_layers
 from pbc_learn._certify.bounds.relaxation import Quadratic, Relaxation
 from pbc_learn._closed_loop.closed_loop import ClosedLoop
 from pbc_learn._closed_loop.origin import Origin
+from pbc_symbolic._model.plant_program import lower_plant
 from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._program.backends.interval import Interval
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.derivative import gradient, jacobian
 from pbc_symbolic._program.linalg import dot
 from pbc_symbolic._program.node import ONE, ZERO, apply, matvec, pack, variables, weight
-from pbc_symbolic._program.plant import lower_plant
 from pbc_symbolic._program.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -12,9 +12,9 @@ from pbc_symbolic._algebra.domain.space import Space
 from pbc_symbolic._algebra.thin import has_thin_zeros
 from pbc_symbolic._analysis.structure import left_inverse
 from pbc_symbolic._family import derive_family
+from pbc_symbolic._model.plant_program import lower_plant
 from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._program.backends.numpy_backend import evaluate
-from pbc_symbolic._program.plant import lower_plant
 from pbc_symbolic._program.program import Program
 
 x, y = sp.symbols("x y")

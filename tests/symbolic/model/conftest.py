@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from pbc_symbolic import ModelError
+from pbc_symbolic._model.plant_program import lower_plant
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.node import variables
-from pbc_symbolic._program.plant import lower_plant
 from pbc_symbolic._program.program import Program
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import pbc_symbolic as ps
+from pbc_symbolic._model.plant_program import lower_plant
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.derivative import jacobian
 from pbc_symbolic._program.linalg import times
 from pbc_symbolic._program.node import variables
-from pbc_symbolic._program.plant import lower_plant
 from pbc_symbolic._program.program import Program
 
 pin = pytest.importorskip("pinocchio")

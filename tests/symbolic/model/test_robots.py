@@ -5,10 +5,10 @@ import pytest
 import sympy as sp
 
 import pbc_symbolic as ps
+from pbc_symbolic._model.plant_program import lower_plant
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.derivative import gradient
 from pbc_symbolic._program.node import ZERO, constant, ordered, substitute
-from pbc_symbolic._program.plant import lower_plant
 from pbc_symbolic._program.program import Program
 
 

@@ -10,12 +10,12 @@ import sympy as sp
 from sympy.utilities.iterables import connected_components
 
 from .._expressions.opaque import Opaque
-from .._model.robot.dynamics import Pose
-from .._model.system import System
-from .derivative import gradient
-from .linalg import dot, solve_definite, times, transpose
-from .lower import Scope
-from .node import ZERO, Node, Operand, apply, constant, substitute, total, variables
+from .._program.derivative import gradient
+from .._program.linalg import dot, solve_definite, times, transpose
+from .._program.lower import Scope
+from .._program.node import ZERO, Node, Operand, apply, constant, substitute, total, variables
+from .robot.dynamics import Pose
+from .system import System
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from torch import Tensor
 
 from .._errors import ModelError
-from .._model.system import System
-from .backends.torch_backend import TorchProgram
-from .node import variables
-from .plant import lower_plant
-from .program import Program
+from .._program.backends.torch_backend import TorchProgram
+from .._program.node import variables
+from .._program.program import Program
+from .plant_program import lower_plant
+from .system import System
 
 
 class TorchPlant:
