@@ -32,10 +32,12 @@ if TYPE_CHECKING:
     # proofs
     from ._analysis.analysis import budget_of
     from ._analysis.exact_minimum import exact_minimum
+    from ._analysis.forces import kept_friction
     from ._analysis.redundancy import sharing_matrix
     from ._budget import Budget, attempt
     from ._family.family import Family, derive_family, task_space
     from ._family.inertia import definite_inertia
+    from ._family.periodicity import periodicity
     from ._family.stationarity import stationarity
     from ._verdict import OUT_OF_TIME, exit_status
 
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from ._program.node import (
         Node,
         ONE,
+        PI,
         Operand,
         UNARY,
         ZERO,

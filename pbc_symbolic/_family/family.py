@@ -11,6 +11,7 @@ import sympy as sp
 from .._algebra.domain.space import Space
 from .._algebra.linear import rank
 from .._analysis.continuity import may_jump
+from .._analysis.forces import kept_friction
 from .._analysis.matching import Match, matches, matching_matrix, shapes
 from .._analysis.shapeable.integrals import first_integrals
 from .._analysis.structure import annihilator, passivity
@@ -45,6 +46,7 @@ class Family:
     F_d: sp.ImmutableMatrix | None = None
     H_0: sp.Expr | None = None
     tune: tuple[str, ...] = ()
+    friction: sp.ImmutableMatrix | None = None  # as `kept_friction` gives it
 
 
 def derive_family(system: System, task: Task) -> Family:
@@ -60,6 +62,7 @@ def derive_family(system: System, task: Task) -> Family:
         family = _energy_balancing(system, space, design, task)
     else:
         family = _from_design(system, space, design, task)
+    family = replace(family, friction=kept_friction(system, design.H_d, space))
     conserved = check_conserved(system, space, family.z, task)
     check_target(system, space, family.H_0, family.z, task)
     moving = tuple(z for z in family.z if z not in conserved)

@@ -32,9 +32,10 @@ class Plant:
     M: list[list[Node]] | None = None  # the inertia matrix of a mechanism
     definite: bool = False  # M is proved positive definite at every q, as for most robots
 
-    def drift(self) -> list[Node]:
-        """Return x' without an input."""
-        return [a + b for a, b in zip(times(self.F, self.grad_H), self.source, strict=True)]
+    def drift(self, without: Sequence[Node] = ()) -> list[Node]:
+        """Return x' without an input, and without a part of the source if one is given."""
+        source = [a - b for a, b in zip(self.source, without, strict=False)] or self.source
+        return [a + b for a, b in zip(times(self.F, self.grad_H), source, strict=True)]
 
     def dynamics(self, u: Sequence[Node]) -> list[Node]:
         """Return x'."""

@@ -31,7 +31,7 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "abs": lambda a, y: apply("sign", a),
     "powi": lambda a, y: y.data * a ** (y.data - 1),
 }
-_FLAT = ("sign", "less", "less_equal")
+_FLAT = ("sign", "floor", "less", "less_equal")
 
 
 def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:

@@ -10,6 +10,7 @@ operation; elementwise operations broadcast a scalar against a vector.
 
 from __future__ import annotations
 
+import math
 import operator
 import weakref
 import zlib
@@ -21,7 +22,7 @@ from typing import Any, TypeAlias
 # fmt: off
 UNARY = (
     "neg", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh",
-    "tanh", "asinh", "acosh", "atanh", "erf", "sigmoid", "softplus", "abs", "sign",
+    "tanh", "asinh", "acosh", "atanh", "erf", "sigmoid", "softplus", "abs", "sign", "floor",
 )
 # fmt: on
 BINARY = ("add", "sub", "mul", "div", "pow", "atan2", "min", "max", "less", "less_equal")
@@ -193,6 +194,7 @@ _EXACT: dict[str, Any] = {
     "neg": operator.neg,
     "abs": abs,
     "sign": lambda a: (a > 0) - (a < 0),
+    "floor": math.floor,
     "min": min,
     "max": max,
     "less": lambda a, b: int(a < b),

@@ -8,6 +8,7 @@ import numpy as np
 
 from pbc_symbolic._interface import (
     ONE,
+    PI,
     ZERO,
     Interval,
     Node,
@@ -113,6 +114,8 @@ def _jump(node: Node) -> Node | None:
         return apply("abs", a) + apply("max", b, 0)
     if node.op in ("less", "less_equal"):
         return a - b
+    if node.op == "floor":
+        return apply("sin", PI * a)
     return a if node.op == "sign" else None
 
 

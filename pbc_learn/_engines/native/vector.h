@@ -160,7 +160,7 @@ OUTLINE vec pbc_tan(vec a) { return sine(a, 0) / sine(a, 1); }
     for (int l = 0; l < LANES; l++) a[l] = BY_PRECISION(name##f, name)(a[l], b[l]); \
     return a; }
 LANEWISE(asin) LANEWISE(acos) LANEWISE(atan) LANEWISE(sinh) LANEWISE(cosh)
-LANEWISE(asinh) LANEWISE(acosh) LANEWISE(atanh) LANEWISE(erf)
+LANEWISE(asinh) LANEWISE(acosh) LANEWISE(atanh) LANEWISE(erf) LANEWISE(floor)
 LANEWISE2(pow) LANEWISE2(atan2)
 
 /* Up to 12 sums at once, which stay in registers and hide each other's latency. With few rows,

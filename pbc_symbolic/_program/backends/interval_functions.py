@@ -156,6 +156,7 @@ ELEMENTWISE: dict[str, Callable[..., Interval]] = {
     "erf": _odd(np.vectorize(math.erf, otypes=[float]), 1.0),
     "sigmoid": _positive(lambda v: 1 / (1 + np.exp(-v)), 1.0),
     "softplus": _positive(lambda v: np.maximum(v, 0.0) + np.log1p(np.exp(-np.abs(v)))),
+    "floor": lambda a: Interval(np.floor(a.low), np.floor(a.high)),
     "sign": lambda a: Interval(np.sign(a.low), np.sign(a.high)),
     "pow": _pow,
     "atan2": _atan2,

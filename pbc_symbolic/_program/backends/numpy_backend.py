@@ -14,7 +14,7 @@ from ..node import Node
 from ..program import Program
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("add", "sqrt", "exp", "log", "abs", "sign")},
+    **{name: getattr(np, name) for name in ("add", "sqrt", "exp", "log", "abs", "sign", "floor")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{"a" + name: getattr(np, "arc" + name) for name in ("sin", "cos", "tan", "tan2")},
     **{"a" + name: getattr(np, "arc" + name) for name in ("sinh", "cosh", "tanh")},
