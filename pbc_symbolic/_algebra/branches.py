@@ -20,7 +20,7 @@ from .domain.calculus import KINKS, on_side, restrictions, switching_functions
 from .domain.space import Space
 from .normal_form.tidy import length
 from .regions import Region, where_positive
-from .thin import has_thin_zeros
+from .thin import has_thin_zeros, is_analytic
 from .zero import is_zero, zero_test
 
 _MOST_BRANCHES = 256  # eight independent switches, or five with their surfaces
@@ -107,11 +107,14 @@ def zero_on_branches(space: Space, expressions: Iterable[sp.Expr]) -> Verdict:
     """Decide whether all the expressions are zero, on each side of all their switches."""
     expressions = [e for e in map(sp.S, expressions) if e != 0]
     verdict = zero_test(space, expressions)
-    # The normal form may cancel a divisor that is zero on one side of a switch.
-    divisors = restrictions(sp.Tuple(*expressions))[1] if verdict else ()
-    if verdict.verdict == "refuted" or (verdict and not any(d.has(*KINKS) for d in divisors)):
+    together = sp.Tuple(*expressions)
+    if verdict.verdict == "refuted" or not is_switched(space, together):
         return verdict
-    if not is_switched(space, sp.Tuple(*expressions)):
+    # The normal form may cancel a divisor that is zero on one side of a switch, and it takes the
+    # zeros of a switch for a thin set.
+    plain = (s for s in switching_functions(together) if not s.has(*KINKS))
+    divides = any(d.has(*KINKS) for d in restrictions(together)[1])
+    if verdict and not divides and all(is_analytic(space, switch) for switch in plain):
         return verdict
     verdict = Verdict("proved", "exact normal form, on each side of the switching surfaces")
     for e in expressions:

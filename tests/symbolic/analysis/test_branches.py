@@ -7,7 +7,7 @@ import pytest
 import sympy as sp
 
 import pbc_symbolic as ps
-from pbc_symbolic._algebra.branches import branches
+from pbc_symbolic._algebra.branches import branches, zero_on_branches
 from pbc_symbolic._algebra.domain.space import Space
 from pbc_symbolic._algebra.thin import has_thin_zeros
 from pbc_symbolic._analysis.structure import left_inverse
@@ -243,3 +243,15 @@ def test_branches_are_those_that_hold_a_state(e, count):
 )
 def test_zeros_are_thin_only_by_the_identity_theorem(e, thin):
     assert has_thin_zeros(Space([x, y]), e) == thin
+
+
+@pytest.mark.parametrize(
+    "e",
+    [
+        sp.Piecewise((1 / sp.Max(0, x + 9), x > -9), (0, True)) - 1 / (x + 9),
+        sp.sign(sp.asin(sp.sin(x / 9)) + x / 9 - sp.pi) ** 2 - 1,
+    ],
+    ids=str,
+)
+def test_what_is_zero_only_near_the_samples_is_not_proved(e):
+    assert not zero_on_branches(Space([x]), [e])
