@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
-from .._algebra.domain.calculus import KINKS
+from .._algebra.branches import is_switched
 from .._algebra.domain.space import Space
 from .._algebra.linear import rank
 from .._budget import attempt
@@ -18,7 +18,7 @@ _SECONDS = 60.0
 def sharing_matrix(system: System) -> sp.ImmutableMatrix | None:
     """Return g⁺ as `verify` has it, or None where (gᵀg)⁻¹gᵀ is that, and needs no algebra."""
     space, g = Space.of(system), system.g
-    if not g.has(*KINKS) and rank(space, g) == g.cols:
+    if not is_switched(space, g) and rank(space, g) == g.cols:
         return None
     if (inverse := attempt(_SECONDS, lambda: pseudo_inverse(space, g))) is None:
         raise DesignError(
