@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     # models
     from ._expressions.context import is_list
     from ._expressions.names import brief, find, folded, listed, suggestion, unquoted
+    from ._extras import require
     from ._model.builtin import builtin_paths
     from ._model.design import bind_design, resting
     from ._model.model import dumps, without_callables

@@ -17,6 +17,7 @@ from pbc_symbolic import DesignError, ModelError
 
 from .._storage.json_numbers import finite
 from .outcome import Outcome
+from .repeats import each_warning_once
 
 #: Modules of ``commands``, in the order of the pipeline. A module's docstring is its help.
 _COMMANDS = ("list", "check", "solve", "train", "simulate", "certify", "sweep", "export")
@@ -68,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # legacy consoles have no ∇
     try:
         arguments = build_parser().parse_args(argv)
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), each_warning_once():
             outcome = arguments.command(arguments)
     except ModelError as error:
         outcome = _failure(str(error), 2, problems=error.problems)

@@ -76,13 +76,18 @@ def _description(loop: ClosedLoop, notes: Sequence[str]) -> list[str]:
         *(f"WARNING: {_inert(note, 300)}." for note in notes),
         "",
     ]
-    for i, (state, (low, high)) in enumerate(zip(loop.target, loop.targets, strict=True)):
+    robot = loop.system.mechanism and loop.system.mechanism.robot
+    states, inputs = list(map(_inert, loop.target)), list(map(_inert, loop.input_names))
+    if robot:
+        states = _explained(states, robot.describe_states())
+        inputs = _explained(inputs, robot.describe_inputs())
+    for i, (state, (low, high)) in enumerate(zip(states, loop.targets, strict=True)):
         goal = "set point target[{}], from {} to {}".format(i, *inside(float(low), float(high)))
-        lines.append(f"x[{i}]  {_inert(state)}: {goal if low != high else f'target {low:.9g}'}")
+        lines.append(f"x[{i}]  {state}: {goal if low != high else f'target {low:.9g}'}")
     for i, u in enumerate(loop.input_names):
         limit = task.input_limits.get(u) if task else None
         bound = f": within +-{float(limit):.9g} while x is in the model's domain" if limit else ""
-        lines.append(f"u[{i}]  {_inert(u)}{bound}")
+        lines.append(f"u[{i}]  {inputs[i]}{bound}")
     lines.append("")
     if task is None:
         lines.append("t is ignored.")
@@ -96,6 +101,10 @@ def _description(loop: ClosedLoop, notes: Sequence[str]) -> list[str]:
     else:
         lines.append("target is ignored, and may be NULL.")
     return lines
+
+
+def _explained(names: Sequence[str], meanings: Sequence[str]) -> list[str]:
+    return [f"{name}, the {_inert(text, 200)}" for name, text in zip(names, meanings, strict=True)]
 
 
 def _inert(text: str, room: int = 80) -> str:

@@ -11,13 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from pbc_symbolic import DesignError, ModelError, Verdict
-from pbc_symbolic._interface import brief, evaluate
+from pbc_symbolic._interface import brief, evaluate, require
 
 from .._certify.premises import CLAIMS, premises
 from .._closed_loop.closed_loop import ClosedLoop
 from .._storage.files import write_files
 from .._storage.subject import Subject, closed_loop_of
-from .extras import require
 
 _SECONDS = 60.0  # for the premises
 #: The error of single precision, over the largest input, that gets a warning; and a refusal.

@@ -26,5 +26,8 @@ def onnx_files(loop: ClosedLoop, name: str, single: bool, notes: Sequence[str]) 
         "target": loop.targets.tolist(),
         "warnings": notes,
     }
+    if robot := loop.system.mechanism and loop.system.mechanism.robot:
+        facts["state_joints"] = robot.joints * 2
+        facts["input_joints"] = [drive.joint for drive in robot.drives]
     helper.set_model_props(model, {key: json.dumps(value) for key, value in facts.items()})
     return {f"{name}.onnx": model.SerializeToString()}

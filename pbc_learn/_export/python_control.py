@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pbc_symbolic import System
-from pbc_symbolic._interface import Program, lower_plant, variables
+from pbc_symbolic._interface import Program, lower_plant, require, variables
 
 from .._closed_loop.closed_loop import ClosedLoop
 from .._engines.evaluator import Evaluator
 from .._storage.subject import Subject, closed_loop_of
-from .extras import require
 
 if TYPE_CHECKING:
     from control import NonlinearIOSystem
@@ -62,8 +61,10 @@ def to_control(subject: Subject | System) -> tuple[NonlinearIOSystem, NonlinearI
 
 
 def _dynamics(system: System) -> tuple[Callable[..., np.ndarray], dict[str, float]]:
-    # A robot's parameters were used up when its URDF was read.
-    given = {} if system.joints else system.parameters
+    # The positions of a robot's locked joints were used up when its file was read.
+    robot = system.mechanism and system.mechanism.robot
+    held = robot.options.get("locked", {}).values() if robot else ()
+    given = {} if any(position.free_symbols for position in held) else system.parameters
     parameters = {s.name: float(value) for s, value in given.items() if not value.free_symbols}
     free, u = variables("parameter", len(parameters)), variables("u", len(system.inputs))
     plant = lower_plant(system, dict(zip(parameters, free, strict=True)))

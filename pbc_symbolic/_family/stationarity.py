@@ -17,7 +17,6 @@ from .._algebra.domain.space import Space
 from .._algebra.linear import solve_linear
 from .._algebra.zero import zero_test
 from .._expressions.opaque import Opaque
-from .._model.robot.dynamics import Pose
 from .._model.system import System
 from .._verdict import Verdict
 from .family import Family
@@ -71,6 +70,5 @@ def _written_out(system: System, slope: sp.Matrix) -> sp.Matrix:
     formulas = {}
     for e in slope.atoms(Opaque):
         if robot and e.quantity == "V" and len(e.by) == 1:
-            pose = Pose(robot.bodies, e.args, sp.cos, sp.sin)
-            formulas[e] = sp.S(pose.potential_slopes(robot.gravity)[e.by[0]])
+            formulas[e] = sp.S(robot.pose(e.args).potential_slopes(robot.gravity)[e.by[0]])
     return slope.xreplace(formulas)

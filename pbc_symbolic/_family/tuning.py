@@ -70,7 +70,10 @@ def _problem(
     followers = _followers(system, gains)
     varying = {*gains, *followers}
     F_d = sp.ImmutableMatrix(system.F if design.F_d is None else design.F_d)
-    if varying & (system.F.free_symbols | system.g.free_symbols | system.H.free_symbols):
+    plant = sp.Tuple(system.F, system.g, system.H, system.source).free_symbols
+    if robot := system.mechanism and system.mechanism.robot:
+        plant |= robot.hidden_parameters
+    if varying & plant:
         return "the plant uses it, and a controller cannot change the plant"
     costs = (task.terminal_cost, task.running_cost) if task else ()
     if any(varying & cost.free_symbols for cost in costs if isinstance(cost, sp.Basic)):

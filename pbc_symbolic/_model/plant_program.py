@@ -14,7 +14,6 @@ from .._program.derivative import gradient
 from .._program.linalg import dot, solve_definite, times, transpose
 from .._program.lower import Scope
 from .._program.node import ZERO, Node, Operand, apply, constant, substitute, total, variables
-from .robot.dynamics import Pose
 from .system import System
 
 
@@ -77,7 +76,7 @@ def lower_plant(system: System, free: Mapping[str, Node] | None = None) -> Plant
         v, grad_V = _solve(M, p), gradient(V, q)
         slopes = _kinetic_slopes(M, q, v)
     else:
-        pose = Pose(mechanism.robot.bodies, q, partial(apply, "cos"), partial(apply, "sin"))
+        pose = mechanism.robot.pose(q, partial(apply, "cos"), partial(apply, "sin"), scope)
         gravity = [scope(entry) for entry in mechanism.robot.gravity]
         M, V = [_nodes(row) for row in pose.inertia_matrix()], constant(pose.potential(gravity))
         v = _solve(M, p)

@@ -24,6 +24,7 @@ from .builtin import builtin_paths
 from .design import Design, read_design
 from .model import Model
 from .plant.parts import read_mechanism, read_structure
+from .robot.files import is_robot_file, open_robot
 from .system import assemble
 from .task import read_task
 from .writer import FORMAT
@@ -32,7 +33,13 @@ from .writer import FORMAT
 _KEYS = {
     "system": (("states", "g"), ("H", "F", "source", "f", "inputs", "angles")),
     "mechanical": (("coordinates", "M", "V"), ("momenta", "D", "B", "force", "inputs", "angles")),
-    "robot": (("urdf",), ("actuated", "locked", "gravity", "inputs", "angles")),
+    "robot": (
+        (),
+        (
+            *("urdf", "mjcf", "hardware", "actuated", "locked", "gravity"),
+            *("armature", "friction", "payload", "inputs", "angles"),
+        ),
+    ),
     "design": ((), ("H_d", "equilibrium", "F_d", "tune", "shapeable", "M_d", "V_d", "J_2", "K_v")),
     "task": (
         ("horizon", "target", "initial", "terminal_cost", "running_cost"),
@@ -45,6 +52,8 @@ _TABLES = (*_KEYS, "parameters", "definitions", "domain", "training")
 
 def load(path: str | os.PathLike[str], *, parameters: Mapping[Any, Any] | None = None) -> Model:
     """Read a model file, or the built-in model of this name.
+
+    A URDF, xacro or MJCF file may stand for a model file. It is read with its hardware.
 
     Parameters
     ----------
@@ -76,8 +85,22 @@ def load(path: str | os.PathLike[str], *, parameters: Mapping[Any, Any] | None =
             )
             fix = f"did you mean {match!r}?" if match else "'pbc list' names the built-in ones"
             raise ModelError(f"there is no file or built-in model {name!r}; {fix}")
-    text = decode(read_bytes(file, limits.FILE_BYTES), file)
-    return loads(text, file.parent, name=file.stem, parameters=parameters)
+    data = read_bytes(file, limits.URDF_BYTES)
+    if is_robot_file(file, data):
+        return _robot_model(file, data, parameters)
+    if len(data) > limits.FILE_BYTES:
+        raise ModelError(f"{file} is larger than the limit of {limits.FILE_BYTES / 1e6:g} MB")
+    return loads(decode(data, file), file.parent, name=file.stem, parameters=parameters)
+
+
+def _robot_model(path: Path, data: bytes, changes: Any) -> Model:
+    from .plant.robot_parts import robot_of_file
+
+    context = Context()
+    if changes is not None:
+        _change(context, {}, changes)
+    parts = robot_of_file(context, "", path.name, open_robot(path, None, data), {"hardware": True})
+    return Model(assemble(context, parts, parts.robot.name if parts and parts.robot else ""))
 
 
 def loads(
@@ -87,7 +110,7 @@ def loads(
     name: str = "system",
     parameters: Mapping[Any, Any] | None = None,
 ) -> Model:
-    """Read the text of a model file. A URDF is looked for in ``folder``."""
+    """Read the text of a model file. A robot file is looked for in ``folder``."""
     # The limits rule out what is known to be slow, but sympy can take exponential time over
     # short expressions too. Only processor time counts, so that a busy machine refuses nothing.
     allowed = seconds = limits.SECONDS * (1 + len(text) / 250_000)
@@ -151,7 +174,7 @@ def _document(text: str) -> dict[str, Any]:
         raise ModelError(f"the model is larger than the limit of {limits.FILE_BYTES / 1e6:g} MB")
     text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
     if text.lstrip().startswith("<"):
-        raise ModelError('this is XML, not a model file; write one with [robot] urdf = "FILE"')
+        raise ModelError("this is XML, not a model file; name a robot's file under [robot]")
     too_deep = ModelError(f"tables or lists are nested more than {limits.NESTING} deep")
     if re.search(rf"""(\.[ \t]*[\w"'-]+[ \t]*){{{limits.NESTING}}}""", text):  # a.b.c... = 1
         raise too_deep

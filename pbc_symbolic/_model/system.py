@@ -228,35 +228,79 @@ class System:
         cls,
         urdf: str | os.PathLike[str],
         *,
+        hardware: bool = False,
         actuated: Sequence[str] | None = None,
         locked: Mapping[str, Any] | None = None,
         gravity: Any = 9.81,
+        armature: Any = None,
+        friction: Any = None,
+        payload: Mapping[str, Any] | None = None,
+        definitions: Mapping[Any, Any] | None = None,
+        angles: Sequence[Any] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         domain: Mapping[Any, Any] | None = None,
         inputs: Sequence[Any] | None = None,
         name: str | None = None,
     ) -> System:
-        """Return the fixed-base robot of a URDF file. Its states are q_<joint>, then p_<joint>.
+        """Return the fixed-base robot of a URDF or xacro file.
+
+        Its states are q_<joint>, then p_<joint>.
 
         Parameters
         ----------
         urdf : path
+        hardware : bool, optional
+            Read which joints have a drive, rotor inertia, dry friction, the limits, and continuous
+            joints as angles. Otherwise a warning names what the file says of these.
         actuated : sequence of str, optional
-            The joints that have an input, in the order of the inputs. By default all.
+            The joints that have an input, in the order of the inputs. By default all, or with
+            ``hardware`` those that have a drive.
         locked : mapping, optional
             The position at which to hold each of some joints.
         gravity : number or (x, y, z), optional
             Its size along −z, or the vector in the root link's frame.
-        parameters, domain, inputs, name
+        armature, friction : sequence or mapping, optional
+            Reflected rotor inertia and dry friction, in the order of the joints or by joint.
+            They replace the file's, and may be written with parameters.
+        payload : mapping, optional
+            A mass to add at the centre of mass of each of some links. It may be a parameter.
+        definitions, angles, parameters, domain, inputs, name
             As for `System`.
         """
-        from .plant.robot_parts import read_robot
-
         given = {"urdf": urdf, "actuated": actuated, "locked": locked, "gravity": gravity}
+        given |= {"armature": armature, "friction": friction, "payload": payload}
+        given |= {"definitions": definitions, "angles": angles}
         given |= {"parameters": parameters, "domain": domain, "inputs": inputs}
-        context = Context()
-        parts = read_robot(context, "", given, Path())
-        return assemble(context, parts, name or (parts and parts.robot and parts.robot.name) or "")
+        return _robot(given | {"hardware": hardware}, name)
+
+    @classmethod
+    def from_mjcf(
+        cls,
+        mjcf: str | os.PathLike[str],
+        *,
+        actuated: Sequence[str] | None = None,
+        locked: Mapping[str, Any] | None = None,
+        gravity: Any = None,
+        armature: Any = None,
+        friction: Any = None,
+        payload: Mapping[str, Any] | None = None,
+        definitions: Mapping[Any, Any] | None = None,
+        angles: Sequence[Any] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Any] | None = None,
+        inputs: Sequence[Any] | None = None,
+        name: str | None = None,
+    ) -> System:
+        """Return the fixed-base robot of a MuJoCo model, with its hardware.
+
+        It needs the extra ``mujoco``. The arguments are those of `System.from_urdf`, and gravity
+        is by default the file's. The input of a ``<motor>`` is MuJoCo's ``ctrl``.
+        """
+        given = {"mjcf": mjcf, "actuated": actuated, "locked": locked, "gravity": gravity}
+        given |= {"armature": armature, "friction": friction, "payload": payload}
+        given |= {"definitions": definitions, "angles": angles}
+        given |= {"parameters": parameters, "domain": domain, "inputs": inputs}
+        return _robot(given, name)
 
     def _assemble(self, context: Context, parts: Structure | Mechanism | None, name: Any) -> None:
         if not isinstance(name, str):
@@ -341,6 +385,14 @@ def assemble(context: Context, parts: Structure | Mechanism | None, name: Any) -
     return system
 
 
+def _robot(given: Mapping[str, Any], name: str | None) -> System:
+    from .plant.robot_parts import read_robot
+
+    context = Context()
+    parts = read_robot(context, "", given, Path())
+    return assemble(context, parts, name or (parts and parts.robot and parts.robot.name) or "")
+
+
 def context_of(system: System) -> Context:
     """Return a context in which a system's names are declared."""
     if not isinstance(system, System):
@@ -381,8 +433,9 @@ def system_rows(system: System) -> Rows:
         rows.append(("force", parts.force if any(parts.force.values()) else None))
     else:
         rows.append(("urdf", parts.robot.file_name))
-        rows.append(("actuated", ", ".join(parts.robot.options["actuated"])))
-        rows += [("locked", parts.robot.options.get("locked")), ("gravity", parts.robot.gravity)]
+        rows.append(("actuated", ", ".join(drive.joint for drive in parts.robot.drives)))
+        shown = ("hardware", "locked", "gravity", "armature", "friction", "payload")
+        rows += [(key, parts.robot.options.get(key)) for key in shown]
     domain = {x: list(ends) for x, ends in system.domain.items() if ends != (-sp.oo, sp.oo)}
     rows += [("angles", system.angles), ("definitions", system.definitions)]
     return [*rows, ("parameters", system.parameters), ("domain", domain)]

@@ -9,7 +9,9 @@ from ..outcome import Outcome
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model file, or a built-in model's name")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model file, a robot file, or a built-in model's name"
+    )
     parser.add_argument("--latex", action="store_true", help="print a LaTeX document")
     parser.add_argument(
         "--timeout",
@@ -52,5 +54,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         text = (as_latex if arguments.latex else as_text)(system.name, parts)
     if arguments.json:
         data = analysis.to_json() | ({"design": results[1].to_json()} if results[1:] else {})
+        robot = system.mechanism and system.mechanism.robot
+        data["warnings"] = list(robot.warnings) if robot else []
         data |= {"latex": text} if arguments.latex else {}
     return Outcome(text, data, exit_status(verdicts))

@@ -12,6 +12,7 @@ from ..._model.system import System
 from ..._present.blocks import Formula, Name, Section, equals, formula, plain, titled
 from ..._verdict import Verdict
 from ..records import AnalysisRecord, VerificationRecord
+from .robot import robot_summary
 
 _WIDEST = 10  # columns of a matrix that is displayed as one
 _LONGEST = 600  # symbols in an input that is repeated back
@@ -52,9 +53,9 @@ def _plant(system: System) -> list[Any]:
     blocks: list[Any] = [
         f"x' = F ∇H + g u, with x = ({names(system.states)}) and u = ({names(system.inputs)})."
     ]
-    if system.joints is not None:
-        return [*blocks, f"A robot with the joints {names(system.joints)}, and H = T + V."]
     mechanism = system.mechanism
+    if mechanism is not None and mechanism.robot is not None:
+        return [*blocks, *robot_summary(system)]
     if mechanism is not None and mechanism.given == "M":
         blocks += ["H is the kinetic energy of the inertia M, plus the potential V."]
         blocks += _matrix(Name("M"), mechanism.M) + formula(equals(Name("V"), mechanism.V))

@@ -1,95 +1,210 @@
-"""Reads the [robot] table: a URDF, and which of its joints are locked and actuated."""
+"""Reads the [robot] table: a robot file, and what is said about its joints."""
 
 from __future__ import annotations
 
+import json
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from ..._errors import ModelError
 from ..._expressions import limits
 from ..._expressions.context import Context, is_list
-from ..._expressions.names import brief, listed, quoted, suggestion
-from ..._expressions.text_files import read_bytes
+from ..._expressions.names import brief, quoted, suggestion
 from ..robot.definiteness import singular_joint
-from ..robot.document import parse_document
+from ..robot.files import ROOTS, RobotFile, open_robot
+from ..robot.hardware import Hardware, read_hardware
+from ..robot.machine import Machine
+from ..robot.motions import check_inertias, follow_mimics
 from ..robot.robot import Robot
-from ..robot.tree import Motion, build_bodies, exact
+from ..robot.tree import build_bodies, exact
+from ..robot.unread import unread_hardware
 from ..robot.urdf import MOVING, Joint, Link, read_tree
 from .declarations import declare, declare_parameters, symbols_in
 from .mechanism import RobotMechanism
 from .parts import declare_rest
+from .robot_loads import read_loads
+
+_log = logging.getLogger("pbc")
+_GRAVITY = "9.81"
 
 
 def read_robot(
     context: Context, prefix: str, given: Mapping[str, Any], folder: Path
 ) -> RobotMechanism | None:
-    """Read a robot. ``given`` holds the arguments of `System.from_urdf`, or also its ``source``."""
-    place, before = f"{prefix}urdf", len(context.problems)
-    root = None
-    if "urdf" in given:
-        with context.at(place):
-            path = _path(given["urdf"], folder)
-            source = given.get("source") or read_bytes(path, limits.URDF_BYTES)
-            root = parse_document(source, path)
-    links, joints = ({}, []) if root is None else read_tree(context, place, root)
-    if root is None or not links:
+    """Read a robot. ``given`` holds the arguments of `System.from_urdf` or `System.from_mjcf`.
+
+    With the ``source`` of a robot that was read before, no file is opened and nothing is logged.
+    """
+    keys, file = [key for key in ROOTS if key in given], None
+    if len(keys) != 1:
+        problem = "give either it or mjcf, not both" if keys else "missing; give it, or mjcf"
+        context.report(f"{prefix}urdf", problem)
+    else:
+        with context.at(f"{prefix}{keys[0]}"):
+            file = open_robot(_path(given[keys[0]], folder), keys[0], given.get("source"))
+    if file is None:
         declare_parameters(context, given.get("parameters"), {})
         return None
+    return robot_of_file(context, prefix, f"{prefix}{keys[0]}", file, given)
 
+
+def robot_of_file(
+    context: Context, prefix: str, place: str, file: RobotFile, given: Mapping[str, Any]
+) -> RobotMechanism | None:
+    """Read the robot of an open file, whose problems are noted at ``place``."""
+    links, joints = read_tree(context, place, file.root)
+    if not links:
+        declare_parameters(context, given.get("parameters"), {})
+        return None
+    before = len(context.problems)
     locked = _locked(context, f"{prefix}locked", given.get("locked"), joints)
-    names = [j.name for j in joints if j.kind in MOVING and not j.mimic and j.name not in locked]
-    for joint in joints:
-        if joint.kind in ("floating", "planar") and joint.name not in locked:
-            fix = "the base must be fixed, so lock it at 0, or use revolute and prismatic joints"
-            context.report(
-                place, f"the {joint.kind} joint {brief(joint.name)} is not supported; {fix}"
-            )
-    count = sum(j.kind in MOVING and j.name not in locked for j in joints)
-    if count > limits.JOINTS:
-        context.report(place, f"{count} joints move, and the limit is {limits.JOINTS}; lock some")
+    if not (names := _coordinates(context, place, joints, locked)):
         return None
-    if not names:
-        context.report(place, "no joint moves; it needs a revolute, continuous or prismatic one")
-        return None
+    real = _uses_hardware(context, f"{prefix}hardware", given.get("hardware"), file)
+    written = read_hardware(file.root, {joint.name: joint for joint in joints})
+    for problem in written.problems if real else ():
+        context.report(place, problem)
     actuated = _actuated(context, f"{prefix}actuated", given.get("actuated"), names, joints)
+
+    # Which joints are driven, and so how many inputs there are, does not depend on the positions
+    # of the locked ones. Those may be parameters, which are declared together with the inputs.
+    machine = None
+    with context.at(place):
+        motions = follow_mimics(joints, names, dict.fromkeys(locked, 0.0))
+        machine = Machine(joints, names, motions, written if real else Hardware(), actuated)
     states = [quoted(f"{letter}_{name}") for letter in "qp" for name in names]
     context.states = declare(context, place, states, limits.STATES, {})
-    declare_rest(context, prefix, given, len(actuated), symbols_in(*given.values()))
-    gravity = _gravity(context, f"{prefix}gravity", given.get("gravity"))
+    count = len(machine.drives) if machine else 0
+    declare_rest(context, prefix, given, count, symbols_in(*given.values()))
+    gravity = given.get("gravity")
+    gravity = _gravity(context, f"{prefix}gravity", file.gravity if gravity is None else gravity)
     held = {
         n: context.expression(f"{prefix}locked.{n}", value, of=()) for n, value in locked.items()
     }
-    if len(context.problems) > before:
+    loads = read_loads(context, prefix, given, links, joints, names)
+    if machine is None or len(context.problems) > before:
         return None
 
+    mechanism = None
     with context.at(place):
         positions = {name: float(context.number("", value)) for name, value in held.items()}  # type: ignore[arg-type]
-        motions = _motions(joints, names, positions)
-        _check_inertias(links, joints, motions)
-        bodies = build_bodies(links, joints, motions)
-        if (index := singular_joint(bodies, len(names))) is not None:
-            raise ModelError(
-                f"joint {brief(names[index])} makes M singular, since it can move without moving "
-                "any inertia; give its link an <inertial>, or lock it"
+        machine = machine.moving_by(follow_mimics(joints, names, positions))
+        options: dict[str, Any] = {"hardware": True} if real else {}
+        if actuated or not real:
+            options["actuated"] = actuated or names
+        options |= {"gravity": gravity} | ({"locked": held} if held else {}) | loads
+        _declare_angles(context, f"{prefix}angles", given.get("angles"), machine, real)
+        if real and not context.angles:
+            options["angles"] = ()  # or the continuous joints would be angles in a saved model
+        warnings = machine.doubts(positions) if real else unread_hardware(machine, written, given)
+        mechanism = _mechanism(context, file, links, machine, options, warnings + written.left_out)
+    if mechanism is None or len(context.problems) > before:
+        return None
+    assert mechanism.robot is not None
+    for warning in () if "source" in given else mechanism.robot.warnings:
+        _log.warning("%s", warning)
+    return mechanism
+
+
+def _mechanism(
+    context: Context,
+    file: RobotFile,
+    links: Mapping[str, Link],
+    machine: Machine,
+    options: Mapping[str, Any],
+    warnings: Sequence[str],
+) -> RobotMechanism:
+    check_inertias(links, machine.joints, machine.motions)
+    bodies, centres = build_bodies(links, machine.joints, machine.motions)
+    attachments, idle = machine.attachments(options, centres)
+    nominal = attachments.converted(lambda e: e.xreplace(context.values))
+    if (index := singular_joint(bodies, nominal)) is not None:
+        raise ModelError(
+            f"joint {brief(machine.names[index])} makes M singular, since it can move without "
+            "moving any inertia; give its link an <inertial>, give it an armature, or lock it"
+        )
+    efforts = zip(context.inputs, machine.effort_limits(), strict=True)
+    ranges = zip(
+        (*context.states[: len(machine.names)], *context.velocities),
+        (*machine.ranges("travel"), *machine.ranges("speed")),
+        strict=True,
+    )
+    robot = Robot(
+        name=file.root.get("name") or Path(file.name).stem,
+        joints=tuple(machine.names),
+        bodies=bodies,
+        attachments=attachments,
+        values=context.values,
+        gravity=options["gravity"],
+        drives=machine.drives,
+        sliding=frozenset(joint.name for joint in machine.joints if joint.kind == "prismatic"),
+        effort_limits=_limits(dict(efforts)),
+        state_limits=_limits(dict(ranges)),
+        warnings=tuple(f"{file.given_name}: {warning}" for warning in (*warnings, *idle)),
+        file_name=file.name,
+        source=file.source,
+        options=options,
+    )
+    dry = zip(machine.friction(options), context.velocities, strict=True)
+    force = sp.Matrix([-size * sp.sign(velocity) for size, velocity in dry])
+    D, B = machine.damping(), machine.input_matrix()
+    mechanism = RobotMechanism(context.states, robot, D, B, context.velocities, force)
+    context.velocity_formulas = mechanism.velocity_formulas
+    return mechanism
+
+
+def _limits(bounds: Mapping[sp.Symbol, tuple[float, float]]) -> dict[str, tuple[sp.Expr, sp.Expr]]:
+    def number(end: float) -> sp.Expr:
+        return sp.S(end) if sp.S(end).is_infinite else sp.Rational(exact(end))
+
+    ranges = {symbol.name: (number(low), number(high)) for symbol, (low, high) in bounds.items()}
+    return {name: ends for name, ends in ranges.items() if ends != (-sp.oo, sp.oo)}
+
+
+def _coordinates(
+    context: Context, place: str, joints: Sequence[Joint], locked: Mapping[str, Any]
+) -> list[str]:
+    """Return the joints that have a coordinate, or none after a problem that ends the reading."""
+    free = [joint for joint in joints if joint.kind != "fixed" and joint.name not in locked]
+    for joint in free:
+        if joint.kind not in MOVING:
+            context.report(
+                place,
+                f"the {joint.kind} joint {brief(joint.name)} is not supported; hold it with "
+                f"locked = {{ {json.dumps(joint.name[:60], ensure_ascii=False)} = 0 }} under "
+                "[robot], or use revolute and prismatic joints",
             )
-        D = sp.zeros(len(names))
-        for joint in joints:
-            coordinate, multiplier, _ = motions[joint.name]
-            if coordinate is not None:
-                D[coordinate, coordinate] += exact(joint.damping) * exact(multiplier) ** 2
-        B = sp.Matrix([[int(name == driven) for driven in actuated] for name in names])
-        options = {"actuated": actuated, "gravity": gravity} | ({"locked": held} if held else {})
-        title = root.get("name") or path.stem
-        robot = Robot(title, tuple(names), bodies, gravity, path.name, source, options)
-        mechanism = RobotMechanism(context.states, robot, D, B, context.velocities)
-        context.velocity_formulas = mechanism.velocity_formulas
-        return mechanism
-    return None
+    moving = [joint for joint in free if joint.kind in MOVING]
+    if (count := len(moving)) > limits.JOINTS:
+        context.report(place, f"{count} joints move, and the limit is {limits.JOINTS}; lock some")
+        return []
+    if not (names := [joint.name for joint in moving if not joint.mimic]):
+        context.report(place, "no joint moves; it needs a revolute, continuous or prismatic one")
+    return names
+
+
+def _uses_hardware(context: Context, place: str, value: Any, file: RobotFile) -> bool:
+    if not isinstance(value, bool | None):
+        context.report(place, f"expected true or false, not {brief(value)}")
+    elif file.converted and value is False:
+        context.report(place, "MJCF is always read with its hardware; leave this key out")
+    return file.converted or value is True
+
+
+def _declare_angles(context: Context, place: str, given: Any, machine: Machine, real: bool) -> None:
+    """Take the continuous joints as the angles, unless the user has named those."""
+    coordinates = dict(zip(context.states, machine.names, strict=False))
+    if given is None and real:
+        endless = machine.endless_joints()
+        context.angles = tuple(q for q, name in coordinates.items() if name in endless)
+    for q in context.angles:
+        if reason := machine.why_aperiodic(coordinates[q]):
+            context.report(place, f"{q} is no angle, since {reason}; remove it from the list")
 
 
 def _path(value: Any, folder: Path) -> Path:
@@ -121,9 +236,9 @@ def _locked(context: Context, place: str, value: Any, joints: Sequence[Joint]) -
 
 def _actuated(
     context: Context, place: str, value: Any, names: list[str], joints: Sequence[Joint]
-) -> list[str]:
+) -> list[str] | None:
     if value is None:
-        return names
+        return None
     if not is_list(value) or not len(value) or not all(isinstance(name, str) for name in value):
         context.report(place, f"expected a list of joints, such as {names[:1]}, not {brief(value)}")
         return names
@@ -147,59 +262,7 @@ def _gravity(context: Context, place: str, value: Any) -> tuple[sp.Expr, ...]:
         if len(value) != 3:
             context.report(place, f"expected a number or [x, y, z], not {brief(value)}")
         return tuple(context.expression(place, entry, of=()) for entry in value)
-    size = context.expression(place, "9.81" if value is None else value, of=())
+    size = context.expression(place, _GRAVITY if value is None else value, of=())
     if size is not None and size.xreplace(context.values).is_negative:
         context.report(place, "a number acts along -z, so it is positive; else give [x, y, z]")
     return (sp.S.Zero, sp.S.Zero, -(size or sp.S.Zero))
-
-
-def _motions(
-    joints: Sequence[Joint], names: list[str], locked: Mapping[str, float]
-) -> dict[str, Motion]:
-    """Follow each mimic joint to the coordinate, or the locked joint, that leads it."""
-    by_name = {joint.name: joint for joint in joints}
-    motions = {}
-    for joint in joints:
-        leader, multiplier, offset, seen = joint, 1.0, 0.0, [joint.name]
-        while leader.mimic and leader.name not in locked:
-            name, factor, shift = leader.mimic
-            if name not in by_name:
-                fix = suggestion(name, by_name)
-                raise ModelError(
-                    f"joint {brief(leader.name)} mimics the unknown {brief(name)}; {fix}"
-                )
-            if name in seen:
-                raise ModelError(
-                    f"the joints {listed(map(brief, seen))} mimic each other in a circle"
-                )
-            leader, multiplier, offset = (
-                by_name[name],
-                multiplier * factor,
-                offset + multiplier * shift,
-            )
-            seen.append(name)
-        offset += multiplier * locked.get(leader.name, 0.0)
-        if not abs(multiplier) + abs(offset) < 1e9:
-            raise ModelError(f"the position of joint {brief(joint.name)} is out of range")
-        moves = leader.name in names and multiplier != 0
-        motions[joint.name] = Motion(
-            names.index(leader.name) if moves else None, multiplier, offset
-        )
-    return motions
-
-
-def _check_inertias(
-    links: Mapping[str, Link], joints: Sequence[Joint], motions: Mapping[str, Motion]
-) -> None:
-    """Refuse a negative moment of inertia in a link that moves, beyond the file's rounding."""
-    moving, bad = set(), []
-    for joint in joints:
-        if joint.parent in moving or motions[joint.name].coordinate is not None:
-            moving.add(joint.child)
-            link = links[joint.child]
-            least, _, most = np.linalg.eigvalsh(link.inertia)
-            if least < -1e-4 * abs(most) - 1e-15 * link.mass:
-                bad.append(joint.child)
-    if bad:
-        fix = "has a negative principal moment of inertia; check its <inertia>"
-        raise ModelError(*(f"link {brief(name)} {fix}" for name in bad))

@@ -11,19 +11,19 @@ import numpy as np
 import sympy as sp
 
 from ..._verdict import Verdict
-from .dynamics import Pose, joint_twist
-from .spatial import NOWHERE, Frame, Inertia, Pair, Turn, cross
+from .dynamics import Attachments, Pose, joint_twist
+from .spatial import Frame, Inertia, Pair, Turn, cross, point_mass
 from .tree import BASE, Body
 
 _UNITS = [(row[:3], row[3:]) for row in ([Fraction(i == j) for j in range(6)] for i in range(6))]
 
 
-def singular_joint(bodies: Sequence[Body], size: int) -> int | None:
+def singular_joint(bodies: Sequence[Body], attachments: Attachments) -> int | None:
     """Return a coordinate that makes M singular at a few random poses, if there is one."""
-    generator = random.Random(0)
+    generator, size = random.Random(0), len(attachments.armature)
     for _ in range(2):
         q = [generator.uniform(-1, 1) for _ in range(size)]
-        pose = Pose(bodies, q, math.cos, math.sin)
+        pose = Pose(bodies, attachments.converted(float), q, math.cos, math.sin)
         pose.frames = [_rounded(frame) for frame in pose.frames]
         M = np.array(pose.inertia_matrix(), dtype=float)
         # Regrouping cancels terms, so a joint's own inertia is judged against what it carries.
@@ -45,11 +45,15 @@ def _rounded(frame: Frame) -> Frame:
     return Frame([float(x) for x in frame.shift], turns)
 
 
-def prove_definite(bodies: Sequence[Body], joints: Sequence[str]) -> Verdict:
+def prove_definite(
+    bodies: Sequence[Body], attachments: Attachments, joints: Sequence[str]
+) -> Verdict:
     """Prove in exact arithmetic that M(q) is positive definite for every q.
 
     The kinetic energy is a sum of one semidefinite form a body. So it is enough to show that a
     motion without energy leaves every joint at rest, which follows from the base outwards.
+    Payloads and armature, which must not be negative, add further forms. Only whether each is
+    positive is used, so the proof also holds for all other positive values.
     """
     # A body's twist satisfies these linear equations, whatever the pose, if neither it nor
     # anything that it carries has energy.
@@ -59,12 +63,16 @@ def prove_definite(bodies: Sequence[Body], joints: Sequence[str]) -> Verdict:
         if inertia is None:
             return Verdict("undecided", f"the inertia behind joint {body.joint} is not definite")
         equations[index] = _columns(inertia.momentum(unit) for unit in _UNITS)
+    for (index, position), mass in attachments.payloads:
+        if mass > 0:
+            unit_mass = point_mass(Fraction(1), position)
+            equations[index] = equations[index].col_join(_columns(map(unit_mass.momentum, _UNITS)))
     for index, body in reversed(list(enumerate(bodies))):
         if body.parent != BASE and equations[body.parent].to_DM().rank() < 6:
             passed = _passed_up(body, equations[index])
             equations[body.parent] = equations[body.parent].col_join(passed)
 
-    resting: set[int] = set()
+    resting = {index for index, rotors in enumerate(attachments.armature) if rotors > 0}
     for _ in joints:
         still = {BASE}
         for index, body in enumerate(bodies):
@@ -87,8 +95,7 @@ def _lower_bound(body: Body) -> Inertia | None:
     # An eigenvalue that may be only rounding must not carry the proof.
     if _semidefinite(central - central.trace() / 10**12 * sp.eye(3)):
         return body.inertia
-    point = Inertia(body.mass, NOWHERE, (NOWHERE,) * 3).shifted(body.centre)
-    return point if _semidefinite(central) else None
+    return point_mass(body.mass, body.centre) if _semidefinite(central) else None
 
 
 def _semidefinite(A: sp.Matrix) -> bool:

@@ -1,4 +1,4 @@
-"""Parses the XML of a URDF. No other file is opened, and no entity is expanded."""
+"""Parses the XML of a robot file. No other file is opened, and no entity is expanded."""
 
 from __future__ import annotations
 
@@ -12,11 +12,9 @@ from ..._errors import ModelError
 from ..._expressions.names import brief
 from ..._expressions.text_files import decode
 
-EXPAND = "this is unexpanded xacro; run 'xacro robot.xacro > robot.urdf' and use the result"
-
 
 def parse_document(data: bytes, path: Path) -> Element:
-    """Return the <robot> element."""
+    """Return the root element."""
     text = decode(data, path, _declared_encoding(data))
     body = text.lstrip()  # XML forbids space before its declaration, but ROS allows it
     builder = TreeBuilder()
@@ -24,6 +22,7 @@ def parse_document(data: bytes, path: Path) -> Element:
     parser = expat.ParserCreate()
     parser.StartElementHandler = builder.start
     parser.EndElementHandler = builder.end
+    parser.CharacterDataHandler = builder.data
     parser.EntityDeclHandler = _refuse_entity
     try:
         parser.Parse(body, True)
@@ -31,16 +30,12 @@ def parse_document(data: bytes, path: Path) -> Element:
         line = error.lineno + text.count("\n", 0, len(text) - len(body))
         problem = expat.ErrorString(error.code)
         raise ModelError(f"{path.name} is not valid XML: {problem} at line {line}") from None
-    root = builder.close()
-    if root.tag != "robot":
-        raise ModelError(f"{path.name} is not a URDF: its root is {brief(root.tag)}, not 'robot'")
-    # A macro among the meshes or plug-ins cannot change the dynamics.
-    parts = [part for part in root if part.tag in ("link", "joint")]
-    inertials = [inertial for part in parts for inertial in part.findall("inertial")]
-    for element in (child for parent in (root, *parts, *inertials) for child in parent):
-        if element.tag.startswith("xacro:"):
-            raise ModelError(f"{path.name} holds {brief(element.tag)}: {EXPAND}")
-    return root
+    return builder.close()
+
+
+def text_of_document(data: bytes, path: Path) -> str:
+    """Return the text from its first tag on."""
+    return decode(data, path, _declared_encoding(data)).lstrip()
 
 
 def _declared_encoding(data: bytes) -> str:

@@ -4,12 +4,52 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
-from .spatial import MASSLESS, NOWHERE, Frame, Inertia, Pair, Turn, Vector, Y, Z, cross, dot, plus
-from .tree import BASE, Body
+from .spatial import (
+    MASSLESS,
+    NOWHERE,
+    Frame,
+    Inertia,
+    Pair,
+    Turn,
+    Vector,
+    Y,
+    Z,
+    cross,
+    dot,
+    plus,
+    point_mass,
+)
+from .tree import BASE, Body, Point
 
 _REGROUPED_BITS = 1500  # past this, exact constants would grow longer than they are worth
+
+
+class Spring(NamedTuple):
+    """The potential stiffness * (q[coordinate] − rest)²/2."""
+
+    coordinate: int
+    stiffness: Fraction
+    rest: Fraction
+
+
+class Attachments(NamedTuple):
+    """What a robot has besides its links. Masses and armature may be scalars of any kind."""
+
+    payloads: Sequence[tuple[Point, Any]]
+    armature: Sequence[Any]  # for each coordinate, what its rotors add to the diagonal of M
+    springs: Sequence[Spring]
+
+    @property
+    def inertias(self) -> list[Any]:
+        """Every payload's mass, and every armature."""
+        return [*(mass for _, mass in self.payloads), *self.armature]
+
+    def converted(self, convert: Callable[[Any], Any]) -> Attachments:
+        """Return the same with each mass and armature as another kind of scalar."""
+        payloads = [(point, convert(mass)) for point, mass in self.payloads]
+        return Attachments(payloads, list(map(convert, self.armature)), self.springs)
 
 
 def joint_twist(body: Body, rate: Any) -> Pair:
@@ -57,11 +97,14 @@ class Pose:
     def __init__(
         self,
         bodies: Sequence[Body],
+        attachments: Attachments,
         q: Sequence[Any],
         cos: Callable[[Any], Any],
         sin: Callable[[Any], Any],
     ) -> None:
         self.bodies, self.size = list(enumerate(bodies)), len(q)
+        self.armature = attachments.armature
+        self.stretches = [(s, q[s.coordinate] - s.rest) for s in attachments.springs]
         self.frames = []
         for body in bodies:
             position = body.multiplier * q[body.coordinate] + body.offset
@@ -73,6 +116,8 @@ class Pose:
                 turns = [*turns, Turn(Z, cos(position), sin(position))]
             self.frames.append(Frame(shift, turns))
         self.inertias = _regrouped(bodies)
+        for (index, position), mass in attachments.payloads:
+            self.inertias[index] = self.inertias[index].joined(point_mass(mass, position))
         self.subtrees = dict(self.inertias)  # of each body with all that it carries
         for index, body in reversed(self.bodies):
             carried = self.frames[index].inertia_to_parent(self.subtrees[index])
@@ -92,11 +137,14 @@ class Pose:
                 M[i][j] = M[j][i] = M[i][j] + (2 * entry if i == j and above != index else entry)
                 momentum = self.frames[above].momentum_to_parent(momentum)
                 above = other.parent
+        for i, rotors in enumerate(self.armature):
+            M[i][i] = M[i][i] + rotors
         return M
 
     def potential(self, gravity: Vector) -> Any:
-        """Return V. It is zero with all the moving mass at the base's origin."""
-        return -dot(gravity, self.subtrees[BASE].moment)
+        """Return V. Gravity's part is zero with all the moving mass at the base's origin."""
+        elastic = sum(spring.stiffness / 2 * (x * x) for spring, x in self.stretches)
+        return elastic - dot(gravity, self.subtrees[BASE].moment)
 
     def potential_slopes(self, gravity: Vector) -> list[Any]:
         """Return ∇V."""
@@ -107,6 +155,8 @@ class Pose:
             mass, moment, _ = self.subtrees[index]
             force = mass * down[Z] if body.slides else cross(moment, down)[Z]
             slopes[body.coordinate] -= body.multiplier * force
+        for spring, stretch in self.stretches:
+            slopes[spring.coordinate] += spring.stiffness * stretch
         return slopes
 
     def kinetic_slopes(self, v: Sequence[Any]) -> list[Any]:

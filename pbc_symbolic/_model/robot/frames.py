@@ -40,6 +40,25 @@ def rotation(axis: int, angle: float) -> np.ndarray:
     return np.array([turn.outward(unit) for unit in np.eye(3).tolist()]).T
 
 
+def from_quaternion(xyzw: np.ndarray) -> np.ndarray:
+    """Return the matrix of a quaternion of any length but zero."""
+    x, y, z, w = xyzw / np.linalg.norm(xyzw)
+    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    R = np.eye(3) + 2 * w * cross + 2 * cross @ cross
+    whole = np.round(R) + 0.0  # a quarter turn has exact zeros
+    return whole if np.abs(R - whole).max() < _ROUNDING else R
+
+
+def to_quaternion(R: np.ndarray) -> np.ndarray:
+    """Return the unit quaternion (x, y, z, w) of a rotation."""
+    # This is 4 q qᵀ, whose longest row gives q most accurately.
+    outer = np.empty((4, 4))
+    outer[:3, :3] = R + R.T + (1 - np.trace(R)) * np.eye(3)
+    outer[3] = outer[:, 3] = *(R - R.T)[[2, 0, 1], [1, 2, 0]], 1 + np.trace(R)
+    row = outer[np.argmax(np.diag(outer))]
+    return row / np.linalg.norm(row)
+
+
 def placement(R: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
     """Return the homogeneous matrix of a frame."""
     matrix = np.eye(4)

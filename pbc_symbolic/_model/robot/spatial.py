@@ -102,6 +102,13 @@ NOWHERE: Vector = (Fraction(0),) * 3
 MASSLESS = Inertia(Fraction(0), NOWHERE, (NOWHERE,) * 3)
 
 
+def point_mass(mass: Any, position: Vector) -> Inertia:
+    """Return the inertia of a mass at a point."""
+    unit = Inertia(Fraction(1), NOWHERE, MASSLESS.tensor).shifted(position)
+    tensor = [[mass * entry for entry in row] for row in unit.tensor]
+    return Inertia(mass, [mass * entry for entry in unit.moment], tensor)
+
+
 class Frame(NamedTuple):
     """A child's frame in its parent's: a shift, then turns one inside the other."""
 

@@ -50,6 +50,13 @@ class Body:
         return Inertia(self.mass, NOWHERE, self.central_inertia).shifted(self.centre)
 
 
+class Point(NamedTuple):
+    """A point that is fixed in a body."""
+
+    body: int
+    position: Vector
+
+
 def exact(value: float) -> Fraction:
     """Return the decimal that a float prints as."""
     return Fraction(repr(float(value)))
@@ -57,8 +64,11 @@ def exact(value: float) -> Fraction:
 
 def build_bodies(
     links: Mapping[str, Link], joints: Sequence[Joint], motions: Mapping[str, Motion]
-) -> list[Body]:
-    """Merge links that cannot move against each other. Parents come before their children."""
+) -> tuple[list[Body], dict[str, Point]]:
+    """Merge links that cannot move against each other. Parents come before their children.
+
+    Also return each link's centre of mass, which is its origin if it has no <inertial>.
+    """
     where = {joints[0].parent: (BASE, np.eye(4))}  # each link's body, and its frame in that
     moving: list[tuple[Joint, int, np.ndarray]] = []
     for joint in joints:
@@ -77,12 +87,16 @@ def build_bodies(
         where[joint.child] = (parent, outer @ joint.origin @ held)
 
     parts: dict[int, list[tuple[Link, np.ndarray]]] = {}
+    centres = {}
     for name, (index, frame) in where.items():
-        parts.setdefault(index, []).append((links[name], frame @ links[name].origin))
-    return [
+        central = frame @ links[name].origin
+        parts.setdefault(index, []).append((links[name], central))
+        centres[name] = Point(index, _cleaned(central[:3, 3]))
+    bodies = [
         _body(joint, parent, frame, motions[joint.name], parts[index])
         for index, (joint, parent, frame) in enumerate(moving)
     ]
+    return bodies, centres
 
 
 def _body(

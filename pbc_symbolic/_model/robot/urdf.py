@@ -1,8 +1,7 @@
-"""Reads the links and joints of a URDF. Shapes, meshes, limits and plug-ins are passed over."""
+"""Reads the links and joints of a URDF. Shapes and meshes are passed over."""
 
 from __future__ import annotations
 
-import difflib
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
@@ -12,13 +11,14 @@ from ..._errors import ModelError
 from ..._expressions import limits
 from ..._expressions.context import Context
 from ..._expressions.names import brief, listed, suggestion
-from .document import EXPAND
-from .frames import placement, rotation
+from .elements import children, numbers_of, text_of
+from .frames import from_quaternion, placement, rotation
 from .spatial import X, Y, Z
 
 MOVING = ("revolute", "continuous", "prismatic")
-_KINDS = (*MOVING, "fixed", "floating", "planar")
-_LARGEST = 1e30  # keeps every product of a few lengths and masses finite
+_KINDS = (*MOVING, "fixed", "floating", "planar", "spherical")
+_WORLD = "world"  # the link that a file may use as a parent without declaring it
+_SAME_TURN = 1e-4  # files round their angles to about this
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,15 @@ def read_tree(context: Context, place: str, root: Element) -> tuple[dict[str, Li
         return {}, []
     for element in elements:
         with context.at(f"{place}: {element.tag} {brief(element.get('name', ''))}"):
-            name = _text(element, "name")
+            name = text_of(element, "name")
             if name in (links if element.tag == "link" else joints):
                 raise ModelError("it is defined twice; rename one")
             if element.tag == "link":
                 links[name] = _link(element)
             else:
                 joints[name] = _joint(element, name)
+    if any(joint.parent == _WORLD for joint in joints.values()):
+        links.setdefault(_WORLD, _link(Element("link")))
     if len(context.problems) == before:
         with context.at(place):
             return links, _depth_first(links, joints)
@@ -69,7 +71,7 @@ def read_tree(context: Context, place: str, root: Element) -> tuple[dict[str, Li
 
 
 def _depth_first(links: dict[str, Link], joints: dict[str, Joint]) -> list[Joint]:
-    children: dict[str, list[Joint]] = {name: [] for name in links}
+    carried: dict[str, list[Joint]] = {name: [] for name in links}
     parents: dict[str, str] = {}
     problems: list[str] = []
     for joint in joints.values():
@@ -82,7 +84,7 @@ def _depth_first(links: dict[str, Link], joints: dict[str, Joint]) -> list[Joint
                 f"link {brief(joint.child)} is the child of both {brief(parents[joint.child])} and "
                 f"{brief(joint.name)}; closed loops are not supported"
             )
-        children.get(joint.parent, []).append(joint)
+        carried.get(joint.parent, []).append(joint)
     roots = [name for name in links if name not in parents]
     if not links:
         problems.append("it has no links")
@@ -91,10 +93,10 @@ def _depth_first(links: dict[str, Link], joints: dict[str, Joint]) -> list[Joint
     if problems:
         raise ModelError(*problems)
     order = []
-    stack = children[roots[0]][::-1] if roots else []
+    stack = carried[roots[0]][::-1] if roots else []
     while stack:
         order.append(stack.pop())
-        stack += children[order[-1].child][::-1]
+        stack += carried[order[-1].child][::-1]
     reached = {joint.name for joint in order}
     if loop := [brief(name) for name in joints if name not in reached]:
         raise ModelError(f"the joints {listed(loop)} form a closed loop, which is not supported")
@@ -102,84 +104,60 @@ def _depth_first(links: dict[str, Link], joints: dict[str, Joint]) -> list[Joint
 
 
 def _link(element: Element) -> Link:
-    (inertial,) = _children(element, "inertial")
+    (inertial,) = children(element, "inertial")
     if inertial is None:
         return Link(0.0, np.eye(4), np.zeros((3, 3)))
-    origin, mass, inertia = _children(inertial, "origin", "mass", "inertia")
+    origin, mass, inertia = children(inertial, "origin", "mass", "inertia")
     if mass is None or inertia is None:
         raise ModelError("<inertial> needs both <mass> and <inertia>")
-    (m,) = _numbers(mass, "value")
+    (m,) = numbers_of(mass, "value")
     if m < 0:
         raise ModelError(f"its mass is negative: {m:g}")
     entries = [[f"i{min(a, b)}{max(a, b)}" for b in "xyz"] for a in "xyz"]
     tensor = [
-        [_numbers(inertia, key, None if key[1] == key[2] else "0")[0] for key in row]
+        [numbers_of(inertia, key, None if key[1] == key[2] else "0")[0] for key in row]
         for row in entries
     ]
     return Link(m, _origin(origin), np.array(tensor))
 
 
 def _joint(element: Element, name: str) -> Joint:
-    kind = _text(element, "type")
+    kind = text_of(element, "type")
     if kind not in _KINDS:
         raise ModelError(f"the type {brief(kind)} is not supported; {suggestion(kind, _KINDS[:4])}")
     tags = ("parent", "child", "origin", "axis", "dynamics", "mimic")
-    parent, child, origin, axis, dynamics, mimic = _children(element, *tags)
+    parent, child, origin, axis, dynamics, mimic = children(element, *tags)
     if parent is None or child is None:
         raise ModelError("it needs both <parent> and <child>")
     direction, damping, follows = np.array([1.0, 0, 0]), 0.0, None
     if kind in MOVING:
-        direction = np.array(_numbers(axis, "xyz", "1 0 0", 3))
+        direction = np.array(numbers_of(axis, "xyz", "1 0 0", 3))
         if not direction.any():
             raise ModelError("its axis is zero; give a direction")
         direction /= np.linalg.norm(direction)
-        (damping,) = _numbers(dynamics, "damping", "0")
+        (damping,) = numbers_of(dynamics, "damping", "0")
         if damping < 0:
             raise ModelError(f"its damping is negative: {damping:g}")
         if mimic is not None:
-            factor, offset = _numbers(mimic, "multiplier", "1") + _numbers(mimic, "offset", "0")
-            follows = (_text(mimic, "joint"), factor, offset)
-    links = _text(parent, "link"), _text(child, "link")
+            factor, offset = numbers_of(mimic, "multiplier", "1") + numbers_of(mimic, "offset", "0")
+            follows = (text_of(mimic, "joint"), factor, offset)
+    links = text_of(parent, "link"), text_of(child, "link")
     return Joint(name, kind, *links, _origin(origin), direction, damping, follows)
 
 
 def _origin(element: Element | None) -> np.ndarray:
-    if element is not None and (unknown := sorted(element.attrib.keys() - {"xyz", "rpy"})):
-        raise ModelError(f"<origin> takes xyz and rpy, not {listed(map(brief, unknown))}")
-    roll, pitch, yaw = _numbers(element, "rpy", "0 0 0", 3)
+    keys = set() if element is None else element.attrib.keys()
+    if unknown := sorted(keys - {"xyz", "rpy", "quat_xyzw"}):
+        raise ModelError(
+            f"<origin> takes xyz, and rpy or quat_xyzw, not {listed(map(brief, unknown))}"
+        )
+    roll, pitch, yaw = numbers_of(element, "rpy", "0 0 0", 3)
     R = rotation(Z, yaw) @ rotation(Y, pitch) @ rotation(X, roll)
-    return placement(R, np.array(_numbers(element, "xyz", "0 0 0", 3)))
-
-
-def _children(element: Element, *tags: str) -> list[Element | None]:
-    """Return the child of each tag. A misspelt one would otherwise be lost without a word."""
-    for tag in dict.fromkeys(child.tag for child in element if child.tag not in tags):
-        if match := difflib.get_close_matches(tag.lower()[:20], tags, n=1, cutoff=0.82):
-            raise ModelError(f"unknown element {brief(tag)}; did you mean {match[0]!r}?")
-    for tag in tags:
-        if len({tuple(e.items()) or id(e) for e in element.findall(tag)}) > 1:
-            raise ModelError(f"it has more than one <{tag}>; keep one")
-    return [element.find(tag) for tag in tags]
-
-
-def _text(element: Element, key: str, default: str | None = None) -> str:
-    text = element.get(key, "").strip() or default
-    if text is None:
-        raise ModelError(f"<{element.tag}> needs the attribute {key!r}")
-    if "${" in text or "$(" in text:
-        raise ModelError(f"{key}={brief(text)}: {EXPAND}")
-    return text
-
-
-def _numbers(
-    element: Element | None, key: str, default: str | None = None, count: int = 1
-) -> list[float]:
-    text = str(default) if element is None else _text(element, key, default)
-    try:
-        numbers = [float(word) for word in text.replace("−", "-").split()]
-    except ValueError:
-        numbers = []
-    if len(numbers) != count or not all(abs(number) < _LARGEST for number in numbers):
-        wanted = "a number" if count == 1 else f"{count} numbers with spaces between"
-        raise ModelError(f"{key}={brief(text)}: expected {wanted}, such as 0.5, below {_LARGEST:g}")
-    return [number if abs(number) > _LARGEST**-2 else 0.0 for number in numbers]
+    if "quat_xyzw" in keys:
+        quaternion = np.array(numbers_of(element, "quat_xyzw", count=4))
+        if not quaternion.any():
+            raise ModelError('its quat_xyzw is zero; no turn is "0 0 0 1"')
+        by_angles, R = R, from_quaternion(quaternion)
+        if "rpy" in keys and not np.allclose(R, by_angles, rtol=0, atol=_SAME_TURN):
+            raise ModelError("its <origin> has an rpy and a quat_xyzw that differ; keep one")
+    return placement(R, np.array(numbers_of(element, "xyz", "0 0 0", 3)))

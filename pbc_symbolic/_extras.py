@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from pbc_symbolic import DesignError
+from ._errors import DesignError
 
 
 class MissingExtra(DesignError, ImportError):
