@@ -9,6 +9,7 @@ import sympy as sp
 from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length
 from .._expressions.names import listed
+from .forces import unforced_directions
 from .matching import matching_matrix
 from .shapeable.integrals import Integrals
 from .structure import damping, product
@@ -30,7 +31,7 @@ def explain(
     n, count = len(space.states), distribution.count
     inputs = n - g_perp.rows
     found = []
-    invariants = Integrals(space, F.row_join(g).T)
+    invariants = Integrals(space, unforced_directions(system).row_join(g).T)
     if conserved := (invariants.count() or 0) if count else 0:
         invariants.search.glance()
         known = len(invariants.found) == conserved

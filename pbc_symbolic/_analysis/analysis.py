@@ -25,6 +25,7 @@ from .._verdict import OUT_OF_TIME, Verdict
 from .advice import explain
 from .equations import fresh, homogeneous, ida_equations, unknown_gradient
 from .equilibria import assignable_equilibria
+from .forces import unforced_directions
 from .matching import matching_matrix, shapes
 from .presentation.data import to_data
 from .presentation.sections import analysis_sections
@@ -244,7 +245,7 @@ class _Derivation:
         self.found["equilibria"] = assignable_equilibria(self.space, self.system)
 
     def casimirs(self) -> None:
-        integrals = Integrals(self.space, self.system.F.T)
+        integrals = Integrals(self.space, unforced_directions(self.system).T)
         integrals.run(seconds=3)
         self.found["casimirs"] = tuple(integrals.found)
         self.found["casimir_count"] = integrals.count()

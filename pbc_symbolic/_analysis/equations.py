@@ -9,6 +9,7 @@ import sympy as sp
 
 from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length, tidy
+from .forces import cancelled_source, has_source
 from .structure import product
 
 if TYPE_CHECKING:
@@ -33,9 +34,16 @@ def homogeneous(rows: sp.MatrixBase, name: str, states: Sequence[sp.Symbol]) -> 
 
 
 def ida_equations(
-    space: Space, system: System, g_perp: sp.MatrixBase, F_d: sp.MatrixBase | None = None
+    space: Space,
+    system: System,
+    g_perp: sp.MatrixBase,
+    F_d: sp.MatrixBase | None = None,
+    H_d: sp.Expr | None = None,
 ) -> tuple[sp.Eq, ...]:
-    """Return g⊥F_d∇H_d = g⊥F∇H. Without F_d its entries are unknowns, Fd_i_j."""
+    """Return g⊥F_d∇H_d = g⊥(F∇H + source). Without F_d its entries are unknowns, Fd_i_j.
+
+    Given H_d, the source leaves out the friction that stays in that design's loop.
+    """
     n, states = len(space.states), space.states
     if F_d is not None:
         left = product(tidy(space, product(g_perp, F_d)), unknown_gradient("H_d", states))
@@ -45,15 +53,23 @@ def ida_equations(
     else:  # the entries of F_d∇H_d
         left = product(g_perp, sp.Matrix([fresh(space, f"fd_{i + 1}") for i in range(n)]))
     rows = tidy(space, product(g_perp, system.F))
-    right = list(product(rows, unknown_gradient("H", states)))
+    source = product(g_perp, system.source if H_d is None else cancelled_source(system, H_d))
+    right = list(product(rows, unknown_gradient("H", states)) + source)
     if _has_formula(system):
-        for i, drift in enumerate(product(rows, space.gradient(system.H))):
+        for i, drift in enumerate(product(rows, space.gradient(system.H)) + source):
             if (
                 length(drift) < 10 * _LONGEST_DRIFT
                 and length(drift := tidy(space, drift)) < _LONGEST_DRIFT
             ):
                 right[i] = drift
     return tuple(sp.Eq(a, b, evaluate=False) for a, b in zip(left, right, strict=True))
+
+
+def drift_name(system: System) -> str:
+    """Return how x' without an input is written, as a factor."""
+    if system.f is not None:
+        return "f"
+    return "(F∇H + source)" if has_source(system) else "F∇H"
 
 
 def fresh(space: Space, name: str) -> sp.Symbol:

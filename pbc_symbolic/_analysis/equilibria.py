@@ -13,6 +13,7 @@ from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length, tidy
 from .._algebra.zero import is_zero
 from .._budget import attempt, time_left
+from .forces import drift, force_at_rest
 from .ranks import established, rank_branches
 from .structure import annihilator, input_for, input_on, product
 
@@ -43,14 +44,14 @@ class Branch:
 
 @dataclass(frozen=True)
 class Equilibria:
-    """The assignable equilibria, g⊥F∇H = 0, wherever g has the rank of its branch.
+    """The assignable equilibria, g⊥(F∇H + source) = 0, wherever g has the rank of its branch.
 
     Attributes
     ----------
     conditions : tuple of Expr
         Each is zero at such an equilibrium.
     holding_input : ImmutableMatrix
-        The input u = −g⁺F∇H that holds it.
+        The input u = −g⁺(F∇H + source) that holds it.
     branches : tuple of Branch
         The same set in parts, solved as far as that stays short.
     """
@@ -69,8 +70,9 @@ def assignable_equilibria(space: Space, system: System) -> Equilibria:
         rest = dict.fromkeys(mechanism.momenta, sp.S.Zero)
         g = mechanism.B.xreplace(rest)
         force = sp.Matrix([space.diff(mechanism.V, q) for q in mechanism.coordinates])
+        force -= force_at_rest(system)
     else:
-        rest, g, force = {}, system.g, -product(system.F, space.gradient(system.H))
+        rest, g, force = {}, system.g, -drift(space, system)
     balance = [e for e in tidy(space, product(annihilator(space, g), force)) if e != 0]
     u = input_for(space, g, force)
 

@@ -1,7 +1,8 @@
 """Whether the input can supply what a design asks of it. Verifying and training both ask here.
 
 Theorem. If g⊥v = 0, where the rows of g⊥ span all that annihilates g, then g g⁺v = v. With
-v = F_d∇H_d − F∇H, the law u = g⁺v gives x' = F_d∇H_d, along which H_d changes as its gradient says.
+v = F_d∇H_d − F∇H − (source − k), the law u = g⁺v gives x' = F_d∇H_d + k, along which H_d changes as
+its gradient says. Here k is the friction that stays in the loop and only dissipates (`forces`).
 
 Premises. The rank of g is proved on each of its branches (`ranks`), and H and H_d do not jump
 (`continuity`). The thin sets on which g loses rank are left out, and the result names them.
@@ -11,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import sympy as sp
@@ -28,6 +30,7 @@ from .._expressions.printer import to_text
 from .._model.system import System
 from .._verdict import Verdict
 from .continuity import may_jump
+from .forces import cancelled_source, upsets_friction
 from .rank_drops import drops_within
 from .ranks import RankBranch, UnknownRank, rank_branches
 from .structure import product
@@ -53,11 +56,12 @@ def matching_matrix(
 
 
 def gap(space: Space, system: System, H_d: sp.Expr, F_d: sp.MatrixBase | None) -> sp.MatrixBase:
-    """Return F_d∇H_d − F∇H, which the input must supply."""
+    """Return F_d∇H_d − F∇H − (source − kept friction), which the input must supply."""
+    source = cancelled_source(system, H_d)
     if F_d is None or F_d == system.F:
-        return product(system.F, _gradient(space, system, H_d - system.H))
+        return product(system.F, _gradient(space, system, H_d - system.H)) - source
     wanted = product(F_d, _gradient(space, system, H_d))
-    return wanted - product(system.F, _gradient(space, system, system.H))
+    return wanted - product(system.F, _gradient(space, system, system.H)) - source
 
 
 def matches(
@@ -67,9 +71,10 @@ def matches(
     F_d: sp.MatrixBase | None,
     equilibrium: Sequence[sp.Expr] = (),
 ) -> Match:
-    """Decide whether some input gives x' = F_d∇H_d. Without F_d it must also balance energy.
+    """Decide whether some input gives x' = F_d∇H_d, plus the friction that is kept.
 
-    The equilibrium is never left out: if no input matches there, the design is refuted.
+    Without F_d it must also balance energy. The equilibrium is never left out: if no input matches
+    there, the design is refuted.
     """
     v = gap(space, system, H_d, F_d)
     found = supplied(space, system, v)
@@ -86,7 +91,7 @@ def matches(
             return Match(replace(balance, method=hint))
         verdict = verdict if balance else balance
     if not verdict:
-        return Match(verdict)
+        return Match(_blaming_source(space, system, H_d, v, verdict))
     for name, energy in (("H_d", H_d), ("the plant's H", system.H)):
         if may_jump(space, energy):
             doubt = f"it matches piece by piece, but {name} may jump between the pieces"
@@ -99,7 +104,31 @@ def matches(
     return Match(replace(verdict, method=method), found.exceptions)
 
 
-def shapes(space: Space, system: System, z: sp.Expr, F_d: sp.MatrixBase | None) -> Match:
+def _blaming_source(
+    space: Space, system: System, H_d: sp.Expr, v: sp.MatrixBase, verdict: Verdict
+) -> Verdict:
+    """Add to a refutation that the source alone is at fault, where that is so."""
+    if verdict.verdict != "refuted" or system.f is not None:
+        return verdict
+    cancelled = cancelled_source(system, H_d)
+    slips = {
+        "the design leaves out a source or force that no input cancels": cancelled,
+        "friction stays in the loop by itself, so leave it out of F_d": cancelled - system.source,
+    }
+    for hint, change in slips.items():
+        without = partial(supplied, space, system, v + change)
+        if change.values() and attempt(_SECONDS, without, Match(verdict)).verdict:
+            return replace(verdict, method=f"{verdict.method}; {hint}")
+    return verdict
+
+
+def shapes(
+    space: Space,
+    system: System,
+    z: sp.Expr,
+    F_d: sp.MatrixBase | None,
+    H_d: sp.Expr | None = None,
+) -> Match:
     """Decide whether any function of z may be added to H_d. Without F_d, by energy balancing."""
     if F_d is None:
         found = _balances(space, system, z)
@@ -107,6 +136,9 @@ def shapes(space: Space, system: System, z: sp.Expr, F_d: sp.MatrixBase | None) 
         found = supplied(space, system, product(F_d, _gradient(space, system, z)))
     if found.verdict and may_jump(space, z):
         return Match(Verdict("undecided", "it solves the equations piece by piece, but may jump"))
+    if found.verdict and upsets_friction(system, H_d, z):
+        doubt = "it solves the equations, but holds a momentum, so that friction may raise H_d"
+        return Match(Verdict("undecided", doubt))
     return found
 
 

@@ -68,6 +68,7 @@ class VerificationRecord:
     equilibrium: tuple[sp.Expr, ...] | None = None
     equations: tuple[sp.Eq, ...] = ()
     given: tuple[tuple[sp.Expr, Verdict], ...] = ()
+    friction: sp.ImmutableMatrix | None = None
 
     @property
     def verdicts(self) -> tuple[Verdict, ...]:

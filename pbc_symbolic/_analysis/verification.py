@@ -18,6 +18,7 @@ from .._present.result import Presentable
 from .._verdict import OUT_OF_TIME, Verdict
 from .analysis import TIMEOUT, budget_of
 from .equations import ida_equations
+from .forces import kept_friction
 from .law import compact_law
 from .matching import gap, matches, shapes
 from .minima.minimum import Minimum, strict_minimum
@@ -36,14 +37,18 @@ class Verification(VerificationRecord, Presentable):
     design : Design
         The candidate, in the system's symbols.
     matches : Verdict
-        Whether g⊥(F∇H − F_d∇H_d) = 0 on every branch of g, and neither energy jumps.
+        Whether g⊥(F_d∇H_d + friction − F∇H − source) = 0 on every branch of g, and neither energy
+        jumps.
     dissipative : Verdict
         Whether F_d + F_dᵀ ⪯ 0 on the domain.
     minimum : Verdict
         Whether the equilibrium is a strict local minimum of H_d.
     law : ImmutableMatrix
-        The input u = g⁺(F_d∇H_d − F∇H), as a column. It is None if the time ran out, or the
-        rank of g is not proved.
+        The input u = g⁺(F_d∇H_d + friction − F∇H − source), as a column. It is None if the time
+        ran out, or the rank of g is not proved.
+    friction : ImmutableMatrix or None
+        The part of a mechanism's force that stays in the closed loop, where it only dissipates.
+        It is a column over the states, in the velocities, and None if there is none.
     conditions, equilibrium : tuple, or None
         Inequalities under which the Hessian stays positive definite while each parameter keeps its
         sign, and the equilibrium in terms of the parameters. None if they are long or not found.
@@ -95,6 +100,11 @@ def verify(
     design = bind_design(system, design)
     if design.H_d is None:
         raise ModelError("design.H_d: missing; give the desired energy, or let solve find one")
+    if design.F_d is None and system.f is not None:
+        raise ModelError(
+            "design.F_d: missing; a plant given by f has no energy to balance, so give F_d too, "
+            "or let solve find one"
+        )
 
     def step(work: Callable[[], Any], otherwise: Any, share: float, **limit: float) -> Any:
         try:
@@ -112,10 +122,11 @@ def verify(
     dissipative = step(lambda: passivity(space, closed), OUT_OF_TIME, 0.4)
     minimum = step(lambda: _minimum(space, system, design), Minimum(OUT_OF_TIME), 0.6)
     given = {
-        z: step(lambda z=z: shapes(space, system, z, F_d).verdict, OUT_OF_TIME, 0.5)  # type: ignore[misc]
+        z: step(lambda z=z: shapes(space, system, z, F_d, H_d).verdict, OUT_OF_TIME, 0.5)  # type: ignore[misc]
         for z in design.shapeable
     }
     law, equations = None, ()
+    kept = step(lambda: kept_friction(system, H_d), None, 0.3)
     v = step(lambda: gap(space, system, H_d, F_d), None, 0.3)
     inverse = step(partial(left_inverse if matched else pseudo_inverse, space, g), None, 0.5)
     if inverse is not None and v is not None:
@@ -127,11 +138,11 @@ def verify(
         law = step(shorten, law, 0.7, at_most=10)
     if F_d is not None:
         equations = step(
-            lambda: ida_equations(space, system, annihilator(space, g), F_d), (), 1, at_most=3
+            lambda: ida_equations(space, system, annihilator(space, g), F_d, H_d), (), 1, at_most=3
         )
     return Verification(
         system, design, matched, dissipative, minimum.verdict, law, minimum.conditions,
-        minimum.point, equations, tuple(given.items()),
+        minimum.point, equations, tuple(given.items()), kept if kept and kept.values() else None,
     )  # fmt: skip
 
 
@@ -146,4 +157,5 @@ def _minimum(space: Space, system: System, design: Design) -> Minimum:
 
 def _gains(system: System, design: Design) -> set[sp.Symbol]:
     """Return the parameters of the desired energy that the plant does not have."""
-    return sp.S(design.H_d).free_symbols - sp.Tuple(system.H, system.F, system.g).free_symbols
+    plant = sp.Tuple(system.H, system.F, system.g, system.source)
+    return sp.S(design.H_d).free_symbols - plant.free_symbols

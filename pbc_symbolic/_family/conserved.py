@@ -10,6 +10,7 @@ import sympy as sp
 from .._algebra.domain.space import Space
 from .._algebra.linear import rank
 from .._algebra.zero import is_zero
+from .._analysis.forces import unforced_directions
 from .._analysis.shapeable.integrals import first_integrals
 from .._errors import DesignError
 from .._expressions.printer import to_text
@@ -31,7 +32,7 @@ def check_conserved(
 
     Raises `DesignError` if one of them differs between a start and the target.
     """
-    rows = system.F.row_join(system.g).T
+    rows = unforced_directions(system).row_join(system.g).T
     if rank(space, rows) == len(system.states):
         return []
     conserved = [f for f in z if all(is_zero(space, e) for e in rows * space.gradient(f))]

@@ -11,8 +11,8 @@ import sympy as sp
 from .._algebra.domain.space import Space
 from .._algebra.linear import rank
 from .._analysis.continuity import may_jump
-from .._analysis.forces import kept_friction
-from .._analysis.matching import Match, matches, matching_matrix, shapes
+from .._analysis.forces import cancelled_source, friction_dissipates, kept_friction
+from .._analysis.matching import Match, matches, matching_matrix, shapes, supplied
 from .._analysis.shapeable.integrals import first_integrals
 from .._analysis.structure import annihilator, passivity
 from .._budget import attempt
@@ -35,7 +35,8 @@ class Family:
     """H_d = H_0 + Φ(z) matches F_d, and F_d dissipates, for every Φ and every value of ``tune``.
 
     ``F_d`` and ``H_0`` are None for energy balancing, where they are the plant's F and H. Each
-    tuned parameter keeps the sign of its value.
+    tuned parameter keeps the sign of its value. The law cancels the source, except for
+    ``friction``, which stays in the closed loop and only dissipates.
 
     This leaves out the thin sets on which g loses rank or a z has a pole. The law may have no
     value there, but an input holds every target.
@@ -58,11 +59,16 @@ def derive_family(system: System, task: Task) -> Family:
     space = task_space(system, task)
     if design.H_d is None and (design.F_d is not None or design.tune):
         raise DesignError("the design has no H_d: `pbc solve` can find one")
+    if system.f is not None and design.F_d is None:
+        raise DesignError(
+            "a plant given by f has no energy, so energy balancing does not apply. Give a design "
+            "with H_d and F_d, or let `pbc solve` look for one."
+        )
     if design.H_d is None:
         family = _energy_balancing(system, space, design, task)
     else:
         family = _from_design(system, space, design, task)
-    family = replace(family, friction=kept_friction(system, design.H_d, space))
+    family = replace(family, friction=_friction(system, space, design))
     conserved = check_conserved(system, space, family.z, task)
     check_target(system, space, family.H_0, family.z, task)
     moving = tuple(z for z in family.z if z not in conserved)
@@ -95,9 +101,20 @@ def _energy_balancing(system: System, space: Space, design: Design, task: Task) 
             "the plant's H may jump, and could then rise against its gradient. Write it without "
             "the jump, or narrow the domain to one side of it."
         )
+    cancelled = cache(lambda where: supplied(where, system, cancelled_source(system, None)))
+    what = "the source" if system.mechanism is None else "the force, apart from its friction"
+    _require(
+        system,
+        space,
+        lambda where: cancelled(where).verdict,
+        f"an input cancels {what}",
+        f"no input cancels {what}",
+        "Energy balancing needs it in the range of g; `pbc solve` looks for an H_d that takes it "
+        "into account.",
+    )
     rows = matching_matrix(system.F, system.g, annihilator(space, system.g))
     z, proofs = _shapeable(system, space, None, rows, design, task)
-    check_held(system, space, proofs, task)
+    check_held(system, space, [cancelled(space), *proofs], task)
     return Family(system, z)
 
 
@@ -128,6 +145,21 @@ def _from_design(system: System, space: Space, design: Design, task: Task) -> Fa
     return Family(system, z, F_d, design.H_d, tuple(design.tune))
 
 
+def _friction(system: System, space: Space, design: Design) -> sp.ImmutableMatrix:
+    """Return the friction that `verify` keeps, which must dissipate wherever the task goes."""
+    kept = kept_friction(system, design.H_d)
+    if kept.values():
+        _require(
+            system,
+            space,
+            lambda where: friction_dissipates(where, system),
+            "the friction only dissipates",
+            "the friction does not only dissipate",
+            "Write it so that it opposes the velocity.",
+        )
+    return kept
+
+
 def _shapeable(
     system: System,
     space: Space,
@@ -139,7 +171,7 @@ def _shapeable(
     """Return the user's own z, which must all be usable, or those we find; and their proofs."""
     own, proofs = design.shapeable, {}
     for z in own or first_integrals(space, rows).functions:
-        match = attempt(_SECONDS, partial(shapes, space, system, z, F_d), Match(_LATE))
+        match = attempt(_SECONDS, partial(shapes, space, system, z, F_d, design.H_d), Match(_LATE))
         if match.verdict and is_defined(system, z, task):
             proofs[z] = match
         elif own and match.verdict:

@@ -12,8 +12,8 @@ from .._algebra.domain.calculus import JUMPS
 from .._algebra.domain.space import Space
 from .._algebra.signs.sign import has_no_zero
 from .._algebra.zero import is_zero
+from .._analysis.forces import drift
 from .._analysis.matching import Match, supplied_at
-from .._analysis.structure import product
 from .._errors import DesignError
 from .._expressions.printer import to_text
 from .._model.plant_program import parameter_nodes
@@ -44,8 +44,8 @@ def check_held(system: System, space: Space, proofs: Sequence[Match], task: Task
     suspects = [where for proof in proofs for where in proof.exceptions if not is_missed(where)]
     if not suspects:
         return
-    drift = product(system.F, space.gradient(system.H))
-    if all(is_zero(targets, e) for e in drift.xreplace(fixed)) and not drift.has(*JUMPS):
+    unforced = drift(space, system)
+    if all(is_zero(targets, e) for e in unforced.xreplace(fixed)) and not unforced.has(*JUMPS):
         return
     place = f"where {' = '.join(map(to_text, suspects[0]))} = 0"
     if len(fixed) < len(ranges):
@@ -53,7 +53,7 @@ def check_held(system: System, space: Space, proofs: Sequence[Match], task: Task
             f"g may lose rank among the set points, {place}, and it could not be proved that an "
             "input holds the plant there. Narrow the range of task.target."
         )
-    if not (held := supplied_at(space, system.g, drift, fixed)):
+    if not (held := supplied_at(space, system.g, unforced, fixed)):
         claim = "no input holds" if held.verdict == "refuted" else "no input was proved to hold"
         raise DesignError(
             f"the target is not assignable: g loses rank {place}, and {claim} the plant there. "

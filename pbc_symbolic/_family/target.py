@@ -24,7 +24,7 @@ from .._model.plant_program import lower_plant
 from .._model.system import System
 from .._model.task import Task
 from .._program.derivative import gradient
-from .._program.linalg import times, transpose
+from .._program.linalg import transpose
 from .span import remainders, rounding
 
 _SAMPLES = 128  # of a range of set points
@@ -147,7 +147,7 @@ def _equations(expressions: Sequence[sp.Expr]) -> str:
 def _is_equilibrium(system: System, point: np.ndarray, task: Task) -> bool:
     plant = lower_plant(system)
     _, slack, scale = _targets(system, task)
-    drift = times(plant.F, plant.grad_H)
+    drift = plant.drift()
     return remainders(plant.x, drift, transpose(plant.g), point[None], slack, scale)[0].inside
 
 

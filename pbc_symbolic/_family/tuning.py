@@ -14,6 +14,7 @@ from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import tidy
 from .._algebra.signs.sign import has_no_zero, nonnegative
 from .._algebra.zero import is_zero
+from .._analysis.forces import keeps_inertia, kept_friction
 from .._analysis.matching import matches, shapes
 from .._analysis.structure import passivity
 from .._budget import attempt
@@ -85,13 +86,15 @@ def _problem(
 
     wider, _ = tuning_space(system, space, gains)
     H_d, F_d = sp.S(design.H_d).xreplace(followers), F_d.xreplace(followers)
+    if kept_friction(system, H_d).values() and not keeps_inertia(wider, system, H_d):
+        return "it changes the kinetic energy in H_d, which friction could then raise"
     if not (verdict := matches(wider, system, H_d, F_d).verdict):
         return _failure("the matching", verdict)
     if F_d.has(*gains) and not (verdict := passivity(wider, F_d)):
         return _failure("the dissipation of F_d", verdict)
     functions = [z.xreplace(followers) for z in design.shapeable]
     for z in (z for z in functions if F_d.has(*gains) or z.has(*gains)):
-        if not (verdict := shapes(wider, system, z, F_d).verdict):
+        if not (verdict := shapes(wider, system, z, F_d, H_d).verdict):
             return _failure(f"the shaping of {z}", verdict)
 
     point = dict(zip(system.states, map(space.at_values, design.equilibrium), strict=True))

@@ -17,7 +17,7 @@ from .._family.span import remainders, rounding, significant_digits
 from .._family.target import describe, describe_equilibria
 from .._model.plant_program import lower_plant
 from .._model.system import System
-from .._program.linalg import times, transpose
+from .._program.linalg import transpose
 from .names import Names
 from .numeric import value_at
 
@@ -25,7 +25,7 @@ from .numeric import value_at
 def exact_equilibrium(
     system: System, rest: sp.Matrix, given: Sequence[sp.Expr], names: Names
 ) -> tuple[list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
-    """Return a point at which ``rest`` = g⊥F∇H vanishes, and the parameters that it introduces.
+    """Return a point at which ``rest`` vanishes, and the parameters that it introduces.
 
     A plain number becomes a parameter ``<state>_star``. Where the equations fix some states by
     the others, those are defined by formulas, which also mends any rounding in them.
@@ -80,7 +80,7 @@ def exact_equilibrium(
 def _check_assignable(system: System, space: Space, values: list[sp.Expr]) -> None:
     plant, point = lower_plant(system), np.array(values, dtype=float)
     slack = np.array([rounding(value) for value in values])
-    drift, scale = times(plant.F, plant.grad_H), np.where(point != 0, np.abs(point), 1e-3)
+    drift, scale = plant.drift(), np.where(point != 0, np.abs(point), 1e-3)
     if not remainders(plant.x, drift, transpose(plant.g), point[None], slack, scale)[0].inside:
         raise DesignError(
             f"{describe(system, values)} is not an assignable equilibrium: no input holds the "
@@ -91,7 +91,7 @@ def _check_assignable(system: System, space: Space, values: list[sp.Expr]) -> No
 def _angle(system: System, index: int, entry: sp.Expr) -> sp.Expr:
     """Read 3.1416 as pi, if the state is an angle."""
     if entry.is_Rational and any(
-        f.has(system.states[index]) for f in system.H.atoms(sp.sin, sp.cos)
+        f.has(system.states[index]) for f in sp.Tuple(system.H, system.source).atoms(sp.sin, sp.cos)
     ):
         multiple = sp.pi * round(2 * float(entry) / np.pi) / 2
         if abs(float(entry - multiple)) <= rounding(entry):

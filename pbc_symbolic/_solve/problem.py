@@ -11,6 +11,7 @@ import sympy as sp
 from .._algebra.domain.space import Space
 from .._algebra.linear import null_space, solve_linear
 from .._algebra.normal_form.tidy import tidy
+from .._analysis.forces import drift
 from .._analysis.structure import common_annihilator
 from .._errors import DesignError
 from .._family.family import task_space
@@ -35,7 +36,8 @@ class Problem:
     point : list of Expr
         The equilibrium, exact; ``centre`` holds its numbers.
     drift, rest, held : Matrix
-        F∇H, g⊥F∇H, and x' under the constant input that holds the equilibrium.
+        F∇H + source, g⊥ times that, and x' under the constant input that holds the equilibrium.
+        They leave out friction, which a design either keeps or must be able to cancel.
     g : Matrix
         Columns that span the input directions, each of which gets its own gains.
     starts, samples : ndarray
@@ -51,7 +53,7 @@ class Problem:
                 "no direction is driven on every branch of g, and a design is only searched for "
                 "along those. Narrow the domain to one branch, or give a design to be verified."
             )
-        self.drift = system.F * space.gradient(system.H)
+        self.drift = drift(space, system)
         self.rest = tidy(space, self.g_perp * self.drift)
         names = Names((*system.states, *system.inputs, *system.parameters))
         self.point, stars = exact_equilibrium(system, self.rest, equilibrium, names)

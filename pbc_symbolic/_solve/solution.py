@@ -169,7 +169,7 @@ def _solve(model: Model, budget: Budget) -> Solution:
             "energy balancing, which `pbc train` does unaided."
         )
     tried = []
-    if given.H_d is not None:
+    if given.H_d is not None and (given.F_d is not None or system.f is None):
         checked = verify(
             system,
             H_d=given.H_d,
