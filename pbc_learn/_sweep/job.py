@@ -5,9 +5,12 @@ Dask's scheduler and workers import this module to pass jobs on, so sympy and to
 
 from __future__ import annotations
 
+import logging
 import pickle
 import tempfile
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -51,7 +54,8 @@ class Problem:
         with tempfile.TemporaryDirectory() as scratch:
             for name, contents in self.files.items():
                 (Path(scratch) / name).write_bytes(contents)
-            model = ps.load(Path(scratch) / _MODEL)
+            with _unlogged():  # the sweep warned of the model when it read it
+                model = ps.load(Path(scratch) / _MODEL)
         assert model.task is not None
         costs, settings = pickle.loads(self.python)
         return model.system, replace(model.task, **costs, training=settings)
@@ -78,3 +82,18 @@ class Job:
             progress=False,
             **self.options,
         )
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """Drop what this thread logs. A cluster's worker may run other jobs in its other threads."""
+    thread, logger = threading.get_ident(), logging.getLogger("pbc")
+
+    def from_another(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(from_another)
+    try:
+        yield
+    finally:
+        logger.removeFilter(from_another)
