@@ -28,7 +28,14 @@ if TYPE_CHECKING:
     from ._model.design import bind_design, resting
     from ._model.model import dumps, without_callables
     from ._model.system import context_of
-    from ._model.task import bind_task, callable_costs
+    from ._model.task import (
+        bind_task,
+        callable_costs,
+        input_ranges,
+        start_box,
+        start_states,
+        unsupported_keys,
+    )
 
     # proofs
     from ._analysis.analysis import budget_of

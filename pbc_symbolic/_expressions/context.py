@@ -51,6 +51,18 @@ class Context:
         self.builder = Builder()
         self._parsed: dict[str, sp.Expr] = {}  # large matrices repeat a few entries
 
+    @property
+    def quantities(self) -> tuple[sp.Symbol, ...]:
+        """The states, the velocities and the definitions."""
+        return (*self.states, *self.velocities, *self.definitions)
+
+    @property
+    def kind_of_quantity(self) -> str:
+        """What a message calls one of the quantities."""
+        if self.velocities:
+            return "a state, a velocity or a definition"
+        return "a state or a definition" if self.definitions else "a state"
+
     def report(self, place: str, problem: str) -> None:
         """Note a problem."""
         self.problems.append(f"{place}: {problem}" if place else problem)
@@ -233,6 +245,11 @@ class Context:
             elif symbol is not None:
                 found[symbol] = entry
         return found
+
+    def per_quantity(self, place: str, value: Any) -> dict[sp.Symbol, Any]:
+        """Read entries for some of the quantities, and return them in the order of those."""
+        found = self.table(place, value, self.quantities, self.kind_of_quantity)
+        return {symbol: found[symbol] for symbol in self.quantities if symbol in found}
 
     def per_state(
         self, place: str, value: Any, defaults: Mapping[sp.Symbol, Any] | None = None

@@ -16,11 +16,11 @@ from .._errors import DesignError
 from .._expressions.printer import to_text
 from .._model.plant_program import parameter_nodes
 from .._model.system import System
-from .._model.task import Task
+from .._model.task import Task, start_states
 from .._program.backends.numpy_backend import evaluate
 from .._program.derivative import gradient
 from .._program.lower import Scope
-from .._program.node import variables
+from .._program.node import substitute, variables
 from .._program.program import Program
 from .span import rounding
 
@@ -42,13 +42,19 @@ def check_conserved(
     states = {symbol.name: node for symbol, node in zip(system.states, x, strict=True)}
     scope = Scope(parameter_nodes(system) | states)
     random = np.random.default_rng(0)
-    boxes = [[box[name] for name in states] for box in (task.initial, task.target)]
+    boxes = [list(task.initial.values()), [task.target[name] for name in states]]
     low, high = np.array(boxes, dtype=float).transpose(2, 0, 1)[:, :, None]
     points = random.uniform(low, high, (2, 32, len(x)))
     slack = np.array([[rounding(a) if a == b else 0.0 for a, b in box] for box in boxes])
+    entries, starts = variables("start", len(x)), start_states(system, task)
     for function in conserved:
-        node = scope(function)
-        at = evaluate(Program({"x": x}, {"C": [node], "dC": gradient(node, x)}), x=points)
+        at_target = scope(function)
+        (at_start,) = substitute([at_target], dict(zip(x, starts, strict=True)))
+        sides = [
+            evaluate(Program({"x": of}, {"C": [node], "dC": gradient(node, of)}), x=side)
+            for node, of, side in zip((at_start, at_target), (entries, x), points, strict=True)
+        ]
+        at = {key: np.stack([side[key] for side in sides]) for key in ("C", "dC")}
         start, target = at["C"][..., 0]
         allowed = (np.abs(at["dC"]) * (slack[:, None] + 1e-9 * np.abs(points))).sum(axis=(0, 2))
         worst = int(np.argmax(np.abs(start - target) - allowed))

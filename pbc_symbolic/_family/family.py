@@ -19,7 +19,7 @@ from .._budget import attempt
 from .._errors import DesignError
 from .._model.design import Design
 from .._model.system import System
-from .._model.task import Task
+from .._model.task import Task, start_box
 from .._verdict import Verdict
 from .conserved import check_conserved
 from .poles import check_held, is_defined
@@ -80,9 +80,9 @@ def derive_family(system: System, task: Task) -> Family:
 
 def task_space(system: System, task: Task) -> Space:
     """Return the system's space, on the least box that holds the domain, starts and targets."""
-    domain = {}
+    domain, starts = {}, start_box(system, task)
     for x in system.states:
-        ends = [*system.domain[x], *task.initial[x.name], *task.target[x.name]]
+        ends = [*system.domain[x], *starts[x.name], *task.target[x.name]]
         domain[x] = min(ends, key=float), max(ends, key=float)
     return Space.of(system).within(domain)
 

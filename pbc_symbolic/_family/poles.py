@@ -18,7 +18,7 @@ from .._errors import DesignError
 from .._expressions.printer import to_text
 from .._model.plant_program import parameter_nodes
 from .._model.system import System
-from .._model.task import Task
+from .._model.task import Task, start_box
 from .._program.backends.interval_backend import Interval, enclose
 from .._program.lower import Scope
 from .._program.node import variables
@@ -71,7 +71,8 @@ def is_defined(system: System, z: sp.Expr, task: Task) -> bool:
         return True
     x = variables("x", len(used))
     scope = Scope(parameter_nodes(system) | {s.name: node for s, node in zip(used, x, strict=True)})
-    ends = np.array([[*task.initial[s.name], *task.target[s.name]] for s in used], dtype=float)
+    starts = start_box(system, task)
+    ends = np.array([[*starts[s.name], *task.target[s.name]] for s in used], dtype=float)
     count = int(_CELLS ** (1 / len(used)))
     edges = np.linspace(ends.min(axis=1), ends.max(axis=1), count + 1)
     cells = np.array(list(itertools.product(range(count), repeat=len(used))))

@@ -22,7 +22,7 @@ from .._expressions.printer import to_text
 from .._model.design import Design
 from .._model.plant_program import lower_plant
 from .._model.system import System
-from .._model.task import Task
+from .._model.task import Task, start_box
 from .._program.derivative import gradient
 from .._program.linalg import transpose
 from .span import remainders, rounding
@@ -160,6 +160,6 @@ def _targets(system: System, task: Task) -> tuple[np.ndarray, np.ndarray, np.nda
     if np.any(low != high):
         inner = np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low)))
         points = np.vstack([low, high, (low + high) / 2, inner])
-    starts = np.array([task.initial[x.name] for x in system.states], dtype=float).T
+    starts = np.array(list(start_box(system, task).values()), dtype=float).T
     scale = np.abs(np.vstack([low, high, starts])).max(axis=0)
     return points, slack, np.where(scale > 0, scale, 1.0)

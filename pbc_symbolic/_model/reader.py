@@ -43,7 +43,15 @@ _KEYS = {
     "design": ((), ("H_d", "equilibrium", "F_d", "tune", "shapeable", "M_d", "V_d", "J_2", "K_v")),
     "task": (
         ("horizon", "target", "initial", "terminal_cost", "running_cost"),
-        ("running_weight", "input_limits", "uncertain"),
+        (
+            "running_weight",
+            "input_limits",
+            "uncertain",
+            "state_limits",
+            "integrate",
+            "rate",
+            "delay",
+        ),
     ),
 }
 _PLANTS = ("system", "mechanical", "robot")

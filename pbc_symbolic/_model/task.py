@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +11,21 @@ import sympy as sp
 from .._errors import ModelError
 from .._expressions.context import Context, Range
 from .._expressions.names import brief
+from .._program.node import Node
 from .design import Design, read_design, resting
-from .plant.robot_loads import check_uncertain_inertia
 from .system import System, context_of
+from .task_parts.costs import input_rates_in, is_callable, read_cost
+from .task_parts.limits import (
+    check_target_inside,
+    ends_of,
+    positive,
+    read_input_limits,
+    read_integrated,
+    read_state_limits,
+    read_timing,
+)
+from .task_parts.start_map import start_map
+from .task_parts.starts import read_starts
 
 COSTS = ("terminal_cost", "running_cost")
 
@@ -27,21 +39,31 @@ class Task:
     Attributes
     ----------
     horizon : number
-    target, initial : mapping
-        For each state a value, or (low, high) for a uniform range. A range in ``target`` asks for
-        one controller that takes the set point as an argument.
+    target : mapping
+        Values for enough states, velocities or definitions to fix an equilibrium; the rest is
+        solved for. (low, high) asks for one controller that takes the set point as an argument.
+    initial : mapping
+        For each state, or a velocity or definition in its place, a value or a uniform (low, high).
     terminal_cost, running_cost : expression or callable
-        An expression of states, inputs, parameters, ``t`` and ``<state>_ref``; or a function of
-        batched tensors, ``terminal_cost(x, target)`` or ``running_cost(t, x, u, target)``.
+        An expression of states, velocities, definitions and inputs, of their values at the target,
+        ``<name>_ref``, and of parameters and ``t``; or a function of batched tensors,
+        ``terminal_cost(x, target)`` or ``running_cost(t, x, u, target)``. A running cost may also
+        use ``<input>_dot``.
     running_weight : number
     input_limits : mapping
-        A bound on the absolute value of some inputs.
+        For some inputs, a bound on the absolute value, or (low, high).
     uncertain : mapping
         (low, high) for some parameters of the plant.
     design : Design, optional
         The design whose family is trained. By default that is energy balancing.
     training : mapping
         Settings of the training, as in a model file's [training].
+    state_limits : mapping
+        (low, high) for some states, velocities or definitions, to be kept on the way.
+    integrate : sequence or bool
+        The quantities whose resting error must vanish. True is every actuated coordinate.
+    rate, delay : number, optional
+        The controller's sample rate in Hz, and the time from a sample to its input.
     """
 
     horizon: Any
@@ -54,21 +76,54 @@ class Task:
     uncertain: Mapping[Any, Any] = field(default_factory=dict)
     design: Design | None = None
     training: Mapping[str, Any] = field(default_factory=dict)
+    state_limits: Mapping[Any, Any] = field(default_factory=dict)
+    integrate: Sequence[Any] | bool = ()
+    rate: Any = None
+    delay: Any = None
 
 
 def callable_costs(task: Task) -> list[str]:
     """Return the names of the costs that are Python functions, which no file can hold."""
-    costs = {key: getattr(task, key) for key in COSTS}
-    return [key for key, cost in costs.items() if callable(cost) and not isinstance(cost, sp.Basic)]
+    return [key for key in COSTS if is_callable(getattr(task, key))]
+
+
+def start_states(system: System, task: Task) -> list[Node]:
+    """Return each state as a node of ``variables("start", n)``, a bound task's ``initial``.
+
+    The parameters have their nominal values.
+    """
+    return list(start_map(system, task.initial).states)
+
+
+def start_box(system: System, task: Task) -> dict[str, Range]:
+    """Return exact (low, high) for every state, which enclose all the starts of a bound task."""
+    return dict(start_map(system, task.initial).box)
+
+
+def input_ranges(system: System, task: Task) -> list[tuple[float, float]]:
+    """Return (low, high) for every input of a bound task. An end without a limit is infinite."""
+    ranges = (ends_of(task.input_limits.get(u.name)) for u in system.inputs)
+    return [(float(low), float(high)) for low, high in ranges]
+
+
+def unsupported_keys(system: System, task: Task) -> list[str]:
+    """Return what a bound task asks for that training cannot act on: keys, and ``<input>_dot``."""
+    keys = [key for key in ("state_limits", "integrate", "rate", "delay") if getattr(task, key)]
+    return keys + input_rates_in(context_of(system), task.running_cost)
 
 
 def bind_task(system: System, task: Task) -> Task:
     """Return a task in normal form, or raise ModelError with all its problems.
 
-    Keys are names and numbers are exact. ``target`` and ``initial`` hold a pair for every state,
-    in state order, whose ends are equal for a single value. ``uncertain`` holds pairs and
-    ``input_limits`` positive numbers. A cost is a callable, or an expression of the system's
-    symbols, ``t`` and ``<state>_ref``; a name that the system declares hides these two.
+    Keys are names and numbers are exact. A range is a pair, whose ends are equal for one value.
+
+    - ``target`` holds a range for every state, in state order.
+    - ``initial`` does too, if the starts are a box of states. Otherwise it holds n ranges of
+      states, velocities and definitions, in that order; see `start_states` and `start_box`.
+    - ``input_limits`` holds a positive number for a symmetric limit, and else a range.
+    - ``uncertain`` and ``state_limits`` hold ranges, and ``integrate`` is a tuple of names.
+    - A cost is a callable, or an expression of the states, velocities, inputs and parameters,
+      ``t``, ``<state>_ref``, ``<input>_ref`` and ``<input>_dot``. A declared name hides these four.
     """
     context = context_of(system)
     if not isinstance(task, Task):
@@ -83,37 +138,22 @@ def read_task(
     context: Context, given: Mapping[str, Any], system: System | None, design: Design | None
 ) -> Task:
     """Read the fields of a task. One that is missing has been reported, and is skipped."""
-    horizon = _positive(context, "task.horizon", given.get("horizon", 1))
-    target, initial = (
-        _ranges(context, f"task.{key}", given[key], system) if key in given else {}
-        for key in ("target", "initial")
-    )
-    for x, (low, high) in context.domain.items():
-        if x.name in target and (target[x.name][0] < low or target[x.name][1] > high):
-            context.report(f"task.target.{x.name}", f"it is outside the domain [{low}, {high}]")
+    horizon = positive(context, "task.horizon", given.get("horizon", 1))
+    initial = read_starts(context, given["initial"], system) if "initial" in given else {}
+    input_limits = read_input_limits(context, _optional(given, "input_limits"), system)
+    state_limits = read_state_limits(context, _optional(given, "state_limits"))
+    target = _ranges(context, "task.target", given["target"], system) if "target" in given else {}
+    check_target_inside(context, target, state_limits)
     terminal_cost, running_cost = (
-        _cost(context, f"task.{key}", given.get(key, 0))
-        for key in ("terminal_cost", "running_cost")
+        read_cost(context, key, given.get(key, 0), target) for key in COSTS
     )
     weight = context.number("task.running_weight", given.get("running_weight", 1))
     if weight is not None and weight < 0:
         context.report("task.running_weight", f"it must not be negative, but is {brief(weight)}")
-
-    bounds = context.table(
-        "task.input_limits", _optional(given, "input_limits"), context.inputs, "an input"
-    )
-    input_limits = {
-        u.name: _positive(context, f"task.input_limits.{u.name}", bounds[u])
-        for u in context.inputs
-        if u in bounds
-    }
     ranges = context.table(
         "task.uncertain", _optional(given, "uncertain"), context.parameters, "a parameter"
     )
     uncertain = {s.name: _uncertainty(context, system, s, value) for s, value in ranges.items()}
-    if system and system.joints and system.mechanism and system.mechanism.robot:
-        known = {s: ends for s in ranges if (ends := uncertain[s.name])}
-        check_uncertain_inertia(context, system.mechanism.robot, known)
     training = _optional(given, "training")
     if not isinstance(training, Mapping):
         context.report("training", f"expected a table of settings, not {brief(training)}")
@@ -128,6 +168,9 @@ def read_task(
         uncertain,
         design,
         training,
+        state_limits,
+        read_integrated(context, given.get("integrate"), system),
+        *read_timing(context, given.get("rate"), given.get("delay"), horizon),
     )
 
 
@@ -135,26 +178,10 @@ def _optional(given: Mapping[str, Any], key: str) -> Any:
     return {} if given.get(key) is None else given[key]
 
 
-def _positive(context: Context, place: str, value: Any) -> sp.Expr | None:
-    number = context.number(place, value)
-    if number is not None and number <= 0:
-        context.report(place, f"it must be positive, but is {brief(number)}")
-    return number
-
-
 def _ranges(context: Context, place: str, value: Any, system: System | None) -> dict[str, Range]:
     entries = context.per_state(place, value, resting(system)).items()
     ranges = {x.name: context.range(f"{place}.{x.name}", e, single=True) for x, e in entries}
     return {name: bounds for name, bounds in ranges.items() if bounds}
-
-
-def _cost(context: Context, place: str, cost: Any) -> Any:
-    if callable(cost) and not isinstance(cost, sp.Basic):
-        return cost
-    extra = {name: sp.Symbol(name) for name in ("t", *(f"{x.name}_ref" for x in context.states))}
-    return context.expression(
-        place, cost, of=(*context.states, *context.inputs, *context.velocities), extra=extra
-    )
 
 
 def _uncertainty(

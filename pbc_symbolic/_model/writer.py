@@ -143,7 +143,8 @@ def _format_of(system: System, tables: Mapping[str, Mapping[Any, Any]]) -> int:
     known |= {f"{name}_ref" for name in states}
     names = {s.name for key in COSTS if key in task for s in task[key].free_symbols}
     one_sided = any(map(is_list, task.get("input_limits", {}).values()))
-    return FORMAT if one_sided or not names | set(task.get("initial", ())) <= known else 1
+    in_states = set(task.get("initial", ())) <= set(states)
+    return 1 if in_states and names <= known and not one_sided else FORMAT
 
 
 def _design_table(design: Design) -> dict[str, Any]:
@@ -165,7 +166,10 @@ def _task_table(task: Task) -> dict[str, Any]:
     for key in ("target", "initial"):
         table[key] = {x: a if a == b else (a, b) for x, (a, b) in getattr(task, key).items()}
     table |= {key: getattr(task, key) for key in (*COSTS, "running_weight")}
-    return table | {k: getattr(task, k) for k in ("input_limits", "uncertain") if getattr(task, k)}
+    optional = {key: getattr(task, key) for key in ("input_limits", "uncertain", "state_limits")}
+    optional |= {"integrate": list(map(quoted, task.integrate))}  # type: ignore[arg-type]
+    optional |= {"rate": task.rate, "delay": task.delay}
+    return table | {key: value for key, value in optional.items() if value}
 
 
 def _string(text: str) -> str:

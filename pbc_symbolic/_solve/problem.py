@@ -17,7 +17,7 @@ from .._errors import DesignError
 from .._family.family import task_space
 from .._family.span import kernel
 from .._model.system import System
-from .._model.task import Task
+from .._model.task import Task, start_box
 from .equilibrium import exact_equilibrium
 from .linearisation import linearise
 from .names import Names
@@ -121,7 +121,7 @@ class Problem:
         """Return the task's starts, or else half the way to the ends of the domain."""
         states = self.system.states
         if self.task:
-            low, high = np.array([self.task.initial[x.name] for x in states], dtype=float).T
+            low, high = np.array(list(start_box(self.system, self.task).values()), dtype=float).T
             if np.any(np.maximum(high - self.centre, self.centre - low) > 0):
                 return low, high
         ends = np.array([self.system.domain[x] for x in states], dtype=float).T

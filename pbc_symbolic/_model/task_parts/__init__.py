@@ -1,0 +1,1 @@
+"""Reads the parts of a task: its starts, its limits and its costs."""
