@@ -2,7 +2,8 @@
 
 Write w = ∇H_d and R = −(F_d + F_dᵀ). On a motion that dissipates nothing, R w = 0, also gᵀw = 0 if
 damping is injected, and x' = F_d w. The derivatives of these constraints along the motion vanish
-too. If together they force w = 0 in the region, the motion is the target.
+too. If together they force w = 0 in the region, the motion is the target. Friction that the law
+leaves in the loop is zero on such a motion, if it is continuous.
 """
 
 from __future__ import annotations
@@ -19,7 +20,9 @@ from pbc_symbolic._interface import (
     ZERO,
     Interval,
     Node,
+    Program,
     dot,
+    enclose,
     gradient,
     jacobian,
     ordered,
@@ -31,7 +34,7 @@ from pbc_symbolic._interface import (
 from .bounds.branch_and_bound import Findings, Outcome, Search
 from .bounds.functions import Function, as_matrices, other_zeros
 from .bounds.matrices import centred, excludes_zero, full_rank
-from .bounds.structure import collect
+from .bounds.structure import collect, roughness
 from .region.conditions import failures, has_full_rank
 from .region.finder import Region
 from .region.reduction import Reduction
@@ -87,6 +90,14 @@ class LaSalle:
 
     def verdict(self) -> tuple[Verdict, float]:
         """Return a verdict, and the level below which convergence is proved, if it is."""
+        if self._may_stick():
+            method = (
+                "dry friction can hold a joint at rest beside the target, so a motion stays in the "
+                "region but need not tend to the target"
+            )
+            return Verdict("undecided", method), -np.inf
+        if not self.constraints and self.setting.friction:
+            return Verdict("undecided", "only friction damps; add damping with K_v"), -np.inf
         if not self.constraints:
             method = "nothing is damped, so H_d keeps its value on every motion"
             return Verdict("refuted", method, self.setting.named(self._beside_target())), -np.inf
@@ -106,6 +117,20 @@ class LaSalle:
         return Verdict(
             "undecided", method + ("" if outcome.finished else " in time")
         ), outcome.level
+
+    def _may_stick(self) -> bool:
+        """Tell whether the friction may jump in the region."""
+        if not (friction := self.setting.friction):
+            return False
+        # Any velocity will do, which spares bounding the inverse of M.
+        plant = self.setting.plant
+        v = [node for node in plant.grad_H[len(plant.x) // 2 :] if node not in self.x]
+        variables = self.coordinates.variables
+        rough = roughness(friction, [*variables, *v], order=0)
+        program = Program({"cell": variables, "v": v}, {"friction": friction, "rough": [rough]})
+        any_speed = Interval(np.full(len(v), -np.inf), np.full(len(v), np.inf))
+        found = enclose(program, self.coordinates.weights, cell=self.cell, v=any_speed)
+        return bool(np.isnan(found["friction"].low).any() or found["rough"].high.any())
 
     def _beside_target(self) -> np.ndarray:
         target = self.target.middle

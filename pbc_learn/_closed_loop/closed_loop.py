@@ -12,6 +12,8 @@ import numpy as np
 from pbc_symbolic import Design, ModelError, System, Task
 from pbc_symbolic._interface import ZERO, Node, Plant, Program, lower_plant, variables
 
+from .angles import near_target
+from .dry_friction import smoothed
 from .origin import Fingerprint, Origin, fingerprint
 
 #: For each state, by name, the least and the greatest value, as exact sympy numbers.
@@ -32,7 +34,8 @@ class ClosedLoop:
     law : Program
         From ``t``, ``x`` and ``target`` to ``u``, ``energy`` (H_d), and ``F_d`` and ``damping``
         (K) by rows. A law with states of its own also takes ``memory`` and gives ``memory_rate``,
-        and its F_d is that of the whole state. One for redundant inputs gives its ``g_inverse``.
+        and its F_d is that of the whole state. One for redundant inputs gives its ``g_inverse``,
+        and one that leaves friction in the loop gives that ``friction``.
     target : mapping
         The range of each of the plant's states. Its ends differ for a set point.
     weights : mapping
@@ -43,6 +46,9 @@ class ClosedLoop:
         The hand-written design. A trained controller has none.
     origin : Origin or None
         What a trained law was derived for.
+    stopping : float
+        The time, as a share of the horizon, over which ``rate`` smooths dry friction. Proofs read
+        the law and the plant, and never that rate.
     """
 
     system: System
@@ -54,6 +60,7 @@ class ClosedLoop:
     design: Design | None = None
     origin: Origin | None = None
     bind_modules: ModuleBinder | None = None
+    stopping: float = 1 / 200
 
     def __post_init__(self) -> None:
         for name, values in self.weights.items():
@@ -73,7 +80,7 @@ class ClosedLoop:
         t, target = self.law.inputs["t"], self.law.inputs["target"]
         inputs = {"t": t, "state": self.state, "target": target, "parameters": self.parameters}
         rate = [*self.plant.dynamics(self.law.outputs["u"]), *self._memory_rate]
-        return Program(inputs, {**self.law.outputs, "rate": rate})
+        return Program(inputs, {**self.law.outputs, "rate": self._smoothed(rate)})
 
     @cached_property
     def held(self) -> tuple[Program, Program]:
@@ -87,7 +94,7 @@ class ClosedLoop:
         inputs = {"state": self.state, "held": held, "parameters": self.parameters}
         return (
             Program(self.program.inputs, {"held": given}),
-            Program(inputs, {"rate": [*self.plant.dynamics(held[:m]), *held[m:]]}),
+            Program(inputs, {"rate": self._smoothed([*self.plant.dynamics(held[:m]), *held[m:]])}),
         )
 
     @property
@@ -150,6 +157,19 @@ class ClosedLoop:
     def with_memory(self, x: np.ndarray) -> np.ndarray:
         """Complete states of the plant, of shape (..., n), with a memory of zeros."""
         return np.concatenate([x, np.zeros((*x.shape[:-1], len(self.memory)))], axis=-1)
+
+    def offset(self, state: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Return how far the plant's states are from their targets; an angle, the short way."""
+        return near_target(self.system, state[..., : len(self.target)], target) - target
+
+    def _smoothed(self, rate: list[Node]) -> list[Node]:
+        values = {symbol.name: float(value) for symbol, value in self.system.values.items()}
+        at = dict(zip(self.plant.x, self.targets.mean(axis=1).tolist(), strict=True))
+        at |= {
+            node: values[name] for node, name in zip(self.parameters, self.uncertain, strict=True)
+        }
+        horizon = 1.0 if self.task is None else float(self.task.horizon)
+        return smoothed(rate, self.plant, at, self.stopping * horizon)
 
     @property
     def _memory_rate(self) -> tuple[Node, ...]:

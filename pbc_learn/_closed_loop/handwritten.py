@@ -9,6 +9,7 @@ from pbc_symbolic._interface import (
     bind_design,
     bind_task,
     gradient,
+    kept_friction,
     least_squares,
     lower_plant,
     sharing_matrix,
@@ -16,6 +17,7 @@ from pbc_symbolic._interface import (
     variables,
 )
 
+from .angles import wrapped
 from .closed_loop import ClosedLoop
 
 
@@ -35,11 +37,12 @@ def close_design(model: Model) -> ClosedLoop:
 
 
 def _law(system: System, design: Design) -> Program:
-    """Return u = g⁺(F_d∇H_d − F∇H), with no added damping."""
+    """Return u = g⁺(F_d∇H_d − F∇H − source), with no added damping."""
     plant = lower_plant(system)
     F_d = plant.F if design.F_d is None else plant.scope.matrix(design.F_d)
     H_d = plant.scope(design.H_d)
-    wanted, own = times(F_d, gradient(H_d, plant.x)), times(plant.F, plant.grad_H)
+    friction = [plant.scope(force) for force in kept_friction(system, design.H_d)]
+    wanted, own = times(F_d, gradient(H_d, plant.x)), plant.drift(friction)
     gap = [a - b for a, b in zip(wanted, own, strict=True)]
     sharing = sharing_matrix(system)
     g_inverse = [] if sharing is None else plant.scope.matrix(sharing)
@@ -49,6 +52,12 @@ def _law(system: System, design: Design) -> Program:
         "energy": [H_d],
         "F_d": [entry for row in F_d for entry in row],
         "damping": [ZERO] * len(system.inputs) ** 2,
+    }
+    if any(force is not ZERO for force in friction):
+        outputs["friction"] = friction
+    equilibrium = [plant.scope(entry) for entry in design.equilibrium]
+    outputs = {
+        name: wrapped(system, nodes, plant.x, equilibrium) for name, nodes in outputs.items()
     }
     inputs = {"t": variables("t", 1), "x": plant.x, "target": variables("target", len(plant.x))}
     return Program(inputs, outputs)

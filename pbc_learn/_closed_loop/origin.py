@@ -53,6 +53,7 @@ def fingerprint(
         energy = [mechanism.M, mechanism.V] if mechanism and mechanism.given == "M" else system.H
     facts = [
         [system.states, system.F, system.g, energy, system.parameters, system.values],
+        [mechanism.force if mechanism else system.source, system.angles, system.definitions],
         [design.H_d, design.F_d, design.tune, design.shapeable],
         [system.domain, task.initial, task.target, task.horizon, task.input_limits],
     ]

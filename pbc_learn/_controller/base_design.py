@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +19,7 @@ from pbc_symbolic._interface import (
     apply,
     evaluate,
     gradient,
+    input_ranges,
     jacobian,
     least_squares,
     lower_plant,
@@ -33,26 +33,10 @@ from pbc_symbolic._interface import (
     weight,
 )
 
+from .._closed_loop.angles import periodic_states, wrapped
+from .._closed_loop.starts import Box, Starts
 
-@dataclass(frozen=True)
-class Box:
-    """Bounds in float64."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-    @classmethod
-    def of(cls, ranges: Mapping[object, Sequence[object]]) -> Box:
-        """Return the box of a bound task's ranges, or of a domain."""
-        return cls(*np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T)
-
-    @property
-    def middle(self) -> np.ndarray:
-        return (self.low + self.high) / 2
-
-    def at(self, unit: np.ndarray) -> np.ndarray:
-        """Map points of the unit cube into the box."""
-        return self.low + (self.high - self.low) * unit
+_HALF_TURN = 3.1416  # rounded up
 
 
 class BaseDesign:
@@ -63,9 +47,13 @@ class BaseDesign:
         self.family, self.task = family, task
         self.system: System = system
         self.horizon = float(task.horizon)
-        self.starts, self.targets = Box.of(task.initial), Box.of(task.target)
-        #: Where the guarantees hold: the domain, widened to the starts.
-        self.domain = Box.of(task_space(system, task).domain)
+        self.starts, self.targets = Starts(system, task), Box.of(task.target)
+        #: Where the law is read: the domain widened to the starts, and half a turn of each angle.
+        hull, angles = Box.of(task_space(system, task).domain), periodic_states(system)
+        self.domain = Box(
+            np.where(angles, self.targets.low - _HALF_TURN, hull.low),
+            np.where(angles, self.targets.high + _HALF_TURN, hull.high),
+        )
         self.plant: Plant = lower_plant(system)
         self.t, self.x = variables("t", 1)[0], self.plant.x
         self.target_input = variables("target", len(self.x))
@@ -76,7 +64,9 @@ class BaseDesign:
         ]
 
         # A bound on the input holds for given gains only, so limits keep the design as it is.
-        self.tune = () if task.input_limits else family.tune
+        self.input_ranges = Box(*np.array(input_ranges(system, task), dtype=float).T)
+        self.limited = bool(task.input_limits)
+        self.tune = () if self.limited else family.tune
         factors = unpack(weight("tune", len(self.tune))) if self.tune else []
         nominal = self.plant.scope.symbols
         self.tuned = {
@@ -90,6 +80,11 @@ class BaseDesign:
         self.H_0 = self.plant.H if family.H_0 is None else scope(family.H_0)
         self.grad_H_0 = self.plant.grad_H if family.H_0 is None else gradient(self.H_0, self.x)
         self.z = [scope(z) for z in family.z]
+        #: Which z are angles.
+        self.periodic = [z in system.angles for z in family.z]
+        kept = [0] * len(self.x) if family.friction is None else family.friction
+        #: The part of the source that stays in the closed loop. The law cancels the rest.
+        self.friction = [self.plant.scope(force) for force in kept]
         self.grad_z = jacobian(self.z, self.x)
         self._require_rank(
             self.plant.g, "the columns of g are dependent at the target", "drop an input"
@@ -109,6 +104,21 @@ class BaseDesign:
     def error(self) -> list[Node]:
         """z − z(target)."""
         return [z - held for z, held in zip(self.z, self.at_target(self.z), strict=True)]
+
+    @cached_property
+    def smooth_error(self) -> list[Node]:
+        """The error, or its sine for an angle: the same near the target, but without a jump."""
+        return self.smoothed(self.error)
+
+    def smoothed(self, error: Sequence[Node]) -> list[Node]:
+        """Return an error in z with the sine of each angle."""
+        return [
+            apply("sin", e) if angle else e for e, angle in zip(error, self.periodic, strict=True)
+        ]
+
+    def wrapped(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return nodes that read each angle within half a turn of the target."""
+        return wrapped(self.system, nodes, self.x, self.target)
 
     @cached_property
     def hold(self) -> list[Node]:
@@ -132,9 +142,9 @@ class BaseDesign:
         return [self.x.index(z) for z in self.z] if full and set(self.z) <= set(self.x) else []
 
     def input_for(self, slope: Sequence[Node]) -> list[Node]:
-        """Return g⁺(F_d∇H_d − F∇H), where H_d = H_0 + Φ(z) and ∇Φ is given."""
+        """Return g⁺(F_d∇H_d − F∇H − source), where H_d = H_0 + Φ(z) and ∇Φ is given."""
         added = times(self.F_d, self.pulled_back(slope))
-        own, wanted = times(self.plant.F, self.plant.grad_H), times(self.F_d, self.grad_H_0)
+        own, wanted = self.plant.drift(self.friction), times(self.F_d, self.grad_H_0)
         return least_squares(
             self.plant.g, [a + (w - o) for a, w, o in zip(added, wanted, own, strict=True)]
         )

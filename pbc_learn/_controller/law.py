@@ -1,4 +1,4 @@
-"""The control law u = g⁺(F_d∇H_d − F∇H) − K gᵀ∇H_d, with H_d = H_0 + Φ(z)."""
+"""The control law u = g⁺(F_d∇H_d − F∇H − source) − K gᵀ∇H_d, with H_d = H_0 + Φ(z)."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from pbc_symbolic._interface import Node, Program, times, transpose
+from pbc_symbolic._interface import ZERO, Node, Program, times, transpose
 
 from .._closed_loop.layout import Layout
 from .base_design import BaseDesign
 from .damping import build_damping
-from .limits import fitted_damping, input_limits, slope_limits
+from .limits import Limits, fitted_damping, slope_limits
 from .natural_gains import natural_gains
 from .networks import Approximator
 from .potential import Potential, build_potential
@@ -42,6 +42,7 @@ class TrainableLaw:
 
     The program takes ``t``, ``x`` and ``target``. It gives ``u``, ``energy`` (H_d, zero at the
     target), ``F_d`` and ``damping`` (K) by rows, and ``tuned`` (the design's trained parameters).
+    Where it leaves friction in the loop, it also gives that ``friction``.
     """
 
     form: Form
@@ -51,6 +52,7 @@ class TrainableLaw:
     potential: Potential
     output: list[Node]  # gᵀ∇H_d
     free_damping: list[list[Node]]  # K before it is fitted to input limits
+    limits: Limits | None
 
     @cached_property
     def layout(self) -> Layout:
@@ -62,7 +64,7 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
     weights = Weights(seed)
     weights.scalars("tune", np.zeros(len(base.tune)))
     stiffness, damping = natural_gains(base)
-    limits = slope_limits(base) if base.task.input_limits else None
+    limits = slope_limits(base) if base.limited else None
     potential = build_potential(base, weights, stiffness, form.potential, limits, form.compensate)
     K = free = build_damping(base, weights, damping, form.damping, form.full_damping)
 
@@ -71,7 +73,7 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
     y = base.plant.output() if base.balancing else times(transpose(base.plant.g), grad_H_d)
     shaping = base.input_for(potential.slope)
     if limits is not None:
-        K = fitted_damping(K, y, shaping, input_limits(base), form.full_damping)
+        K = fitted_damping(K, y, shaping, limits, form.full_damping)
     outputs = {
         "u": [a - b for a, b in zip(shaping, times(K, y), strict=True)],
         "energy": [base.H_0 - base.at_target([base.H_0])[0] + potential.value],
@@ -79,7 +81,10 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
         "damping": [entry for row in K for entry in row],
         "tuned": list(base.tuned.values()),
     }
+    if any(force is not ZERO for force in base.friction):
+        outputs["friction"] = base.friction
+    outputs = {name: base.wrapped(nodes) for name, nodes in outputs.items()}
     program = Program({"t": [base.t], "x": base.x, "target": base.target_input}, outputs)
     return TrainableLaw(
-        form, program, weights.values, frozenset(weights.frozen), potential, y, free
+        form, program, weights.values, frozenset(weights.frozen), potential, y, free, limits
     )

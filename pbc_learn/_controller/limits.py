@@ -7,6 +7,7 @@ alone stays inside each limit, and the damping gain shrinks smoothly to fit the 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pbc_symbolic._interface import (
     Node,
     Program,
     apply,
+    constant,
     enclose,
     jacobian,
     listed,
@@ -26,64 +28,104 @@ from pbc_symbolic._interface import (
     variables,
 )
 
+from .._closed_loop.starts import Box
 from .base_design import BaseDesign
 
 _MARGIN = 1 - 1e-5  # of each limit, so that rounding in float32 cannot cross it
 _SPARE_SHARE = 0.999  # of the spare room is used, so that the damping always has some left
 _CELLS = 4096
+#: A range with one end is closed at this multiple of the holding input's distance from that end.
+_OPEN_END = 10
 
 
-def input_limits(base: BaseDesign) -> np.ndarray:
-    """Return the bound on each input; it is infinite where the task gives none."""
-    given = base.task.input_limits
-    return np.array([float(given.get(u.name, np.inf)) for u in base.system.inputs])
+@dataclass(frozen=True)
+class Limits:
+    """|∂Φ/∂z_j − slope_j| < slope_reach_j keeps |u_i − middle_i| < reach_i. A reach may be inf."""
+
+    middle: np.ndarray
+    reach: np.ndarray
+    slope: np.ndarray
+    slope_reach: np.ndarray
 
 
-def slope_limits(base: BaseDesign) -> np.ndarray:
-    """Return bounds on |∂Φ/∂z_j| under which shaping keeps inside the limits, or refuse them."""
-    limits, names = input_limits(base), [u.name for u in base.system.inputs]
+def slope_limits(base: BaseDesign) -> Limits:
+    """Return bounds on ∇Φ under which shaping keeps inside the limits, or refuse the limits."""
+    names, held = [u.name for u in base.system.inputs], base.at_target(base.input_for(base.hold))
+    middle, limits = _centred(base.input_ranges, base.values(held))
     limited = np.flatnonzero(np.isfinite(limits))
     slope = variables("slope", len(base.z))
     rows = jacobian(base.input_for(slope), slope)
-    unshaped = _largest(base, base.input_for([ZERO] * len(slope)))
+    centre = _central_slope(base, rows, middle, limited)
+
+    def farthest(nodes: Sequence[Node], origin: np.ndarray) -> np.ndarray:
+        return _largest(base, [node - value for node, value in zip(nodes, origin, strict=True)])
+
+    unshaped = farthest(base.input_for(list(map(constant, centre))), middle)
     reach = np.array([_largest(base, row) for row in rows]).reshape(len(names), len(slope))
-    hold = _largest(base, base.hold)
-    resting = _largest(base, base.at_target(base.input_for(base.hold)))
+    hold, resting = farthest(base.hold, centre), farthest(held, middle)
 
-    outside = [
-        x.name
-        for x, (low, high) in base.system.domain.items()
-        if not low <= base.task.initial[x.name][0] <= base.task.initial[x.name][1] <= high
-    ]
-    where = "on the domain"
-    if outside:
-        where += f" and at the starts, which take {listed(outside)} outside it"
-
-    for i in limited:
-        place = f"task.input_limits.{names[i]} = {limits[i]:.6g}"
-        if limits[i] * _MARGIN <= resting[i] < np.inf:
-            raise DesignError(
-                f"{place} is too low to hold the target: it must exceed {resting[i]:.6g}"
-            )
+    for i in limited.tolist():
         least = unshaped[i] + reach[i] @ hold if np.isfinite(reach[i]).all() else np.inf
-        if not np.isfinite(least):
-            raise DesignError(
-                f"{place} cannot be held at every state, because the shaping law has no bound "
-                "on the domain; give [domain] finite bounds on the states that it grows with"
-            )
-        if limits[i] * _MARGIN <= least:
-            raise DesignError(
-                f"{place} is too low for the shaping law {where}: it must exceed {least:.6g}"
-            )
+        if not limits[i] * _MARGIN > max(resting[i], least):
+            raise DesignError(_refusal(base, i, middle[i], limits[i], resting[i], least))
 
     # Each input shares its spare room equally among the slopes that act on it.
-    reach, spare = (
-        reach[limited],
-        limits[limited] * _MARGIN - unshaped[limited] - reach[limited] @ hold,
-    )
+    reach = reach[limited]
+    spare = limits[limited] * _MARGIN - unshaped[limited] - reach @ hold
     with np.errstate(divide="ignore"):
         shares = spare[:, None] / (reach * np.maximum((reach > 0).sum(axis=1, keepdims=True), 1))
-    return hold + _SPARE_SHARE * shares.min(axis=0)
+    return Limits(middle, limits, centre, hold + _SPARE_SHARE * shares.min(axis=0, initial=np.inf))
+
+
+def _centred(ranges: Box, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the middle and the half width of each range, after closing one that has one end."""
+    low, high = ranges.low, ranges.high
+    with np.errstate(invalid="ignore"):
+        low, high = (
+            np.where(np.isinf(low) & np.isfinite(high), high - _OPEN_END * abs(held - high), low),
+            np.where(np.isinf(high) & np.isfinite(low), low + _OPEN_END * abs(held - low), high),
+        )
+        return np.nan_to_num((low + high) / 2), (high - low) / 2
+
+
+def _central_slope(
+    base: BaseDesign, rows: list[list[Node]], middle: np.ndarray, limited: np.ndarray
+) -> np.ndarray:
+    """Return the ∇Φ that puts the limited inputs in the middle of their ranges, at the target."""
+    if not middle.any() or not base.z:
+        return np.zeros(len(base.z))
+    # Φ is periodic in an angle, so its slope there has no mean.
+    effect = base.matrix_values(rows)[limited] * np.logical_not(base.periodic)
+    wanted = middle - base.values(base.input_for([ZERO] * len(base.z)))
+    return np.linalg.lstsq(effect, wanted[limited], rcond=None)[0] * effect.any(axis=0)
+
+
+def _refusal(
+    base: BaseDesign, i: int, middle: float, limit: float, resting: float, least: float
+) -> str:
+    low, high = base.input_ranges.low[i], base.input_ranges.high[i]
+    place = f"task.input_limits.{base.system.inputs[i].name} = "
+    place += f"{high:.6g}" if low == -high else f"[{low:.6g}, {high:.6g}]"
+
+    def too_little(purpose: str, needed: float) -> str:
+        if low == -high:
+            return f"{place} is too low {purpose}: it must exceed {needed:.6g}"
+        ends = f"[{middle - needed:.6g}, {middle + needed:.6g}]"
+        return f"{place} is too narrow {purpose}: a range beyond {ends} would do"
+
+    if limit * _MARGIN <= resting < np.inf:
+        return too_little("to hold the target", resting)
+    if not np.isfinite(least):
+        return (
+            f"{place} cannot be held at every state, because the shaping law has no bound "
+            "on the domain; give [domain] finite bounds on the states that it grows with"
+        )
+    domain, starts = Box.of(base.system.domain), base.starts.hull
+    beyond = (starts.low < domain.low) | (starts.high > domain.high)
+    where = "on the domain"
+    if outside := [x for x, out in zip(base.system.states, beyond, strict=True) if out]:
+        where += f" and at the starts, which take {listed(outside)} outside it"
+    return too_little(f"for the shaping law {where}", least)
 
 
 def _largest(base: BaseDesign, nodes: Sequence[Node]) -> np.ndarray:
@@ -106,12 +148,16 @@ def _largest(base: BaseDesign, nodes: Sequence[Node]) -> np.ndarray:
 
 
 def fitted_damping(
-    K: list[list[Node]], y: Sequence[Node], shaping: Sequence[Node], limits: np.ndarray, full: bool
+    K: list[list[Node]], y: Sequence[Node], shaping: Sequence[Node], limits: Limits, full: bool
 ) -> list[list[Node]]:
-    """Scale K down (each entry, if it is diagonal) so that |shaping − K y| < limits."""
+    """Scale K down (each entry, if diagonal) so that shaping − K y keeps inside the limits."""
     ratios = [
-        push / (limit * _MARGIN + apply("sign", push) * unshaped) if np.isfinite(limit) else ZERO
-        for push, unshaped, limit in zip(times(K, y), shaping, limits, strict=True)
+        push / (limit * _MARGIN + apply("sign", push) * (unshaped - middle))
+        if np.isfinite(limit)
+        else ZERO
+        for push, unshaped, middle, limit in zip(
+            times(K, y), shaping, limits.middle, limits.reach, strict=True
+        )
     ]
     squares = [total(r**2 for r in ratios) if full else ratio**2 for ratio in ratios]
     return [

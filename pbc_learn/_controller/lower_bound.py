@@ -14,6 +14,7 @@ from pbc_symbolic._interface import (
     Node,
     Program,
     definite_inertia,
+    dot,
     enclose,
     ordered,
     substitute,
@@ -43,6 +44,9 @@ def bounded_below(
     if base.z and not bounded:
         return Verdict("undecided", f"the potential is a module of your own, {_LOCAL}")
     mechanism = base.system.mechanism
+    # Where an input's range is not centred, Φ holds a linear term that nothing in it outgrows.
+    centre = np.zeros(len(base.z)) if law.limits is None else law.limits.slope
+    H_0 = base.H_0 + dot(centre.tolist(), base.z)
     if base.coordinates and mechanism is None:
         return Verdict(
             "undecided", f"H is not the sum of a kinetic and a potential energy, {_LOCAL}"
@@ -53,11 +57,11 @@ def bounded_below(
             method = "M is not positive definite, so H_d falls without end as p grows"
             return Verdict("refuted", method, inertia.witness)
         rest = dict.fromkeys(base.x[len(base.x) // 2 :], ZERO)
-        if inertia and _has_floor(base, substitute([base.H_0], rest)[0], weights):
+        if inertia and _has_floor(base, substitute([H_0], rest)[0], weights):
             return Verdict("proved", "V is bounded below on the domain, and M is positive definite")
-    if _has_floor(base, base.H_0, weights):
+    if _has_floor(base, H_0, weights):
         return Verdict("proved", "H_0 is bounded below on the domain, by intervals")
-    if base.system.joints is None and _convex_quadratic(base, weights):
+    if base.system.joints is None and not centre.any() and _convex_quadratic(base, weights):
         return Verdict("proved", "H_0 is a convex quadratic and terms that are bounded below")
     return Verdict("undecided", f"no lower bound on H_0 was found, {_LOCAL}")
 
@@ -99,7 +103,9 @@ def _convex_quadratic(base: BaseDesign, weights: Mapping[str, np.ndarray]) -> bo
         return False
     # A linear term is harmless along what the quadratic, or Φ's own through a linear z, holds.
     rows = [
-        sp.Matrix([z.xreplace(values)]).jacobian(x) for z in family.z if not base.task.input_limits
+        sp.Matrix([z.xreplace(values)]).jacobian(x)
+        for z in family.z
+        if not base.limited and z not in system.angles
     ]
     held = sp.Matrix.vstack(
         hessian, *(row for row in rows if all(entry.is_Rational for entry in row))

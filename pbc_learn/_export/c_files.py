@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 
-from pbc_symbolic._interface import Dialect, Program, folded
+from pbc_symbolic._interface import Dialect, Program, folded, input_ranges
 
 from .._closed_loop.closed_loop import ClosedLoop
 from .._rounding import inside
@@ -84,10 +85,11 @@ def _description(loop: ClosedLoop, notes: Sequence[str]) -> list[str]:
     for i, (state, (low, high)) in enumerate(zip(states, loop.targets, strict=True)):
         goal = "set point target[{}], from {} to {}".format(i, *inside(float(low), float(high)))
         lines.append(f"x[{i}]  {state}: {goal if low != high else f'target {low:.9g}'}")
-    for i, u in enumerate(loop.input_names):
-        limit = task.input_limits.get(u) if task else None
-        bound = f": within +-{float(limit):.9g} while x is in the model's domain" if limit else ""
-        lines.append(f"u[{i}]  {inputs[i]}{bound}")
+    for i, u in enumerate(inputs):
+        low, high = input_ranges(loop.system, task)[i] if task else (-math.inf, math.inf)
+        ends = f"within +-{high:.9g}" if low == -high else f"from {low:.9g} to {high:.9g}"
+        bound = f": {ends} while x is in the model's domain" * (low > -math.inf or high < math.inf)
+        lines.append(f"u[{i}]  {u}{bound}")
     lines.append("")
     if task is None:
         lines.append("t is ignored.")

@@ -13,7 +13,7 @@ import torch
 from pbc_symbolic._interface import Program, evaluate, lower_plant
 
 from .._certify.certificate import Certificate
-from .._controller.base_design import Box
+from .._closed_loop.starts import Box, Starts
 from .._controller.controller import Controller
 from .._figures import span
 from .._simulation.rollouts import Rollouts, rollouts
@@ -63,7 +63,8 @@ class ReportData:
         self.states = [x.name for x in self.system.states]
         self.inputs = [u.name for u in self.system.inputs]
         self.horizon = float(self.task.horizon)
-        self.start_box, self.target_box = Box.of(self.task.initial), Box.of(self.task.target)
+        self._starts = Starts(self.system, self.task)
+        self.start_box, self.target_box = self._starts.hull, Box.of(self.task.target)
         self.domain = Box.of(self.system.domain)
         self.target = self.target_box.middle
         self.set_points = bool((self.target_box.low < self.target_box.high).any())
@@ -83,7 +84,7 @@ class ReportData:
         n = len(self.states)
         sobol = torch.quasirandom.SobolEngine(2 * n, scramble=True, seed=1)
         unit = sobol.draw(count, dtype=torch.float64).numpy()
-        return self.start_box.at(unit[:, :n]), self.target_box.at(unit[:, n:])
+        return self._starts.at(unit[:, :n]), self.target_box.at(unit[:, n:])
 
     @cached_property
     def starts(self) -> np.ndarray:

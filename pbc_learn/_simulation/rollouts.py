@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pbc_symbolic import ModelError
 
 from .._closed_loop.closed_loop import ClosedLoop
+from .._closed_loop.starts import Starts
 from .._engines import adaptive
 from .._engines.evaluator import Evaluator
 from .._storage.subject import Subject, closed_loop_of
@@ -109,7 +110,7 @@ def scales(loop: ClosedLoop, starts: np.ndarray, targets: np.ndarray) -> Scales:
     # The last rows keep the sizes above rounding noise for a start that is all but at the target.
     others = [target * 1.001]
     if loop.task is not None:
-        others += list(np.array(list(loop.task.initial.values()), dtype=float).T)
+        others += list(Starts(loop.system, loop.task).at(np.outer([0, 1], np.ones(len(target)))))
     points = np.vstack([starts, loop.with_memory(np.array(others))])
     goals = np.vstack([targets, np.tile(target, (len(others), 1))])
     rests = loop.with_memory(goals)

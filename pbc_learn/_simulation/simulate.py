@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ __all__ = ["Trajectory", "simulate"]
 
 POINTS = 501
 MOST_POINTS = 500_000
+#: Its solver copes with stiffness, so dry friction is far sharper than in training.
+_STOPPING = 1e-5
 
 
 def simulate(
@@ -83,6 +86,7 @@ def follow(
     duration, rate = _positive("duration", duration), _positive("rate", rate)
     if not isinstance(points, numbers.Integral) or not 2 <= points <= MOST_POINTS:
         raise ModelError(f"points: expected 2 to {MOST_POINTS:,}, not {brief(points)}")
+    loop = replace(loop, stopping=_STOPPING)
     start, rest = loop.with_memory(start), loop.with_memory(target)
     if not np.isfinite(closed_field(loop).at(0.0, start, target)).all():
         raise ModelError("the model or its control law is not defined at this start; move it")

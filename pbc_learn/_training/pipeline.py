@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pbc_symbolic._interface import listed
+
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,11 +21,13 @@ from pbc_symbolic._interface import (
     attempt,
     callable_costs,
     derive_family,
+    periodicity,
     stationarity,
 )
 
 from .._certify.certificate import Certificate
 from .._certify.certify import certify_briefly
+from .._closed_loop.dry_friction import signs_in
 from .._closed_loop.origin import Origin, fingerprint
 from .._controller.base_design import BaseDesign
 from .._controller.controller import Controller
@@ -50,7 +54,7 @@ from .stages.warm_start import warm_start
 _log = logging.getLogger("pbc")
 
 _ITERATIONS_PER_STATE = 1600
-_SECONDS = 30.0  # for the proof that the target is stationary
+_SECONDS = 30.0  # for each proof beside those of the family
 #: The least tolerance that single precision can meet: about ten units in its last place.
 _SINGLE_TOLERANCE = 1e-6
 
@@ -117,9 +121,7 @@ def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
             "steps": trained.steps,
             "diverged_in_training": trained.diverged,
             "tuned": dict(zip(base.tune, tuned, strict=True)),
-            "passive": Verdict(
-                "proved", "the law matches and F_d dissipates, for any weights"
-            ).to_json(),
+            "passive": _passive(base).to_json(),
             "bounded_below": bounded_below(base, scorer.law, named).to_json(),
             "classic": reference | classic_gains(baseline, classic.descent.weights),
             "notes": notes,
@@ -231,6 +233,15 @@ def _controller(
     return Controller(system, task, law.program, named, law.frozen, law.form.modules, origin)
 
 
+def _passive(base: BaseDesign) -> Verdict:
+    if base.system.angles:
+        periodic = attempt(_SECONDS, lambda: periodicity(base.family), OUT_OF_TIME)
+        if not periodic:
+            reason = "H_d may jump half a turn from the target, and never rises elsewhere"
+            return Verdict("undecided", f"{reason}: {periodic.method}")
+    return Verdict("proved", "the law matches and F_d dissipates, for any weights")
+
+
 def _no_worse(figures: dict[str, Any], reference: dict[str, Any]) -> bool:
     # Costs are means over the starts that did not diverge, so they compare only at equal counts.
     return (figures["diverged"], figures["total_cost"]) <= (
@@ -253,6 +264,17 @@ def _warnings(base: BaseDesign, metrics: dict[str, Any]) -> list[str]:
         count = round(metrics["starts"] * (1 - metrics["settled"]))
         notes.append(
             f"{count} of {metrics['starts']} starts did not settle at the target within 64 horizons"
+        )
+    robot = base.system.mechanism and base.system.mechanism.robot
+    if robot and robot.state_limits:
+        notes.append(
+            f"the robot's limits on {listed(robot.state_limits)} are not kept by training or "
+            "proved; check them with `pbc simulate`"
+        )
+    if signs_in(base.plant):
+        notes.append(
+            "dry friction is smoothed in the costs and in `settled`; a real joint sticks where "
+            "the controller's force falls below it"
         )
     if base.family.tune and not base.tune:
         notes.append(

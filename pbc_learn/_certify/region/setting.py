@@ -11,17 +11,22 @@ import sympy as sp
 
 from pbc_symbolic._interface import ZERO, Interval, Scope, variables
 
+from ..._closed_loop.angles import near_target
 from ..._closed_loop.closed_loop import ClosedLoop, Ranges
+from ..._closed_loop.starts import Box, Starts
 from ..bounds.energy_bounds import EnergyBounds
 from ..bounds.functions import Coordinates, Function
 from ..bounds.structure import fixed_values
+
+_SAMPLES, _CORNERS = 8192, 1024
 
 
 class ProofSetting:
     """A closed loop, with the targets and the starts that a proof is about, as intervals.
 
-    Premise: the loop is state' = (F_d − g K gᵀ)∇H_d, where F_d dissipates and H_d is stationary at
-    each target. A state whose target is a range becomes a set point.
+    Premise: the loop is state' = (F_d − g K gᵀ)∇H_d + friction, where F_d and the friction
+    dissipate and H_d is stationary at each target.
+    A state whose target is a range becomes a set point.
     """
 
     def __init__(self, loop: ClosedLoop, target: Ranges) -> None:
@@ -43,14 +48,16 @@ class ProofSetting:
         outputs = loop.program.select("energy", "F_d").inline(target=goal[: n - own])
         (self.H_d,) = outputs["energy"]
         self.F_d = [outputs["F_d"][i * n : (i + 1) * n] for i in range(n)]
+        self.friction = loop.law.outputs.get("friction", ())
         #: K is positive definite, rather than zero.
         self.injects_damping = any(k is not ZERO for k in loop.program.outputs["damping"])
         low, high = _ends([*loop.system.domain.values(), *[(-sp.oo, sp.oo)] * own])
         self.domain = Interval(low.high, high.low)  # rounded inward
+        #: A box around the starts, each angle within half a turn of its target.
         self.starts: Interval | None = None
         if loop.task is not None:
-            low, high = _ends([*loop.task.initial.values(), *[zero] * own])
-            self.starts = Interval(low.middle, high.middle)
+            points = np.vstack(self.sampled_starts)[:, :n]
+            self.starts = Interval(points.min(axis=0), points.max(axis=0))
 
     @cached_property
     def energy_bounds(self) -> EnergyBounds:
@@ -72,12 +79,16 @@ class ProofSetting:
     @cached_property
     def sampled_starts(self) -> tuple[np.ndarray, np.ndarray]:
         """Starts with their set points: drawn uniformly, and at the corners of their box."""
-        if self.starts is None:
-            return (np.empty((0, len(self.coordinates.variables))),) * 2
-        cell = self.coordinates.cell(self.starts)
-        shares = np.random.default_rng(0).random((8192, cell.low.shape[1]))
-        spread = cell.high - cell.low
-        return cell.low + shares * spread, cell.low + shares[:1024].round() * spread
+        loop, coordinates, n = self.loop, self.coordinates, len(self.x)
+        if loop.task is None:
+            return (np.empty((0, len(coordinates.variables))),) * 2
+        shares = np.random.default_rng(0).random((_SAMPLES, len(coordinates.variables)))
+        shares = np.vstack([shares, shares[:_CORNERS].round()])
+        points, own = np.zeros_like(shares), slice(len(loop.target))
+        points[:, n:] = Box(coordinates.ranges.low, coordinates.ranges.high).at(shares[:, n:])
+        starts = Starts(loop.system, loop.task).at(shares[:, own])
+        points[:, own] = near_target(loop.system, starts, coordinates.target_near(points)[:, own])
+        return points[:_SAMPLES], points[_SAMPLES:]
 
 
 def _ends(pairs: Sequence[tuple[Any, Any]]) -> tuple[Interval, Interval]:

@@ -9,6 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pbc_symbolic._interface import input_ranges
+
+from ..._closed_loop.angles import near_target
 from ..._figures import AMBER, BLUE, GREY, INK, RED, curves, log_ticks, name_axes
 from ..._simulation.rollouts import Rollouts
 from ..data import Motions, ReportData
@@ -57,7 +60,12 @@ def distance_over_time(axes: Axes, data: ReportData) -> None:
     ranges = [np.ptp(data.window(i)) for i in range(len(data.states))]
 
     def distance(paths: Rollouts) -> np.ndarray:
-        return np.maximum(np.abs((paths.states - data.goals) / ranges).max(axis=-1), 1e-9)
+        return np.maximum(
+            np.abs((near_target(data.system, paths.states, data.goals) - data.goals) / ranges).max(
+                axis=-1
+            ),
+            1e-9,
+        )
 
     _trajectories(axes, data, lambda paths: data.times[:, None], distance)
     time_axis(axes, data, "share of the range")
@@ -69,14 +77,13 @@ def distance_over_time(axes: Axes, data: ReportData) -> None:
 def input_over_time(axes: Axes, data: ReportData, input: int) -> None:
     """Draw one input, and its limit if it has one."""
     name = data.inputs[input]
-    bound = data.task.input_limits.get(name)
-    limits = [] if bound is None else [-float(bound), float(bound)]
+    limits = [end for end in input_ranges(data.system, data.task)[input] if np.isfinite(end)]
     for limit in limits:
         axes.axhline(limit, color=RED, linewidth=1, linestyle="--")
     _over_time(axes, data, name, lambda paths: paths.inputs[..., input], limits)
     if limits:
         place = axes.get_yaxis_transform()
-        axes.text(1, limits[1], "limit", color=RED, ha="right", va="bottom", transform=place)
+        axes.text(1, limits[-1], "limit", color=RED, ha="right", va="bottom", transform=place)
 
 
 def energy_over_time(axes: Axes, data: ReportData) -> None:

@@ -85,11 +85,17 @@ def task(data: ReportData) -> str:
             pieces.append(paragraph(f"The {name} is a Python function."))
         else:
             pieces.append(typeset(Formula((equals(Name(key, rf"\text{{{name}}}"), cost),))))
-    ranges = [(x, _range(task.initial[x]), _range(task.target[x])) for x in data.states]
+    ranges = [
+        (x, *(_range(ends[x]) if x in ends else "" for ends in (task.initial, task.target)))
+        for x in {**task.target, **task.initial}
+    ]
     pieces.append(table(["state", "starts", "target"], ranges))
 
     facts = {"horizon": number(data.horizon)}
-    facts |= {f"limit of {u}": number(float(bound)) for u, bound in task.input_limits.items()}
+    facts |= {
+        f"limit of {u}": _range(bound) if isinstance(bound, tuple) else number(float(bound))
+        for u, bound in task.input_limits.items()
+    }
     facts |= {f"uncertain {name}": _range(ends) for name, ends in task.uncertain.items()}
     facts |= {f"tuned {name}": number(value) for name, value in metrics["tuned"].items()}
     run = {key: metrics[key] for key in ("engine", "device", "seed")}

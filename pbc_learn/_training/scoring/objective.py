@@ -16,6 +16,7 @@ from pbc_symbolic._interface import (
     Scope,
     apply,
     dot,
+    least_squares,
     pack,
     substitute,
     times,
@@ -93,6 +94,10 @@ class Objective:
             f"{s.name}_ref": r for s, r in zip(base.system.states, base.target, strict=True)
         }
         names |= {symbol.name: node for symbol, node in zip(base.system.inputs, u, strict=True)}
+        plant = base.plant
+        held = base.at_target(least_squares(plant.g, [-rate for rate in plant.drift()]))
+        # As for any name, one that the model declares wins.
+        names = {f"{s.name}_ref": u for s, u in zip(base.system.inputs, held, strict=True)} | names
         scope = Scope(names | loop.plant.scope.symbols)
         running = self._cost(scope, "running_cost", [t, *x, *u, *base.target])
         (terminal,) = substitute(
@@ -147,8 +152,10 @@ class Objective:
 
     def _cost(self, scope: Scope, name: str, arguments: Sequence[Node]) -> Node:
         if name in self._costs:
-            return unpack(apply("call", pack(arguments), data=(name, 1)))[0]
-        return scope(getattr(self.base.task, name))
+            cost = unpack(apply("call", pack(arguments), data=(name, 1)))[0]
+        else:
+            cost = scope(getattr(self.base.task, name))
+        return self.base.wrapped([cost])[0]
 
     def _shortfall(self, loss_settings: Sequence[Node]) -> Node:
         e, potential = self.base.error, self.law.potential
@@ -162,4 +169,4 @@ class Objective:
         (guarded,) = substitute(
             [shortfall], {s: apply("guard", counts, s) for s in potential.rising_slope}
         )
-        return apply("where", counts, guarded, 0)
+        return self.base.wrapped([apply("where", counts, guarded, 0)])[0]

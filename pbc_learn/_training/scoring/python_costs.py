@@ -14,7 +14,7 @@ from pbc_symbolic import ModelError, System, Task
 from pbc_symbolic._interface import callable_costs
 
 from ..._closed_loop.origin import digest
-from ..._controller.base_design import Box
+from ..._closed_loop.starts import Box, Starts
 
 _POINTS, _FEW = 4096, 512  # at which a cost is compared: at once, or else one by one
 _DIGITS = 8  # that are compared, since the last ones differ between machines
@@ -61,9 +61,8 @@ def cost_values(system: System, task: Task, device: torch.device) -> dict[str, s
     if not callable_costs(task):
         return {}
     random, n, m = np.random.default_rng(0), len(system.states), len(system.inputs)
-    starts, targets = (
-        Box.of(b).at(random.random((_POINTS, n))) for b in (task.initial, task.target)
-    )
+    starts = Starts(system, task).at(random.random((_POINTS, n)))
+    targets = Box.of(task.target).at(random.random((_POINTS, n)))
 
     def spread(columns: int, orders: int) -> np.ndarray:
         scale = 10 ** random.uniform(-orders, orders, (_POINTS, 1))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 import torch
 
-from ..._controller.base_design import BaseDesign, Box
+from ..._closed_loop.starts import Box
+from ..._controller.base_design import BaseDesign
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Sampler:
 
     def __init__(self, base: BaseDesign, seed: int) -> None:
         self.seed, self.states = seed, len(base.x)
-        boxes = (base.starts, base.targets, Box.of(base.task.uncertain))
+        self.starts = base.starts
+        boxes = (base.starts.named, base.targets, Box.of(base.task.uncertain))
         self.box = Box(
             *(np.concatenate([getattr(b, end) for b in boxes]) for end in ("low", "high"))
         )
@@ -72,12 +74,16 @@ class Sampler:
         unit = np.zeros((count, len(self.box.low)))
         if size := len(self._varying):
             unit[:, self._varying] = (_sobol(count, size) + random.random(size)) % 1
-        return Sample.from_table(self.box.at(unit), self.states)
+        return self._at(unit)
 
     def extremes(self, count: int, random: np.random.Generator) -> Sample:
         """Return samples on the corners, edges and faces of the task's box."""
         unit = np.clip(random.uniform(-1, 2, (count, len(self.box.low))), 0, 1)
-        return Sample.from_table(self.box.at(unit), self.states)
+        return self._at(unit)
+
+    def _at(self, unit: np.ndarray) -> Sample:
+        sample = Sample.from_table(self.box.at(unit), self.states)
+        return replace(sample, starts=self.starts.at(unit[:, : self.states]))
 
     def nominal(self, sample: Sample) -> Sample:
         """Return the sample with the model's own parameter values."""

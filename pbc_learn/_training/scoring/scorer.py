@@ -147,10 +147,15 @@ class Scorer:
             rows = rows[np.max(np.abs(final[rows] - moving.starts) / sizes[:-1], axis=1) > 1e-5]
         return final
 
-    @staticmethod
-    def distance(sample: Sample, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def offset(self, x: np.ndarray, sample: Sample) -> np.ndarray:
+        """Return states less their targets; an angle, the short way."""
+        return self.objective.loop.offset(x, sample.targets)
+
+    def distance(self, sample: Sample, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return how far each state is from its target, in sizes; infinite where it diverged."""
-        return np.nan_to_num(np.max(np.abs(x - sample.targets) / sizes[:-1], axis=1), nan=np.inf)
+        return np.nan_to_num(
+            np.max(np.abs(self.offset(x, sample)) / sizes[:-1], axis=1), nan=np.inf
+        )
 
     def poles(self, weights: np.ndarray) -> np.ndarray:
         """Return the eigenvalues of the nominal classic loop at the target."""

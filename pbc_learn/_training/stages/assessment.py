@@ -38,9 +38,8 @@ def assess(
     nominal, final = sampler.nominal(sample), scores.final
     if uncertain := scorer.base.task.uncertain:
         rows = slice(_UNCERTAIN_ROWS)
-        resting = (
-            scorer.settle(weights, sample[rows], final[rows], sizes, within=1e-6)
-            - sample.targets[rows]
+        resting = scorer.offset(
+            scorer.settle(weights, sample[rows], final[rows], sizes, within=1e-6), sample[rows]
         )
         metrics["uncertain"] = {
             "parameters": dict(zip(uncertain, sample.parameters[rows].T.tolist(), strict=True)),

@@ -140,7 +140,7 @@ def _measure(
     scorer: Scorer, weights: np.ndarray, sample: Sample
 ) -> tuple[np.ndarray, float, np.ndarray]:
     base = scorer.base
-    sizes = np.r_[np.abs(sample.starts - sample.targets).max(axis=0), 0]
+    sizes = np.r_[np.abs(scorer.offset(sample.starts, sample)).max(axis=0), 0]
     # Until a state's size is known, the errors of the others control the step.
     times = base.horizon * np.r_[0, np.geomspace(1 / 64, 1, 13)]
     solution = scorer.solve(weights, sample, times, np.where(sizes > 0, sizes, np.inf), 1e-6)
@@ -148,7 +148,7 @@ def _measure(
     if not kept.any():
         raise DesignError(_nothing_works(scorer, sample, solution.failures))
     paths, sample = solution.states[:, kept], sample[kept]
-    reached = np.quantile(np.abs(paths[..., :-1] - sample.targets).max(axis=0), 0.9, axis=0)
+    reached = np.quantile(np.abs(scorer.offset(paths, sample)).max(axis=0), 0.9, axis=0)
     running = np.abs(paths[-1, :, -1]).mean()
     sizes = np.r_[np.maximum(sizes[:-1], reached), running]
     terminal, floor = scorer.terminal(weights, paths[-1, :, :-1], sample).T

@@ -82,7 +82,9 @@ def warm_start(
         return Start(scorer.layout.join(named), steps, loss_settings)
 
     targets = (base.targets.low, base.targets.high)
-    errors = [np.abs(base.values(base.error, classic.visited, target, tuned)) for target in targets]
+    errors = [
+        np.abs(base.values(base.smooth_error, classic.visited, target, tuned)) for target in targets
+    ]
     reach = np.nanmax(errors, axis=(0, 1))
     reach = np.where(reach > 0, reach, 1)
     energy = energy_level(baseline, sampler, classic.descent.weights)
