@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class Box:
     high: np.ndarray
 
     @classmethod
-    def of(cls, ranges: Mapping[object, Sequence[object]]) -> Box:
+    def of(cls, ranges: Mapping[Any, Sequence[Any]]) -> Box:
         """Return the box of a bound task's ranges, or of a domain."""
         return cls(*np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pbc_symbolic._interface import listed
-
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +19,7 @@ from pbc_symbolic._interface import (
     attempt,
     callable_costs,
     derive_family,
+    listed,
     periodicity,
     stationarity,
 )
