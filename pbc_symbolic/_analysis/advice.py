@@ -97,7 +97,7 @@ def _dissipation(
     ]
     text = (
         f"Dissipation obstacle: the damping {listed(names)} acts on what would have to be shaped. "
-        "Energy balancing can draw only a finite energy from the source, so it cannot hold a state "
+        "Energy balancing can draw only a finite energy from the input, so it cannot hold a state "
         "at which this damping keeps consuming power. "
     )
     search = same_structure.search

@@ -25,17 +25,20 @@ from .._verdict import OUT_OF_TIME, Verdict
 from .advice import explain
 from .equations import fresh, homogeneous, ida_equations, unknown_gradient
 from .equilibria import assignable_equilibria
-from .forces import unforced_directions
+from .forces import has_source, unforced_directions
 from .matching import matching_matrix, shapes
+from .power import passivity_with, power_balance, with_cancellation
 from .presentation.data import to_data
 from .presentation.sections import analysis_sections
 from .rank_drops import rank_drops
 from .ranks import UnknownRank, rank_branches
 from .records import AnalysisRecord, InputBranch
 from .shapeable.integrals import Integrals
+from .stabilisability import stabilisable_along, stabilisable_at
 from .structure import annihilator, input_for, passivity, product
 
 TIMEOUT = 60.0  # seconds
+_NO_ENERGY = Verdict("undecided", "a plant given by f has no energy")
 
 
 class Analysis(AnalysisRecord, Presentable):
@@ -44,7 +47,14 @@ class Analysis(AnalysisRecord, Presentable):
     Attributes
     ----------
     passive : Verdict
-        Whether F + Fᵀ ⪯ 0 on the domain.
+        Whether F + Fᵀ ⪯ 0 on the domain, and a mechanism's force supplies no more power than its
+        damping takes out. A source counts as a further port.
+    source : Source or None
+        The ``power`` of a source or a force, the verdicts ``dissipates`` and ``cancellable``, the
+        ``cancelling_input``, the ``friction`` in it, and the coordinates that may be ``sticking``.
+    stabilisable : Verdict or None
+        Whether the linearisation is stabilisable at ``linearised_at``, the equilibrium that you
+        gave. Without one it is None, or for a plant given by f it covers every equilibrium.
     annihilator : ImmutableMatrix
         g⊥, with g⊥ g = 0. It has no rows if g has full rank in every direction.
     input_branches : tuple of InputBranch
@@ -52,7 +62,7 @@ class Analysis(AnalysisRecord, Presentable):
     matching_matrix, matching_equations
         A = [g⊥Fᵀ; gᵀ], and the equations A ∇H_a = 0 on the energy that energy balancing adds.
     ida_equations : tuple of Eq
-        g⊥F_d∇H_d = g⊥F∇H, in the unknowns F_d and H_d.
+        g⊥F_d∇H_d = g⊥(F∇H + source), in the unknowns F_d and H_d.
     shapeable, shapeable_count
         The functions z such that H_a = Φ(z) for any Φ, and how many there are. The count is
         None unless it is proved to be the same on the whole domain.
@@ -61,11 +71,12 @@ class Analysis(AnalysisRecord, Presentable):
     given : tuple of (Expr, Verdict)
         Each z that you proposed, and whether it solves the matching equations.
     law : ImmutableMatrix
-        The input that adds Φ(z), before damping is injected.
+        The input that adds Φ(z), before a source is cancelled and damping is injected.
     equilibria : Equilibria
         The assignable equilibria, with the input that holds them.
     casimirs, casimir_count
-        The functions C with Fᵀ∇C = 0, which the unforced plant conserves whatever H is.
+        The functions C with Fᵀ∇C = 0 and sourceᵀ∇C = 0, which the plant conserves without an
+        input, whatever H is.
     rank_drops : tuple of RankDrop
         Where g, g⊥ or A has less than its usual rank.
     advice, notes : tuple of str
@@ -86,21 +97,31 @@ class Analysis(AnalysisRecord, Presentable):
 
 
 def analyze(
-    system: System, *, shapeable: Sequence[Any] | None = None, timeout: float | None = TIMEOUT
+    system: System,
+    *,
+    shapeable: Sequence[Any] | None = None,
+    equilibrium: Any = None,
+    timeout: float | None = TIMEOUT,
 ) -> Analysis:
     """Derive passivity, g⊥, the matching equations, the shapeable functions and the control law.
+
+    A plant given by f has no energy. For it this derives g⊥, the equations of IDA-PBC, the
+    assignable equilibria, and whether the linearisation is stabilisable.
 
     Parameters
     ----------
     system : System
     shapeable : sequence of expressions, optional
         Your own functions z. They are verified, and used where no linear function serves.
+    equilibrium : sequence or mapping, optional
+        A state at which to decide whether the linearisation is stabilisable.
     timeout : float or None
         Seconds. What is not done by then is undecided, and what is done is kept.
     """
     budget = budget_of(timeout)
-    proposed = bind_design(system, Design(shapeable=() if shapeable is None else shapeable))
-    return _Derivation(system, proposed.shapeable, budget).run()
+    own = () if shapeable is None else shapeable
+    proposed = bind_design(system, Design(equilibrium=equilibrium, shapeable=own))
+    return _Derivation(system, proposed, budget).run()
 
 
 def budget_of(timeout: float | None) -> Budget:
@@ -113,7 +134,7 @@ def budget_of(timeout: float | None) -> Budget:
 class _Derivation:
     """Each step stores what it finds at once, so that an interruption loses only that step."""
 
-    def __init__(self, system: System, proposed: Sequence[sp.Expr], budget: Budget) -> None:
+    def __init__(self, system: System, proposed: Design, budget: Budget) -> None:
         self.system, self.space, self.budget = system, Space.of(system), budget
         self.found: dict[str, Any] = {
             "notes": (),
@@ -121,13 +142,36 @@ class _Derivation:
             "unfinished": (),
             "timed_out": False,
         }
-        self.given = dict.fromkeys(proposed, OUT_OF_TIME)
+        self.given = dict.fromkeys(proposed.shapeable, OUT_OF_TIME)
+        self.point = tuple(proposed.equilibrium)
         self.integrals: Integrals | None = None
 
     def run(self) -> Analysis:
+        if self.system.f is None:
+            self.with_energy()
+        else:
+            self.without_energy()
+        if self.point or self.system.f is not None:
+            self.found |= {"stabilisable": OUT_OF_TIME, "linearised_at": self.point or None}
+            self.step("the linearisation", self.linearisation, 0.8, 15)
+        self.step("the sets where ranks drop", self.ranks, 1, 4)
+        return Analysis(self.system, given=tuple(self.given.items()), **self.found)
+
+    def without_energy(self) -> None:
+        if self.step("the annihilator", self.annihilator, 0.6):
+            self.step("the IDA-PBC equations", self.ida, 0.3, 3)
+        self.step("the assignable equilibria", self.equilibria, 0.5, 6)
+        self.found |= {"passive": _NO_ENERGY, "complete": _NO_ENERGY}
+        self.given = dict.fromkeys(self.given, _NO_ENERGY)
+
+    def with_energy(self) -> None:
         found = self.found
+        if has_source(self.system):
+            self.step("the power of the source", self.power, 0.3, 10)
         self.step("passivity", self.passivity, 0.4)
         if self.step("the matching equations", self.matching, 0.6):
+            if "source" in found:
+                self.step("the cancelling of the source", self.cancellation, 0.3, 10)
             self.step("your shapeable functions", self.check_given, 0.4)
             self.step("the shapeable functions", self.shapeable, 0.8)
             self.step("the IDA-PBC equations", self.ida, 0.3, 3)
@@ -142,8 +186,6 @@ class _Derivation:
             self.step("the advice", self.advice, 0.4, 3)
         self.step("the assignable equilibria", self.equilibria, 0.5, 6)
         self.step("the Casimirs", self.casimirs, 0.6, 5)
-        self.step("the sets where ranks drop", self.ranks, 1, 4)
-        return Analysis(self.system, given=tuple(self.given.items()), **found)
 
     def step(
         self, name: str, work: Callable[[], None], share: float, at_most: float = math.inf
@@ -152,7 +194,8 @@ class _Derivation:
         try:
             done = self.budget.run(work, False, share=share, at_most=at_most) is None
         except UnknownRank as error:
-            self.found["complete"] = Verdict("undecided", str(error))
+            claim = "stabilisable" if work == self.linearisation else "complete"
+            self.found[claim] = Verdict("undecided", str(error))
             return False
         except ZeroDivisionError:
             done = False
@@ -165,13 +208,34 @@ class _Derivation:
         self.found["notes"] += (text,)
 
     def passivity(self) -> None:
-        self.found["passive"] = passivity(self.space, self.system.F)
+        verdict = passivity(self.space, self.system.F)
+        if has_source(self.system):
+            dissipates = self.found["source"].dissipates if "source" in self.found else OUT_OF_TIME
+            verdict = passivity_with(self.space, self.system, verdict, dissipates)
+        self.found["passive"] = verdict
+
+    def power(self) -> None:
+        self.found["source"] = power_balance(self.space, self.system)
+
+    def cancellation(self) -> None:
+        self.found["source"] = with_cancellation(self.space, self.system, self.found["source"])
+
+    def linearisation(self) -> None:
+        space, system = self.space, self.system
+        if self.point:
+            self.found["stabilisable"] = stabilisable_at(space, system, self.point)
+        elif "equilibria" in self.found:
+            self.found["stabilisable"] = stabilisable_along(space, system, self.found["equilibria"])
 
     def matching(self) -> None:
-        F, g, space = self.system.F, self.system.g, self.space
-        self.found["annihilator"] = g_perp = annihilator(space, g)
-        self.found["matching_matrix"] = A = tidy(space, matching_matrix(F, g, g_perp))
-        self.found["matching_equations"] = homogeneous(A, "H_a", space.states)
+        self.annihilator()
+        A = matching_matrix(self.system.F, self.system.g, self.found["annihilator"])
+        self.found["matching_matrix"] = A = tidy(self.space, A)
+        self.found["matching_equations"] = homogeneous(A, "H_a", self.space.states)
+
+    def annihilator(self) -> None:
+        g, space = self.system.g, self.space
+        self.found["annihilator"] = annihilator(space, g)
         parts = [part for part in rank_branches(space, g) if not part.branch.thin]
         if len({part.annihilator for part in parts}) > 1:
             self.found["input_branches"] = tuple(

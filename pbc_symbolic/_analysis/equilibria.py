@@ -13,7 +13,7 @@ from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length, tidy
 from .._algebra.zero import is_zero
 from .._budget import attempt, time_left
-from .forces import drift, force_at_rest
+from .forces import drift, holding_force
 from .ranks import established, rank_branches
 from .structure import annihilator, input_for, input_on, product
 
@@ -69,8 +69,7 @@ def assignable_equilibria(space: Space, system: System) -> Equilibria:
     if (mechanism := system.mechanism) is not None:  # M is invertible, so rest means p = 0
         rest = dict.fromkeys(mechanism.momenta, sp.S.Zero)
         g = mechanism.B.xreplace(rest)
-        force = sp.Matrix([space.diff(mechanism.V, q) for q in mechanism.coordinates])
-        force -= force_at_rest(system)
+        force = holding_force(space, system)
     else:
         rest, g, force = {}, system.g, -drift(space, system)
     balance = [e for e in tidy(space, product(annihilator(space, g), force)) if e != 0]

@@ -73,12 +73,13 @@ def unforced_directions(system: System) -> sp.ImmutableMatrix:
     return system.F.row_join(system.source)
 
 
-def force_at_rest(system: System) -> sp.ImmutableMatrix:
-    """Return the force on a mechanism that does not move. Friction has no part in it."""
+def holding_force(space: Space, system: System) -> sp.ImmutableMatrix:
+    """Return the B u that holds a mechanism at rest: ∇V − force. Friction has no part in it."""
     mechanism = system.mechanism
     assert mechanism is not None
     rest = dict.fromkeys((*mechanism.momenta, *mechanism.velocities), sp.S.Zero)
-    return (mechanism.force - friction(system)).applyfunc(sp.expand_mul).xreplace(rest)
+    load = (mechanism.force - friction(system)).applyfunc(sp.expand_mul).xreplace(rest)
+    return sp.ImmutableMatrix([space.diff(mechanism.V, q) for q in mechanism.coordinates]) - load
 
 
 def has_force(system: System) -> bool:
@@ -151,18 +152,22 @@ def in_states(mechanism: Mechanism, e: sp.Basic) -> sp.Basic:
 
 
 def _opposing(space: Space, mechanism: Mechanism, v: sp.Symbol, force: sp.Expr) -> sp.Expr:
-    """Return all of a force if v·force ≤ 0, or else those of its terms for which that holds."""
-    if not force.has(*mechanism.velocities, *mechanism.momenta):
-        return sp.S.Zero
-    if _shows(space, -v * in_velocities(mechanism, force)):
-        return force
+    """Return all of a force if v·force ≤ 0, or else those of its terms for which that holds.
+
+    A load is taken out first, even if dry friction outweighs it: the target would otherwise be
+    held by sticking, and not at all once a simulation smooths the friction.
+    """
+    motion = (*mechanism.velocities, *mechanism.momenta)
     terms = sp.Add.make_args(force if force.is_Add else sp.expand_mul(force, deep=False))
-    if len(terms) == 1:
+    moving = [term for term in terms if term.has(*motion)]
+    at_rest = force.xreplace(dict.fromkeys(motion, sp.S.Zero))
+    if not moving:
         return sp.S.Zero
-    # Terms that only dissipate together, as in a Stribeck curve, are tried without the loads.
-    moving = [term for term in terms if term.has(*mechanism.velocities, *mechanism.momenta)]
-    groups = [sp.Add(*moving)] if len(moving) < len(terms) else moving
-    return sp.Add(*(_opposing(space, mechanism, v, group) for group in groups))
+    if len(moving) < len(terms) and at_rest != 0:
+        return _opposing(space, mechanism, v, sp.Add(*moving))
+    if not at_rest.has(sp.zoo) and _shows(space, -v * in_velocities(mechanism, force)):
+        return force
+    return sp.Add(*(_opposing(space, mechanism, v, term) for term in moving if term != force))
 
 
 def _shows(space: Space, e: sp.Expr) -> bool:

@@ -10,6 +10,7 @@ from .._model.design import Design
 from .._model.system import System
 from .._verdict import OUT_OF_TIME, Verdict
 from .equilibria import Equilibria
+from .power import Source
 from .rank_drops import RankDrop
 
 
@@ -47,11 +48,16 @@ class AnalysisRecord:
     unfinished: tuple[str, ...] = ()
     timed_out: bool = False
     input_branches: tuple[InputBranch, ...] = ()
+    source: Source | None = None
+    stabilisable: Verdict | None = None
+    linearised_at: tuple[sp.Expr, ...] | None = None
 
     @property
     def verdicts(self) -> tuple[Verdict, ...]:
-        """Every verdict in it."""
-        return (self.passive, self.complete, *(verdict for _, verdict in self.given))
+        """Every verdict that is a fault of the plant, or a gap, if it is not proved."""
+        energy = (self.passive, self.complete) if self.system.f is None else ()
+        linear = () if self.stabilisable is None else (self.stabilisable,)
+        return (*energy, *linear, *(verdict for _, verdict in self.given))
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +75,7 @@ class VerificationRecord:
     equations: tuple[sp.Eq, ...] = ()
     given: tuple[tuple[sp.Expr, Verdict], ...] = ()
     friction: sp.ImmutableMatrix | None = None
+    sticking: tuple[sp.Symbol, ...] = ()
 
     @property
     def verdicts(self) -> tuple[Verdict, ...]:

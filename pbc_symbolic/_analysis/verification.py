@@ -18,10 +18,11 @@ from .._present.result import Presentable
 from .._verdict import OUT_OF_TIME, Verdict
 from .analysis import TIMEOUT, budget_of
 from .equations import ida_equations
-from .forces import kept_friction
+from .forces import has_force, kept_friction
 from .law import compact_law
 from .matching import gap, matches, shapes
 from .minima.minimum import Minimum, strict_minimum
+from .power import sticking
 from .presentation.data import to_data
 from .presentation.sections import verification_sections
 from .ranks import UnknownRank, rank_branches
@@ -49,6 +50,8 @@ class Verification(VerificationRecord, Presentable):
     friction : ImmutableMatrix or None
         The part of a mechanism's force that stays in the closed loop, where it only dissipates.
         It is a column over the states, in the velocities, and None if there is none.
+    sticking : tuple of Symbol
+        The coordinates that dry friction may hold at rest away from the equilibrium.
     conditions, equilibrium : tuple, or None
         Inequalities under which the Hessian stays positive definite while each parameter keeps its
         sign, and the equilibrium in terms of the parameters. None if they are long or not found.
@@ -126,7 +129,17 @@ def verify(
         for z in design.shapeable
     }
     law, equations = None, ()
-    kept = step(lambda: kept_friction(system, H_d), None, 0.3)
+    kept, stuck = None, ()
+    if (mechanism := system.mechanism) is not None and has_force(system):
+        kept = step(lambda: kept_friction(system, H_d), None, 0.3)
+        stuck = step(
+            lambda: sticking(space, mechanism, mechanism.force), mechanism.coordinates, 0.3
+        )
+    if kept is None or not kept.values():
+        kept = None
+    elif dissipative:
+        method = f"{dissipative.method}; friction stays in the loop, and only dissipates"
+        dissipative = Verdict("proved", method)
     v = step(lambda: gap(space, system, H_d, F_d), None, 0.3)
     inverse = step(partial(left_inverse if matched else pseudo_inverse, space, g), None, 0.5)
     if inverse is not None and v is not None:
@@ -142,7 +155,7 @@ def verify(
         )
     return Verification(
         system, design, matched, dissipative, minimum.verdict, law, minimum.conditions,
-        minimum.point, equations, tuple(given.items()), kept if kept and kept.values() else None,
+        minimum.point, equations, tuple(given.items()), kept, stuck,
     )  # fmt: skip
 
 

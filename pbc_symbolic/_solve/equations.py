@@ -6,6 +6,7 @@ import sympy as sp
 
 from .._algebra.normal_form.tidy import tidy
 from .._analysis.equations import ida_equations, unknown_gradient
+from .._analysis.forces import holding_force
 from .._expressions.printer import to_text
 from .._present.blocks import Name, equals
 from .._present.latex import to_latex
@@ -28,10 +29,8 @@ def matching_equations(problem: Problem, F_d: sp.Matrix | None) -> Equations:
         return {"matching": ida_equations(space, system, g_perp, F_d)}
     n = len(system.mechanism.coordinates)
     rows = [i for i in range(g_perp.rows) if any(g_perp[i, n:])]
-    slopes = [
-        tidy(space, g_perp[rows, n:] * space.gradient(energy)[:n, :])
-        for energy in (2 * system.mechanism.T, system.mechanism.V)
-    ]
+    kinetic = space.gradient(2 * system.mechanism.T)[:n, :]
+    slopes = [tidy(space, g_perp[rows, n:] * e) for e in (kinetic, holding_force(space, system))]
     found = {
         name: tuple(
             equals(_row_times(g_perp[i, n:], *form), e) for i, e in zip(rows, slope, strict=True)
@@ -40,7 +39,9 @@ def matching_equations(problem: Problem, F_d: sp.Matrix | None) -> Equations:
             ("kinetic", "potential"), (_KINETIC, _POTENTIAL), slopes, strict=True
         )
     }
-    return found if F_d is None else {"matching": ida_equations(space, system, g_perp, F_d)} | found
+    if F_d is None:
+        return found
+    return {"matching": ida_equations(space, system, g_perp, F_d, system.H)} | found
 
 
 def written_out(problem: Problem, pde: PDE) -> tuple[sp.Eq, ...]:

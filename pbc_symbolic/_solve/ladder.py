@@ -11,6 +11,7 @@ from numpy.linalg import LinAlgError
 
 from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import tidy
+from .._analysis.forces import upsets_friction
 from .._analysis.structure import passivity
 from .._analysis.verification import Verification, verify
 from .._budget import Budget, TooLarge
@@ -108,7 +109,9 @@ class Climb:
             ("constant interconnection and damping", constant_structure)
         ]
         rungs = own + constant + shifted
-        if system.mechanism:
+        if system.f is not None:
+            rungs = constant
+        elif system.mechanism:
             inertia: list[tuple[str, Rung]] = [
                 ("a constant desired inertia M_d", constant_inertia),
                 ("a desired inertia M_d(q)", varying_inertia),
@@ -184,7 +187,8 @@ class Climb:
             for given, exact in zip(self.given.equilibrium, problem.point, strict=True)
         ]
         try:
-            draft = Design(candidate.H_d, equilibrium, candidate.F_d, (), candidate.draft.z)
+            z = [f for f in candidate.draft.z if not upsets_friction(system, candidate.H_d, f)]
+            draft = Design(candidate.H_d, equilibrium, candidate.F_d, (), z)
             design = bind_design(system, draft)
             loads(dumps(Model(system, design)))
         except ModelError as error:

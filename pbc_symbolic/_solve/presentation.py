@@ -8,6 +8,8 @@ import sympy as sp
 
 from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import length, tidy
+from .._analysis.equations import drift_name
+from .._analysis.forces import has_force
 from .._expressions.printer import to_text
 from .._model.model import Model
 from .._present.blocks import Name, Section, equals, formula, plain, titled
@@ -17,19 +19,25 @@ from .record import SolutionRecord
 _LONGEST = 400  # symbols of a formula that is still worth reading on a screen
 _WIDEST = 90  # characters
 _TITLES = {
-    "matching": "The matching PDEs, g⊥F_d∇H_d = g⊥F∇H:",
+    "matching": "The matching PDEs, g⊥F_d∇H_d = g⊥{drift}:",
     "kinetic": "The kinetic PDE, B⊥(M_d M⁻¹∇_q(pᵀM_d⁻¹p) − 2 J_2 M_d⁻¹p) = B⊥∇_q(pᵀM⁻¹p):",
-    "potential": "The potential PDE, B⊥M_d M⁻¹∇V_d = B⊥∇V:",
+    "potential": "The potential PDE, B⊥M_d M⁻¹∇V_d = B⊥{potential}:",
     "last_tried": "In the last form that was tried, with its free constants:",
 }
 
 
 def sections(solution: SolutionRecord) -> list[Section]:
     """Return what to show of a solution."""
+    system = solution.model.system
+    potential = "(∇V − force at rest)" if has_force(system) else "∇V"
+    titles = {
+        name: title.format(drift=drift_name(system), potential=potential)
+        for name, title in _TITLES.items()
+    }
     equations = [
         block
         for name, group in solution.equations.items()
-        for block in ([_TITLES[name], *formula(*group)] if group else [])
+        for block in ([titles[name], *formula(*group)] if group else [])
     ]
     tried = [f"With {form}: {outcome}." for form, outcome in solution.tried]
     parts: dict[str, list[Any]]

@@ -6,6 +6,7 @@ import numpy as np
 import sympy as sp
 
 from .._algebra.domain.space import Space
+from .._analysis.forces import friction, has_force
 from .._expressions.printer import to_text
 from .ladder import Answer
 from .numeric import value_at
@@ -44,6 +45,8 @@ def remarks(problem: Problem, answer: Answer) -> tuple[str, ...]:
             f"The slowest mode decays at the rate {choice.decay:.3g}. In a rough simulation from "
             f"{count} {where}, {' and '.join(fates)}. `pbc certify` proves a region."
         )
+    if has_force(problem.system) and friction(problem.system).values():
+        notes.append("The gains were chosen, and the loop was simulated, without the friction.")
     if answer.objection:
         notes.append(f"The task cannot be trained with this design: {answer.objection}")
     return tuple(notes)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..outcome import Outcome
+
+if TYPE_CHECKING:
+    from pbc_symbolic import Model
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +44,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         results.append(verify(system, design, timeout=0.7 * arguments.timeout))
     # With F_d, the design's z are those of IDA-PBC, which verify has checked.
     own = design.shapeable if design is not None and design.F_d is None else None
-    analysis = analyze(system, shapeable=own, timeout=max(budget.left, 1e-9))
+    point = None if system.f is None else _operating_point(model)
+    analysis = analyze(system, shapeable=own, equilibrium=point, timeout=max(budget.left, 1e-9))
     results.insert(0, analysis)
 
     verdicts = [verdict for result in results for verdict in result.verdicts]
@@ -58,3 +62,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
         data["warnings"] = list(robot.warnings) if robot else []
         data |= {"latex": text} if arguments.latex else {}
     return Outcome(text, data, exit_status(verdicts))
+
+
+def _operating_point(model: Model) -> Any:
+    """Return the task's target if it is one state, or else the design's equilibrium, if any."""
+    if model.task and all(low == high for low, high in model.task.target.values()):
+        return [model.task.target[x.name][0] for x in model.system.states]
+    return model.design and model.design.equilibrium

@@ -13,7 +13,8 @@ from ..records import AnalysisRecord
 def to_data(result: Any) -> dict[str, Any]:
     """Return an analysis or a verification. An equation is the expression that must be zero."""
     system = result.system
-    declared = {symbol.name for symbol in (*system.states, *system.inputs, *system.parameters)}
+    named = (*system.states, *system.inputs, *system.parameters, *system.definitions)
+    declared = {symbol.name for symbol in named}
 
     def text(e: Any) -> Any:
         if e is None:
@@ -43,7 +44,17 @@ def to_data(result: Any) -> dict[str, Any]:
             "equilibrium": text(result.equilibrium or result.design.equilibrium),
             "equations": text(result.equations),
             "given": given,
+            "friction": column(result.friction),
+            "sticking": [q.name for q in result.sticking],
         }
+    source = result.source and {
+        "power": text(result.source.power),
+        "dissipates": result.source.dissipates.to_json(),
+        "friction": column(result.source.friction),
+        "cancellable": result.source.cancellable.to_json(),
+        "cancelling_input": column(result.source.cancelling_input),
+        "sticking": [q.name for q in result.source.sticking],
+    }
     equilibria = result.equilibria and {
         "conditions": text(result.equilibria.conditions),
         "holding_input": column(result.equilibria.holding_input),
@@ -62,7 +73,12 @@ def to_data(result: Any) -> dict[str, Any]:
         "states": [x.name for x in system.states],
         "inputs": [u.name for u in system.inputs],
         **({} if system.joints is None else {"joints": list(system.joints)}),
+        "angles": [x.name for x in system.angles],
+        "definitions": {name.name: text(e) for name, e in system.definitions.items()},
         "passive": result.passive.to_json(),
+        "source": source,
+        "stabilisable": None if result.stabilisable is None else result.stabilisable.to_json(),
+        "linearised_at": text(result.linearised_at),
         "annihilator": rows(result.annihilator),
         "input_branches": [
             {"where": text(b.where), "rank": b.rank, "annihilator": rows(b.annihilator)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import sympy as sp
@@ -11,11 +11,11 @@ from ..._algebra.normal_form.tidy import length
 from ..._model.system import System
 from ..._present.blocks import Formula, Name, Section, equals, formula, plain, titled
 from ..._verdict import Verdict
+from ..equations import drift_name
 from ..records import AnalysisRecord, VerificationRecord
-from .robot import robot_summary
+from .pieces import inputs, matrix, stated
+from .plant import closed_loop_friction, passivity, plant, stabilisability
 
-_WIDEST = 10  # columns of a matrix that is displayed as one
-_LONGEST = 600  # symbols in an input that is repeated back
 _MATRICES = {"g": "g", "g_perp": "g⊥", "A": "The matching matrix A"}
 
 
@@ -33,49 +33,27 @@ def _analysis(a: AnalysisRecord) -> dict[str, list[Any]]:
     unfinished = (
         [f"Not finished in the time allowed: {', '.join(a.unfinished)}."] if a.unfinished else []
     )
+    if a.system.f is not None:
+        return {
+            "Plant": plant(a.system),
+            "Annihilator": _annihilator(a),
+            "Matching equations": _ida(a),
+            "Assignable equilibria": _equilibria(a),
+            "Linearisation": stabilisability(a),
+            "Notes": [*_given(a.given), *a.notes, *unfinished],
+        }
     return {
-        "Plant": _plant(a.system),
-        "Passivity": [_verdict("F + Fᵀ ⪯ 0 on the domain", a.passive)],
+        "Plant": plant(a.system),
+        "Passivity": passivity(a),
         "Annihilator": _annihilator(a),
         "Matching equations": _matching(a),
         "Shapeable functions": _shapeable(a),
         "Limits of energy balancing": list(a.advice),
         "Assignable equilibria": _equilibria(a),
+        "Linearisation": stabilisability(a),
         "Casimirs": _casimirs(a),
         "Notes": [*a.notes, *unfinished],
     }
-
-
-def _plant(system: System) -> list[Any]:
-    def names(symbols: Iterable[Any]) -> str:
-        return ", ".join(map(str, symbols))
-
-    blocks: list[Any] = [
-        f"x' = F ∇H + g u, with x = ({names(system.states)}) and u = ({names(system.inputs)})."
-    ]
-    mechanism = system.mechanism
-    if mechanism is not None and mechanism.robot is not None:
-        return [*blocks, *robot_summary(system)]
-    if mechanism is not None and mechanism.given == "M":
-        blocks += ["H is the kinetic energy of the inertia M, plus the potential V."]
-        blocks += _matrix(Name("M"), mechanism.M) + formula(equals(Name("V"), mechanism.V))
-    elif length(system.H) < _LONGEST:
-        blocks += formula(equals(Name("H"), system.H))
-    return blocks + _matrix(Name("F"), system.F) + _matrix(Name("gᵀ", r"g^{\top}"), system.g.T)
-
-
-def _matrix(name: Name, M: sp.MatrixBase) -> list[Formula]:
-    if max(M.shape) > _WIDEST or sum(map(length, M.values())) > _LONGEST:
-        return []
-    return formula(equals(name, sp.ImmutableMatrix(M)))
-
-
-def _verdict(claim: str, verdict: Verdict) -> str:
-    text = f"{claim}: {verdict.verdict} ({verdict.method})."
-    if verdict.witness:
-        text += " Witness: " + ", ".join(f"{x} = {v:.12g}" for x, v in verdict.witness.items())
-        text += "." if verdict.residual is None else f", with the residual {verdict.residual:.3g}."
-    return text
 
 
 def _annihilator(a: AnalysisRecord) -> list[Any]:
@@ -91,7 +69,7 @@ def _annihilator(a: AnalysisRecord) -> list[Any]:
 def _rows(system: System, g_perp: sp.MatrixBase) -> list[Any]:
     if not g_perp.rows:
         return ["g has full rank in every direction, so g⊥ is empty."]
-    if blocks := _matrix(Name("g⊥", r"g^{\perp}"), g_perp):
+    if blocks := matrix(Name("g⊥", r"g^{\perp}"), g_perp):
         return blocks
     v = sp.Matrix([sp.Symbol(f"v_{x.name}") for x in system.states])
     return ["g⊥ takes a vector v to these entries:", *formula(*g_perp * v)]
@@ -113,13 +91,19 @@ def _matching(a: AnalysisRecord) -> list[Any]:
     if a.matching_matrix is None:
         return []
     blocks: list[Any] = ["Energy balancing, H_d = H + H_a, needs A ∇H_a = 0 with A = [g⊥Fᵀ; gᵀ]:"]
-    blocks += formula(*a.matching_equations) + _drops(a, "A")
-    if a.ida_equations:
-        unknowns = "F_d" if a.ida_equations[0].lhs.has(sp.Derivative) else "fd = F_d∇H_d"
-        blocks += [
-            f"IDA-PBC needs g⊥F_d∇H_d = g⊥F∇H. In the entries of {unknowns}:",
-            *formula(*a.ida_equations),
-        ]
+    return blocks + formula(*a.matching_equations) + _drops(a, "A") + _ida(a)
+
+
+def _ida(a: AnalysisRecord) -> list[Any]:
+    if not a.ida_equations:
+        return []
+    unknowns = "F_d" if a.ida_equations[0].lhs.has(sp.Derivative) else "fd = F_d∇H_d"
+    blocks = [
+        f"IDA-PBC needs g⊥F_d∇H_d = g⊥{drift_name(a.system)}. In the entries of {unknowns}:",
+        *formula(*a.ida_equations),
+    ]
+    if a.source and a.source.friction is not None:
+        blocks += ["A design with M_d = M keeps the friction, which then drops out of these."]
     return blocks
 
 
@@ -127,18 +111,14 @@ def _numbered(letter: str, expressions: Sequence[sp.Expr]) -> list[Formula]:
     return formula(*(equals(Name(f"{letter}{i + 1}"), e) for i, e in enumerate(expressions)))
 
 
-def _inputs(system: System, u: sp.MatrixBase) -> list[Formula]:
-    return formula(*map(equals, system.inputs, u))
-
-
 def _given(given: Sequence[tuple[sp.Expr, Verdict]]) -> list[str]:
-    return [_verdict(f"Your z = {plain(z)} is shapeable", verdict) for z, verdict in given]
+    return [stated(f"Your z = {plain(z)} is shapeable", verdict) for z, verdict in given]
 
 
 def _shapeable(a: AnalysisRecord) -> list[Any]:
     count, blocks = a.shapeable_count, list[Any](_given(a.given))
     if count is None:
-        blocks += [_verdict("Their number", a.complete), *_numbered("z", a.shapeable)]
+        blocks += [stated("Their number", a.complete), *_numbered("z", a.shapeable)]
         return blocks + _shaping_law(a)
     if not count:
         return [*blocks, "None: only a constant solves the energy-balancing equations."]
@@ -148,7 +128,7 @@ def _shapeable(a: AnalysisRecord) -> list[Any]:
     ]
     blocks += _numbered("z", a.shapeable)
     if len(a.shapeable) >= count and not a.complete:
-        blocks += [_verdict("That these are all", a.complete)]
+        blocks += [stated("That these are all", a.complete)]
     elif not a.complete:
         blocks += [
             f"For {count - len(a.shapeable)} of them no closed form was found. If you know one, "
@@ -161,9 +141,12 @@ def _shapeable(a: AnalysisRecord) -> list[Any]:
 def _shaping_law(a: AnalysisRecord) -> list[Any]:
     if a.law is None or not a.shapeable:
         return []
+    u = a.source.cancelling_input if a.source else None
+    needs_cancelling = u is not None and bool(u.values())
     return [
         "The law u = −g⁺Fᵀ∇H_a adds Φ(z) to the energy, and −K gᵀ∇H_d then adds damping:",
-        *_inputs(a.system, a.law),
+        *inputs(a.system, a.law),
+        *["The input that cancels the source or force comes on top of it."] * needs_cancelling,
     ]
 
 
@@ -181,8 +164,10 @@ def _equilibria(a: AnalysisRecord) -> list[Any]:
         blocks += (
             [opening, *formula(*where), "held by"] if where else ["Every state can be held, by"]
         )
-        blocks += _inputs(a.system, branch.holding_input)
+        blocks += inputs(a.system, branch.holding_input)
     blocks = blocks or ["No input holds the plant at rest anywhere on the domain."]
+    if a.source and a.source.sticking:
+        blocks += ["Dry friction may also hold it at rest at other states, and under other inputs."]
     if any(drop.matrix == "g" and not drop.outside for drop in a.rank_drops):
         blocks += ["This leaves out any thin set on which g loses rank."]
     return blocks
@@ -209,7 +194,7 @@ def _verification(v: VerificationRecord) -> dict[str, list[Any]]:
     candidate += (
         []
         if design.F_d is None or length(sp.Tuple(*design.F_d)) > 200
-        else _matrix(Name("F_d"), design.F_d)
+        else matrix(Name("F_d"), design.F_d)
     )
     candidate += [
         "Its equilibrium is",
@@ -218,9 +203,9 @@ def _verification(v: VerificationRecord) -> dict[str, list[Any]]:
     if v.equations and sum(map(length, v.equations)) < 400:
         candidate += ["Its matching equations are", *formula(*v.equations)]
     verdicts: list[Any] = [
-        _verdict("Matches", v.matches),
-        _verdict("Dissipative, F_d + F_dᵀ ⪯ 0", v.dissipative),
-        _verdict("Strict minimum", v.minimum),
+        stated("Matches", v.matches),
+        stated("Dissipative, F_d + F_dᵀ ⪯ 0", v.dissipative),
+        stated("Strict minimum", v.minimum),
     ]
     if v.conditions:
         verdicts += [
@@ -236,9 +221,10 @@ def _verification(v: VerificationRecord) -> dict[str, list[Any]]:
             if v.matches
             else " The design is not proved to match, so this law need not give its closed loop."
         )
-        law = [f"u = g⁺(F_d∇H_d − F∇H).{caveat}", *_inputs(system, v.law)]
+        wanted = "F_d∇H_d" if v.friction is None else "F_d∇H_d + friction"
+        law = [f"u = g⁺({wanted} − {drift_name(system)}).{caveat}", *inputs(system, v.law)]
     return {
         "Design": candidate,
-        "Verdicts on the design": verdicts + _given(v.given),
+        "Verdicts on the design": verdicts + _given(v.given) + closed_loop_friction(v),
         "Control law": law,
     }

@@ -4,7 +4,8 @@ Let w span the kernel of Bᵀ, and λ = M⁻¹M_d w. With J_2 free, the kinetic 
 
     λ·∇(wᵀMλ) = λᵀ(w·∇M)λ + 2 (λ·∇w)ᵀMλ,
 
-and the potential PDE is λ·∇V_d = w·∇V. The rest of M_d is free, and J_2 follows by division.
+and the potential PDE is λ·∇V_d = w·(∇V − force at rest). The rest of M_d is free, and J_2 follows
+by division.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from ..._algebra.domain.space import Space
 from ..._algebra.linear import solve_linear
 from ..._algebra.normal_form.tidy import tidy
 from ..._algebra.zero import is_zero
+from ..._analysis.forces import holding_force
 from ..._analysis.shapeable.integrals import FirstIntegrals
 from ..draft import PDE, Draft, Gain, Miss, completed
 from ..numeric import value_at
@@ -42,6 +44,7 @@ class _Parts:
         self.q, self.p = mechanism.coordinates, sp.Matrix(mechanism.momenta)
         self.M, self.W = tidy(space, mechanism.M), tidy(space, mechanism.M_inverse)
         self.w, self.B = problem.g_perp[forces[0], self.n :].T, problem.g[self.n :, :]
+        self.unactuated_force = sp.Matrix(self.w.T * holding_force(space, problem.system))
         self.scale = problem.linear.scale[: self.n]
         reach = np.abs(problem.value(self.w)[:, 0]) / self.scale
         self.u = max(range(self.n), key=lambda i: (reach[i] > 0, self.M.has(self.q[i]), reach[i]))
@@ -140,7 +143,7 @@ def _root(parts: _Parts) -> Iterator[tuple[sp.Matrix, Gains]]:
         for signs in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
             entries = {u: signs[0] * sp.sqrt(k + 2 * varying / M[u, u]), a: signs[1]}
             field = parts.basis * sp.Matrix([entries[0], entries[1]])
-            slope = parts.along(field, parts.along(parts.w, sp.Matrix([parts.mechanism.V])))
+            slope = parts.along(field, parts.unactuated_force)
             if parts.problem.value(slope.xreplace({k: sp.Float(gains[k].size)}))[0, 0] > 0:
                 yield field, gains
 
@@ -165,7 +168,7 @@ def _draft(parts: _Parts, field: sp.Matrix, gains: Gains) -> Draft:
     space = problem.space.with_values(positive)
     field = tidy(space, field)
     rows = sp.diag(field.T, sp.eye(n))
-    right = tidy(space, parts.along(w, sp.Matrix([parts.mechanism.V]))).col_join(sp.zeros(n, 1))
+    right = tidy(space, parts.unactuated_force).col_join(sp.zeros(n, 1))
     try:
         V_0, z = general_solution(problem, space, rows, right, (), _integrals(parts, space, rows))
     except Miss as miss:
