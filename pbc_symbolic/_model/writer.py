@@ -184,7 +184,7 @@ def _key(key: Any) -> str:
 
 
 def _value(value: Any, declared: Mapping[str, sp.Symbol]) -> str:
-    if isinstance(value, sp.Expr):
+    if isinstance(value, sp.Expr) and not isinstance(value, sp.MatrixBase):
         if value in (sp.oo, -sp.oo):
             return "inf" if value > 0 else "-inf"
         text = to_text(value, declared)
