@@ -29,10 +29,10 @@ def convert(text: str, root: Element, path: Path) -> tuple[bytes, list[float]]:
     name = root.get("model") or path.stem
     robot = Element("robot", {"name": name, "xmlns:pbc": "urn:pbc-toolkit"})
     SubElement(robot, "link", name=compiled.bodies[0])
-    followers = _followers(compiled)
+    followers = _followers(compiled, path)
     for body in range(1, model.nbody):
         _add_body(robot, compiled, body, followers)
-    notes = compiled.left_out()
+    notes = compiled.left_out() + compiled.remarks
     for actuator in range(len(compiled.actuators)):
         notes += _add_drive(robot, compiled, actuator)
     for note in notes:
@@ -131,7 +131,7 @@ def _describe_joint(joint: Element, compiled: Compiled, index: int) -> None:
         SubElement(joint, "pbc:spring", stiffness=_words(stiffness), rest=_words(rest))
 
 
-def _followers(compiled: Compiled) -> dict[int, dict[str, str]]:
+def _followers(compiled: Compiled, path: Path) -> dict[int, dict[str, str]]:
     """Return the <mimic> of each joint that an equality ties to another. Refuse the others."""
     model, followers, problems = compiled.model, {}, []
     holds = compiled.enabled("CONSTRAINT") and compiled.enabled("EQUALITY")
@@ -141,9 +141,9 @@ def _followers(compiled: Compiled) -> dict[int, dict[str, str]]:
         shift, factor, *higher = model.eq_data[index, :5]
         if kind != "JOINT" or leader < 0 or any(higher) or follower in followers:
             problems.append(
-                f"the <{kind.lower()}> equality {brief(compiled.name_of('EQUALITY', index))} is "
-                "not supported, only one that makes a joint a linear function of another; "
-                'remove it or set active="false", and hold joints with locked'
+                f"the <{kind.lower()}> equality {brief(compiled.name_of('EQUALITY', index))} of "
+                f"{path.name} is not supported, only one that makes a joint a linear function of "
+                'another; remove it or set active="false", and hold joints with locked'
             )
             continue
         own, other = model.qpos0[model.jnt_qposadr[[follower, leader]]]
@@ -180,7 +180,7 @@ def _add_drive(robot: Element, compiled: Compiled, index: int) -> list[str]:
     ranges: list[Any] = [(-np.inf, np.inf)]
     if model.actuator_forcelimited[index]:
         ranges.append(np.sort(model.actuator_forcerange[index] * gear / scale))
-    if model.jnt_actfrclimited[joint]:
+    if model.jnt_actfrclimited[joint] and not compiled.shares_joint(index):
         ranges.append(np.sort(model.jnt_actfrcrange[joint] / scale))
     control = compiled.address("ctrl", index)
     if is_motor and model.actuator_ctrllimited[control] and compiled.enabled("CLAMPCTRL"):

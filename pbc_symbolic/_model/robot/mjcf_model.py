@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -30,8 +31,8 @@ _FORCES = {
 class Compiled:
     """MuJoCo's model. Every body, joint and actuator has a name here, even if the file has none."""
 
-    def __init__(self, mujoco: Any, model: Any) -> None:
-        self.mujoco, self.model = mujoco, model
+    def __init__(self, mujoco: Any, model: Any, remarks: list[str]) -> None:
+        self.mujoco, self.model, self.remarks = mujoco, model, remarks
         sizes = {"BODY": model.nbody, "JOINT": model.njnt, "ACTUATOR": len(model.actuator_trntype)}
         self._taken = {self._own_name(kind, i) for kind, n in sizes.items() for i in range(n)}
         self._names = {
@@ -90,6 +91,11 @@ class Compiled:
             target if self.kind("mjtJoint", model.jnt_type[target]) in ("HINGE", "SLIDE") else None
         )
 
+    def shares_joint(self, actuator: int) -> bool:
+        """Tell whether another actuator acts on the same joint."""
+        joints = [self.joint_of(other) for other in range(len(self.actuators))]
+        return joints[actuator] is not None and joints.count(joints[actuator]) > 1
+
     def is_switched_off(self, actuator: int) -> bool:
         """Tell whether <option> disables an actuator."""
         group = int(self.model.actuator_group[actuator])
@@ -112,6 +118,13 @@ class Compiled:
         if model.ntendon:
             names = listed(brief(self.name_of("TENDON", i)) for i in range(model.ntendon))
             found.append(f"the tendons {names}")
+        shared = {self.joint_of(i) for i in range(len(self.actuators)) if self.shares_joint(i)}
+        if capped := [
+            j for i, j in enumerate(self.joints) if i in shared and model.jnt_actfrclimited[i]
+        ]:
+            found.append(
+                f"the limit on the sum of the actuators of the joints {listed(map(brief, capped))}"
+            )
         others = {
             "the drag of the medium": model.opt.density or model.opt.viscosity,
             "flexible bodies": model.nflex,
@@ -145,23 +158,26 @@ def compile_model(mujoco: Any, text: str, root: Element, path: Path) -> Compiled
         return spec
 
     try:
-        try:
-            model = _without_appearance(mujoco, parsed()).compile()
-        except (ValueError, AttributeError):  # something else refers to a mesh, or the file is bad
-            model = parsed().compile()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                model = _without_appearance(mujoco, parsed()).compile()
+            except (ValueError, AttributeError):  # more refers to a mesh, or the file is bad
+                model = parsed().compile()
     except (ValueError, mujoco.FatalError) as error:
         message = " ".join(str(error).split())[:_LONGEST_MESSAGE]
         raise ModelError(f"MuJoCo cannot read {path.name}: {message}") from None
     if model.nbody > limits.LINKS:
         raise ModelError(f"it has more than {limits.LINKS} bodies")
-    return Compiled(mujoco, model)
+    return Compiled(mujoco, model, [f"MuJoCo warns: {w.message}" for w in caught])
 
 
 def _without_appearance(mujoco: Any, spec: Any) -> Any:
     """Put a small ball in place of each mesh that gives no body its inertia."""
-    always = spec.compiler.inertiafromgeom == mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_TRUE
     needed = set()
     for index, body in enumerate(spec.bodies):
+        settings = getattr(body, "compiler", spec.compiler)  # an attached model has its own
+        always = settings.inertiafromgeom == mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_TRUE
         weighs_shapes = index > 0 and (always or not body.explicitinertial)
         for geom in body.geoms:
             weightless = geom.mass == 0 or (np.isnan(geom.mass) and geom.density == 0)

@@ -16,7 +16,6 @@ mujoco = pytest.importorskip("mujoco")
 pin = pytest.importorskip("pinocchio")
 
 ARMATURE, LINK, LOAD = [2, 2, 2, 0.4, 0.4, 0.4], "wrist_3_link", 1.5
-#: MuJoCo finds principal axes only to about 1e-7, so these links are given in theirs.
 BODY = '<inertial pos="0.1 0.2 -0.3" euler="10 20 30" mass="2" diaginertia="0.1 0.2 0.25"/>'
 
 
@@ -213,6 +212,10 @@ MOTOR = '<motor joint="k"/>'
             mjcf(two_links(), f'<actuator>{MOTOR}<muscle joint="j" lengthrange="0 1"/></actuator>'),
             "neither",
         ),
+        (
+            mjcf(two_links(second='actuatorfrcrange="-1 1"'), f"<actuator>{MOTOR * 2}</actuator>"),
+            "sum of the actuators of the joints 'k'",
+        ),
         (mjcf(two_links(body='gravcomp="1"')), "gravity compensation of the bodies 'b'"),
         (mjcf(two_links(), '<option viscosity="0.1"/>'), "drag"),
         (
@@ -220,7 +223,7 @@ MOTOR = '<motor joint="k"/>'
             "contacts",
         ),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_what_is_not_modelled_is_named_also_in_a_saved_model(text, words, read, tmp_path, caplog):
     ps.Model(read(text)).save(tmp_path / "model.toml")
