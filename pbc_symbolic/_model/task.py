@@ -13,6 +13,7 @@ from .._expressions.context import Context, Range
 from .._expressions.names import brief
 from .._program.node import Node
 from .design import Design, read_design, resting
+from .plant.robot_loads import check_uncertain_inertia
 from .system import System, context_of
 from .task_parts.costs import input_rates_in, is_callable, read_cost
 from .task_parts.limits import (
@@ -154,6 +155,9 @@ def read_task(
         "task.uncertain", _optional(given, "uncertain"), context.parameters, "a parameter"
     )
     uncertain = {s.name: _uncertainty(context, system, s, value) for s, value in ranges.items()}
+    if system and system.joints and system.mechanism and system.mechanism.robot:
+        known = {s: ends for s in ranges if (ends := uncertain[s.name])}
+        check_uncertain_inertia(context, system.mechanism.robot, known)
     training = _optional(given, "training")
     if not isinstance(training, Mapping):
         context.report("training", f"expected a table of settings, not {brief(training)}")

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shutil
 import subprocess
 import sys
 
@@ -51,3 +52,12 @@ def test_onnx_names_the_joint_of_each_entry(data, pbc, tmp_path):
     }
     assert facts["input_joints"] == ["elbow", "shoulder"]
     assert facts["state_joints"] == ["shoulder", "elbow"] * 2
+
+
+@pytest.mark.parametrize(("name", "words"), [("limits", "4.905"), ("passive-joint", "q_shoulder")])
+def test_a_task_beyond_the_hardware_is_refused(name, words, data, pbc, tmp_path):
+    shutil.copy(data / f"faults/{name}.urdf", tmp_path)
+    text = (data / f"faults/{name}.toml").read_text()
+    (tmp_path / "model.toml").write_text(text.replace("[robot]", "[robot]\nhardware = true"))
+    status, output = pbc("train", tmp_path / "model.toml", "--out", tmp_path / "run")
+    assert status in (1, 2) and words in output["error"]
