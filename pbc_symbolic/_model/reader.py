@@ -157,6 +157,8 @@ def _read(context: Context, text: str, folder: Path, name: str, changes: Any) ->
     name = document.get("name", name)
     system = None if context.problems or parts is None else assemble(context, parts, str(name))
     context.problems[:0] = earlier
+    if kind == "robot" and system is None:  # or each momentum that is left out would be reported
+        context.finish()
 
     design = task = None
     if context.states and "design" in tables:

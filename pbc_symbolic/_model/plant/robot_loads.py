@@ -83,7 +83,8 @@ def check_uncertain_inertia(
             reach = amount.subs({s: sp.AccumBounds(*uncertain[s]) for s in used}, simultaneous=True)
             least = reach.min if isinstance(reach, sp.AccumBounds) else reach
             place, what = f"task.uncertain.{used[0].name}", f"the {key} at {brief(name)}"
+            fix = "narrow the range, or make the value itself the parameter"
             if not (least.is_number and least.is_nonnegative):
-                context.report(place, f"{what} may then be negative; narrow the range")
+                context.report(place, f"{what} may then be negative; {fix}")
             elif not least.is_positive and robot.needs_attachments:
                 context.report(place, f"without {what}, M may be singular; keep it above 0")

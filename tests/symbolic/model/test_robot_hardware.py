@@ -297,3 +297,9 @@ def test_a_quaternion_turns_a_frame_as_its_angles_do(read, numbers, refusal):
         )
     assert "keep one" in refusal(turned, f'rpy="0 0 0" {quaternion}')
     assert "is zero" in refusal(turned, 'quat_xyzw="0 0 0 0"')
+
+
+def test_a_payload_on_an_unknown_link_is_the_only_problem_named(read, refusal, tmp_path):
+    read(arm())
+    message = refusal(loads, TASK.format(low=0, armature=0).replace("tip", "tipp"), tmp_path)
+    assert message == "robot.payload: there is no link named 'tipp'; did you mean 'tip'?"
