@@ -7,6 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 demo: $(VENV)/.core
 	$(BIN)/pbc train pendulum --out runs/demo --force
+	$(BIN)/pbc certify runs/demo
 
 test: $(VENV)/.test lint
 	$(BIN)/pytest --numprocesses auto --dist loadfile

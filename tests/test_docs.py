@@ -96,3 +96,11 @@ def test_every_public_name_exists_and_is_documented(package):
     for name in package.__all__:
         assert getattr(package, name).__doc__
         assert f"`{name}" in page
+
+
+def test_each_premise_names_a_function_that_exists():
+    named = re.findall(r"`(\w+)\.(\w+)`", (ROOT / "docs" / "guarantees.md").read_text("utf-8"))
+    assert len(named) > 50
+    for module, name in named:
+        sources = (path.read_text("utf-8") for path in ROOT.glob(f"pbc_*/**/{module}.py"))
+        assert any(re.search(rf"(def|class) {name}\b", text) for text in sources), (module, name)
