@@ -16,11 +16,12 @@ import sympy as sp
 
 from .._budget import TooLarge, attempt
 from .._verdict import Verdict
+from .domain.analytic import is_analytic
 from .domain.calculus import KINKS, on_side, restrictions, switching_functions
 from .domain.space import Space
 from .normal_form.tidy import length
 from .regions import Region, where_positive
-from .thin import has_thin_zeros, is_analytic
+from .thin import has_thin_zeros
 from .zero import is_zero, zero_test
 
 _MOST_BRANCHES = 256  # eight independent switches, or five with their surfaces

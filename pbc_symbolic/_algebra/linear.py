@@ -13,13 +13,14 @@ from typing import TypeAlias
 
 import sympy as sp
 
+from .domain.analytic import is_analytic
 from .domain.balls import evident_rank, is_nonzero
 from .domain.calculus import KINKS
 from .domain.space import Space
 from .normal_form.field import Field
 from .normal_form.ring import Element
 from .normal_form.tidy import compact, rationalised
-from .thin import has_thin_zeros, is_analytic
+from .thin import has_thin_zeros
 from .zero import is_zero, unusual_points
 
 Row: TypeAlias = dict[int, Element]  # the entries that are not zero, by column

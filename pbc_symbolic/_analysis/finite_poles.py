@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from .._algebra.domain.analytic import is_linear
 from .._algebra.domain.calculus import KINKS, restrictions, switching_functions
 from .._algebra.domain.space import Space
 from .._algebra.normal_form.tidy import tidy
 from .._algebra.signs.prover import sampled_sign
 from .._algebra.signs.sign import has_no_zero
-from .._algebra.thin import is_linear
 
 _ENDS_ALIKE = (sp.Abs, sp.log, sp.sinh, sp.cosh, sp.asinh, sp.acosh, sp.sech, sp.csch, sp.acoth)
 _ENDS_APART = (sp.atan, sp.tanh, sp.coth, sp.erf, sp.exp, sp.Min, sp.Max, sp.sign, sp.Heaviside)

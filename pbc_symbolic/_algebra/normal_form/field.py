@@ -17,6 +17,7 @@ from functools import reduce
 import sympy as sp
 
 from ..._expressions.powers import MOST_BITS_TO_FACTOR
+from ..domain.analytic import is_analytic
 from ..domain.balls import is_nonzero
 from ..domain.calculus import KINKS
 from ..domain.space import Space
@@ -219,7 +220,8 @@ class Field(Ring):
         factors = [*above, *((p, -k) for p, k in below)]
         return Fraction(rational(top / bottom)), [(self.whole(p), k) for p, k in factors]
 
-    def _sign(self, a: Element) -> Element:
+    def _sign(self, a: Element, as_factor: bool = False) -> Element:
+        """Return the sign. ``as_factor`` of a itself, its value where a is zero does not matter."""
         if not a:
             return a
         number, factors = self._factored(a)
@@ -231,6 +233,9 @@ class Field(Ring):
                 return self.zero
             if e.has(*KINKS) or not balls or not all(map(is_nonzero, balls)):
                 sign = self._atom(sp.sign(e, evaluate=False))  # it may vanish on an open set
+            elif not (as_factor or is_analytic(self.space, e) or self.space.box.never_zero(e)):
+                # It too may vanish on an open set. The step is a generator without a relation.
+                sign = self.number(2) * self._step(e) - self.one
             elif known := self.space.box.sign(e):
                 sign = self.number(known)
             else:
@@ -238,8 +243,12 @@ class Field(Ring):
             result *= sign ** abs(k)
         return result
 
+    def _step(self, e: sp.Expr) -> Element:
+        step = sp.Heaviside(e)
+        return self(step) if step.is_Rational else self._atom(step)
+
     def _abs(self, a: Element) -> Element:
-        return self._by_cases(a, lambda b: b * self._sign(b))
+        return self._by_cases(a, lambda b: b * self._sign(b, as_factor=True))
 
     def _positive_factors(self, a: Element) -> list[tuple[Element, int]] | None:
         """Write a ≥ 0 as a product of powers of polynomials that are each ≥ 0."""

@@ -8,11 +8,11 @@ from itertools import combinations
 import sympy as sp
 from flint import arb
 
+from ..._algebra.domain.analytic import is_analytic
 from ..._algebra.domain.balls import evident_rank, precision
 from ..._algebra.domain.space import Space
 from ..._algebra.linear import Elimination, Row
 from ..._algebra.normal_form.ring import Element
-from ..._algebra.thin import is_analytic
 
 _MANY_TERMS = 60  # in one row; elimination would multiply them
 

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from ..._algebra.branches import Branch, branches, is_switched
+from ..._algebra.domain.analytic import is_analytic
 from ..._algebra.domain.space import Space
-from ..._algebra.thin import is_analytic
 from ..._budget import Budget, TooLarge
 from ..._verdict import OUT_OF_TIME, Verdict
 from ..ranks import rank_branches

@@ -255,3 +255,13 @@ def test_zeros_are_thin_only_by_the_identity_theorem(e, thin):
 )
 def test_what_is_zero_only_near_the_samples_is_not_proved(e):
     assert not zero_on_branches(Space([x]), [e])
+
+
+def test_the_sign_of_what_vanishes_on_an_interval_has_no_square_of_one():
+    gate = "sign(q - asin(sin(q)))^2"  # zero up to q = pi/2, where no sample lies
+    plant = {"states": ["q", "p"], "g": [0, 1], "H": "(q^2 + p^2)/2", "domain": {"q": (1.5, 40)}}
+    leaky = ps.System(F=[[f"{gate} - 1", 1], [-1, -1]], **plant)
+    assert not ps.analyze(leaky, timeout=5).shapeable
+    system = ps.System(F=[[0, 1], [-1, f"-{gate}"]], **plant)
+    found = ps.verify(system, H_d="p^2/2 + (q - 2)^2", equilibrium=[2, 0], F_d=[[0, 1], [-1, -1]])
+    assert at(system, found.law, {"q": 1.55, "p": 1.0}) == pytest.approx(4 - 1.55 - 1)
