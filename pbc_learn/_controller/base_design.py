@@ -25,6 +25,7 @@ from pbc_symbolic._interface import (
     lower_plant,
     parameter_nodes,
     substitute,
+    switched_inverse,
     task_space,
     times,
     transpose,
@@ -131,13 +132,18 @@ class BaseDesign:
         full = self.balancing and len(self.z) == inputs and len(self.x) == 2 * inputs
         return [self.x.index(z) for z in self.z] if full and set(self.z) <= set(self.x) else []
 
+    @cached_property
+    def g_inverse(self) -> list[list[Node]]:
+        """g⁺ if some input is idle or redundant on a branch of g, and else nothing."""
+        inverse = switched_inverse(task_space(self.system, self.task), self.system.g)
+        return [] if inverse is None else self.plant.scope.matrix(inverse)
+
     def input_for(self, slope: Sequence[Node]) -> list[Node]:
         """Return g⁺(F_d∇H_d − F∇H), where H_d = H_0 + Φ(z) and ∇Φ is given."""
         added = times(self.F_d, self.pulled_back(slope))
         own, wanted = times(self.plant.F, self.plant.grad_H), times(self.F_d, self.grad_H_0)
-        return least_squares(
-            self.plant.g, [a + (w - o) for a, w, o in zip(added, wanted, own, strict=True)]
-        )
+        gap = [a + (w - o) for a, w, o in zip(added, wanted, own, strict=True)]
+        return times(self.g_inverse, gap) if self.g_inverse else least_squares(self.plant.g, gap)
 
     def pulled_back(self, slope: Sequence[Node]) -> list[Node]:
         """Return the gradient of Φ(z(x)) in the state."""

@@ -79,6 +79,8 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
         "damping": [entry for row in K for entry in row],
         "tuned": list(base.tuned.values()),
     }
+    if base.g_inverse:
+        outputs["g_inverse"] = [entry for row in base.g_inverse for entry in row]
     program = Program({"t": [base.t], "x": base.x, "target": base.target_input}, outputs)
     return TrainableLaw(
         form, program, weights.values, frozenset(weights.frozen), potential, y, free

@@ -261,3 +261,14 @@ def test_a_tolerance_fits_the_precision(monkeypatch, caplog, precision, used):
     result = pl.train(model.system, task, iterations=1, **QUICK)
     assert seen == [used] and len(result.history) == 1
     assert ("cannot meet" in caplog.text) == (precision == "single")
+
+
+def test_a_trained_law_has_a_value_where_its_input_is_idle():
+    F = [[0, 1], [-1, -1]]
+    system = ps.System(["q", "p"], F, [0, "max(0, 1 - q^2)"], "(q^2 + p^2)/2")
+    design = ps.Design("(q^2 + p^2)/2 - max(0, 1 - q^2)^3", [0, 0], F)
+    task = ps.Task(2, [0, 0], [(-2, 2), 0], "q^2 + p^2", "u1^2")
+    result = pl.train(system, task, design=design, **CLASSIC)
+    u = result.controller(0.0, torch.tensor([[-3.0, 1.0], [1.0, 1.0], [0.5, 0.0]]))
+    assert u[:, 0].tolist() == pytest.approx([0, 0, -6 * 0.5 * 0.75])
+    assert not result.metrics["diverged"]
