@@ -13,8 +13,13 @@ from .c_code import definitions, dialect_of, signature
 from .frozen import freeze, from_velocity
 
 
-def c_files(loop: ClosedLoop, name: str, single: bool, notes: Sequence[str]) -> dict[str, bytes]:
-    """Return the two files by name. ``name`` is a C identifier, and ``notes`` go in the header."""
+def c_files(
+    loop: ClosedLoop, name: str, single: bool, notes: Sequence[str], derived: bool
+) -> dict[str, bytes]:
+    """Return the two files by name. ``name`` is a C identifier, and ``notes`` go in the header.
+
+    ``derived`` says that the law is the one for this model, so that its task describes the law.
+    """
     law, energy = loop.law.select("u"), loop.law.select("energy")
     functions = {name: law}
     if loop.plant.M is not None:
@@ -29,7 +34,7 @@ def c_files(loop: ClosedLoop, name: str, single: bool, notes: Sequence[str]) -> 
         f'#include "{name}.h"\n\n#include <math.h>\n\n'
         + definitions(functions, loop.weights, dialect)
     )
-    header = _header(loop, name, functions, dialect, notes)
+    header = _header(loop, name, functions, dialect, _description(loop, notes, derived))
     return {f"{name}.h": header.encode("ascii"), f"{name}.c": source.encode("ascii")}
 
 
@@ -38,7 +43,7 @@ def _header(
     name: str,
     functions: dict[str, Program],
     dialect: Dialect,
-    notes: Sequence[str],
+    description: Sequence[str],
 ) -> str:
     macro, n = name.upper(), len(loop.target)
     sizes = {"STATES": n, "INPUTS": len(loop.input_names)}
@@ -51,7 +56,7 @@ def _header(
     }
     lines = [
         "/*",
-        *(f" * {line}".rstrip() for line in _description(loop, notes)),
+        *(f" * {line}".rstrip() for line in description),
         " */",
         f"#ifndef {macro}_H",
         f"#define {macro}_H",
@@ -67,7 +72,7 @@ def _header(
     return "\n".join(lines)
 
 
-def _description(loop: ClosedLoop, notes: Sequence[str]) -> list[str]:
+def _description(loop: ClosedLoop, notes: Sequence[str], derived: bool) -> list[str]:
     task = loop.task if loop.design is None else None
     kind = "A hand-written design" if task is None else "A trained controller"
     lines = [
@@ -76,6 +81,15 @@ def _description(loop: ClosedLoop, notes: Sequence[str]) -> list[str]:
         *(f"WARNING: {_inert(note, 300)}." for note in notes),
         "",
     ]
+    if not derived:
+        return [
+            *lines,
+            *(f"x[{i}]  {_inert(state)}" for i, state in enumerate(loop.target)),
+            *(f"u[{i}]  {_inert(u)}" for i, u in enumerate(loop.input_names)),
+            "",
+            "The target, the input limits and the horizon that the law was made for are not known.",
+            "t is the time since the move began. target has an entry for each state.",
+        ]
     for i, (state, (low, high)) in enumerate(zip(loop.target, loop.targets, strict=True)):
         goal = "set point target[{}], from {} to {}".format(i, *inside(float(low), float(high)))
         lines.append(f"x[{i}]  {_inert(state)}: {goal if low != high else f'target {low:.9g}'}")

@@ -122,7 +122,7 @@ def write(
         notes.append(f"single precision changes an input by up to {rounding:.1e} of its peak")
 
     name = "controller" if prefix is None else f"{prefix}_controller"
-    rendered = render(loop, name, precision == "single", notes)
+    rendered = render(loop, name, precision == "single", notes, "derived" not in verdicts)
     files = {Path(out) / file: contents for file, contents in rendered.items()}
     write_files(files, force=force)
     return Exported(list(files), verdicts, rounding, notes)

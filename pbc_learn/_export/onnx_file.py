@@ -14,16 +14,19 @@ from .frozen import freeze
 from .onnx_graph import to_model
 
 
-def onnx_files(loop: ClosedLoop, name: str, single: bool, notes: Sequence[str]) -> dict[str, bytes]:
-    """Return the file by name. Only a set-point controller has the input ``target``."""
+def onnx_files(
+    loop: ClosedLoop, name: str, single: bool, notes: Sequence[str], derived: bool
+) -> dict[str, bytes]:
+    """Return the file by name. Only a law that may read set points has the input ``target``."""
+    reads_target = loop.ranged.any() or not derived
     law = loop.law.select("u", "energy")
-    inputs = {k: group for k, group in law.inputs.items() if k != "target" or loop.ranged.any()}
+    inputs = {k: group for k, group in law.inputs.items() if k != "target" or reads_target}
     model = to_model(freeze(Program(inputs, law.outputs), loop.weights), loop.weights, single)
     facts = {
         "name": loop.system.name,
         "states": loop.state_names,
         "inputs": loop.input_names,
-        "target": loop.targets.tolist(),
+        "target": loop.targets.tolist() if derived else None,
         "warnings": notes,
     }
     helper.set_model_props(model, {key: json.dumps(value) for key, value in facts.items()})

@@ -272,3 +272,10 @@ def test_a_trained_law_has_a_value_where_its_input_is_idle():
     u = result.controller(0.0, torch.tensor([[-3.0, 1.0], [1.0, 1.0], [0.5, 0.0]]))
     assert u[:, 0].tolist() == pytest.approx([0, 0, -6 * 0.5 * 0.75])
     assert not result.metrics["diverged"]
+
+
+def test_the_header_of_an_edited_run_promises_nothing_from_its_task(run, tmp_path):
+    edit(run / "model.toml", "horizon = 6", "horizon = 7\ninput_limits = { u1 = 0.001 }")
+    with pytest.warns(RuntimeWarning, match="edited"):
+        header = pl.export(run, tmp_path / "c")[0].read_text()
+    assert not any(words in header for words in ("within +-", "After t =", "target 0"))
