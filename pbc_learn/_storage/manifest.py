@@ -51,7 +51,7 @@ ENTRIES: dict[str, Any] = {
     },
     "history": list,
 }
-_SINCE_FORMAT_2 = {"digests": dict, "premises": str}
+_SINCE_FORMAT_2 = {"digests": dict.fromkeys((MODEL, LAWS, WEIGHTS), str), "premises": str}
 
 
 @contextmanager

@@ -279,3 +279,11 @@ def test_the_header_of_an_edited_run_promises_nothing_from_its_task(run, tmp_pat
     with pytest.warns(RuntimeWarning, match="edited"):
         header = pl.export(run, tmp_path / "c")[0].read_text()
     assert not any(words in header for words in ("within +-", "After t =", "target 0"))
+
+
+def test_an_edit_is_not_hidden_by_a_missing_digest(run):
+    manifest = json.loads((run / "run.json").read_text())
+    del manifest["digests"]["model.toml"]
+    (run / "run.json").write_text(json.dumps(manifest))
+    with pytest.raises(ps.ModelError, match=r"run\.json.*digests\.model\.toml"):
+        pl.certify(run)
