@@ -72,7 +72,10 @@ class Controller(torch.nn.Module):
     def arrays(self, exact: bool = False) -> dict[str, np.ndarray]:
         """Return a copy of every weight and scale by name: in float64, or ``exact``ly as stored."""
         tensors = {name: w.detach().cpu() for name, w in self._weights().items()}
-        return {name: np.array((w if exact else w.double()).numpy()) for name, w in tensors.items()}
+        return {  # numpy has no bfloat16
+            name: np.array((w if exact and w.dtype != torch.bfloat16 else w.double()).numpy())
+            for name, w in tensors.items()
+        }
 
     def extra_repr(self) -> str:
         count = sum(parameter.numel() for parameter in self.parameters())

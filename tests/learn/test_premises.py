@@ -20,6 +20,7 @@ import pbc_symbolic as ps
 from pbc_learn._engines.continuous import ContinuousEngine
 from pbc_learn._report import page
 from pbc_learn._rounding import below, inside
+from pbc_learn._runs.loading import load_run
 from pbc_symbolic._model.reader import loads
 
 FAULTS = DATA / "faults"
@@ -287,3 +288,11 @@ def test_an_edit_is_not_hidden_by_a_missing_digest(run):
     (run / "run.json").write_text(json.dumps(manifest))
     with pytest.raises(ps.ModelError, match=r"run\.json.*digests\.model\.toml"):
         pl.certify(run)
+
+
+def test_weights_in_bfloat16_are_saved(run, tmp_path):
+    result = load_run(run)
+    result.controller.bfloat16()
+    replace(result, settings={"certify_seconds": 0}).save(tmp_path / "short")
+    for name, values in pl.load(tmp_path / "short").arrays().items():
+        assert np.array_equal(values, result.controller.arrays()[name])
