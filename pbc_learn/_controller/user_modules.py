@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from functools import partial
 
@@ -50,6 +51,30 @@ def check_modules(
             raise ModelError(
                 f"{wanted} row by row, without chance; call .eval() on dropout and batch norm"
             )
+
+
+def module_values(module: torch.nn.Module, widest: int) -> str:
+    """Return a module's values at fixed points and fixed weights, which tell an edited one.
+
+    Its own weights may be drawn anew in each process, so they are left out. Every width of the
+    input up to ``widest`` is tried, and those that the module refuses give nothing.
+    """
+    random, values = np.random.default_rng(0), list[float]()
+    with torch.no_grad(), torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)
+        tensors = {
+            key: torch.tensor(
+                random.uniform(least, 1, tuple(w.shape)) / max(w.shape, default=1) ** 0.5
+            )
+            for least, named in ((-1, module.named_parameters()), (0, module.named_buffers()))
+            for key, w in named
+            if w.is_floating_point()
+        }
+        for width in range(1, widest + 1):
+            inputs = random.uniform(-1, 1, (64, width)) * np.logspace(-2, 2, 64)[:, None]
+            with contextlib.suppress(Exception):
+                values += _call(module, tensors, torch.tensor(inputs)).ravel().tolist()
+    return " ".join(f"{value:.8g}" for value in values)
 
 
 def _call(module: torch.nn.Module, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:

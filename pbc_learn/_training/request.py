@@ -13,6 +13,7 @@ from pbc_symbolic import Design, Model, ModelError, System, Task
 from pbc_symbolic._interface import bind_task, dumps, without_callables
 
 from .._controller.settings import Settings, read_settings
+from .._controller.user_modules import module_values
 from .._engines.choice import find_device
 from .._storage.run_folder import identity
 from .scoring.python_costs import cost_values
@@ -34,10 +35,10 @@ class Request:
     def identity(self) -> str:
         """Return a digest of what decides the result. Runs and sweeps resume only if it is kept.
 
-        A Python cost enters by its values, and a torch module by its architecture.
+        A Python cost enters by its values, and a torch module by its architecture and its values.
         """
         python = cost_values(self.system, self.task, self.device) | {
-            name: repr(value)
+            name: repr(value) + module_values(value, 2 * len(self.system.states) + 1)
             for name, value in vars(self.settings).items()
             if isinstance(value, torch.nn.Module)
         }

@@ -300,3 +300,19 @@ def test_the_command_refuses_before_it_trains_and_leaves_nothing(pbc, quick_mode
     assert (status, "not passive" in output["error"]) == (1, True)
     assert not (tmp_path / "new").exists()
     assert pbc("train", quick_model, "--speed", "9")[0] == 2
+
+
+def test_resume_notices_an_edited_module_but_not_its_fresh_weights(tmp_path):
+    class Scaled(torch.nn.Linear):
+        gain = 1.0
+
+        def forward(self, x):
+            return torch.tanh(self.gain * super().forward(x))
+
+    system, task = ps.System(["x"], [[0]], [1], "x^2/2"), ps.Task(1, [0], [(-1, 1)], "x^2", "u1^2")
+    options = {"iterations": 1, "steps": 4, "resume": True, "out": tmp_path / "run", **QUICK}
+    first = pl.train(system, task, potential=Scaled(1, 1), **options)
+    assert pl.train(system, task, potential=Scaled(1, 1), **options).history == first.history
+    Scaled.gain = 2.0
+    with pytest.raises(ps.ModelError, match="another model"):
+        pl.train(system, task, potential=Scaled(1, 1), **options)
