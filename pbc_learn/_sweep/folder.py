@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import json
@@ -46,7 +47,10 @@ def prepare(folder: Path, jobs: Sequence[Job], force: bool) -> None:
     runs.mkdir(exist_ok=True)
     for path in runs.iterdir():  # what a process left when it was killed while saving
         if path.name.startswith(".") and path.name[1:].rpartition("-")[0] in index:
-            shutil.rmtree(path, ignore_errors=True)
+            # An "old" beside the draft is the run that it replaces, and may hold a user's files.
+            shutil.rmtree(path / "new", ignore_errors=True)
+            with contextlib.suppress(OSError):
+                path.rmdir()
 
 
 def _check_resumable(runs: Path, jobs: Sequence[Job]) -> None:
@@ -76,12 +80,17 @@ def _index(folder: Path) -> dict[str, str]:
         return {}
     try:
         index = json.loads((folder / INDEX).read_bytes())
-        newer, digests = index["format"] > FORMAT, dict(index["runs"])
+        newer, digests = index["format"] > FORMAT, index["runs"]
     except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise ModelError(f"{folder / INDEX} is damaged ({error}); name another folder") from None
     if newer:
         raise ModelError(f"{folder} was written by a later release; upgrade pbc-toolkit")
-    return digests
+    named = isinstance(digests, dict) and all(isinstance(v, str) for v in digests.values())
+    if not named or index.keys() != {"format", "runs"}:
+        raise ModelError(
+            f"{folder / INDEX} is not the index of a sweep of pbc; name another folder"
+        )
+    return dict(digests)
 
 
 def finished(run: Path) -> dict[str, Any] | None:

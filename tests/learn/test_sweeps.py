@@ -16,6 +16,7 @@ import torch
 import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._sweep import folder, local
+from pbc_learn._sweep.folder import prepare
 from pbc_learn._sweep.grid import Point
 from pbc_learn._sweep.sweep import _shares
 
@@ -317,3 +318,20 @@ def test_a_cluster_finishes_although_one_of_its_two_workers_is_killed(tank, tmp_
         assert pl.load(tmp_path / row["run"]).task.running_weight == pytest.approx(row["weight"])
         assert (tmp_path / row["run"] / "report.html").exists()
     assert len(json.loads((tmp_path / "sweep.json").read_text())["runs"]) == 4
+
+
+@pytest.mark.parametrize("runs", ["[]", '{"a": {"loss": 1}}', '{}, "owner": "me"'])
+def test_force_spares_another_programs_index(tank, tmp_path, no_training, runs):
+    (tmp_path / "sweep.json").write_text(text := f'{{"format": 1, "runs": {runs}}}')
+    with pytest.raises(ps.ModelError, match="not the index"):
+        pl.sweep(tank, out=tmp_path, force=True)
+    assert (tmp_path / "sweep.json").read_text() == text
+
+
+def test_only_drafts_are_cleared_from_a_sweep(tmp_path):
+    (tmp_path / "sweep.json").write_text('{"format": 1, "runs": {"a": ""}}')
+    for name in (".a-killed/new/laws.json", ".a-backup/notes", ".a-moving/old/notes"):
+        (tmp_path / "runs" / name).parent.mkdir(parents=True)
+        (tmp_path / "runs" / name).touch()
+    prepare(tmp_path, [], force=False)
+    assert {path.name for path in (tmp_path / "runs").iterdir()} == {".a-backup", ".a-moving"}
