@@ -19,7 +19,7 @@ import sympy as sp
 
 from ..._algebra.domain.balls import evident_rank
 from ..._algebra.domain.space import Space
-from ..._algebra.linear import rank
+from ..._algebra.linear import Elimination
 from ..._algebra.normal_form.field import Field
 from ..._algebra.normal_form.ring import Element
 from ..._algebra.normal_form.series import Expansion, NotSmooth, Series
@@ -202,4 +202,8 @@ def _has_level_curve(H: sp.Expr, point: States) -> bool:
     here = evident_rank(
         [dict(enumerate(map(space.point(point), row))) for row in jacobian.tolist()]
     )
-    return here < len(point) and here in (len(inner), rank(space, jacobian))
+    if here in (len(point), len(inner)):
+        return here < len(point)
+    # The rank is no higher beside the point only if every other entry is proved to be zero.
+    elimination = Elimination(space, jacobian)
+    return len(elimination.reduce(elimination.rows(jacobian))) == here and not elimination.doubts

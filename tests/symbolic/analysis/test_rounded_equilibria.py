@@ -129,3 +129,10 @@ def test_robot_at_a_rounded_equilibrium_is_not_refuted(tmp_path):
     path.write_text('[robot]\nurdf = "arm.urdf"\n[design]\nH_d = "H"\nequilibrium = [1.570796, 0]')
     model = ps.load(path)
     assert ps.verify(model.system, model.design).minimum.verdict == "undecided"
+
+
+def test_a_rank_that_is_low_only_at_the_samples_refutes_no_minimum():
+    bump = "(sqrt((1/10^6 - (q - 777)^2)^2) + 1/10^6 - (q - 777)^2)"  # zero but near q = 777
+    system = ps.System(["q", "p"], [[0, 1], [-1, -1]], [0, 1], "(q^2 + p^2)/2")
+    H_d = f"(q - 777 + p)^2 + (q - 777 + p + (q - 777)^3*{bump})^2"
+    assert ps.verify(system, H_d=H_d, equilibrium=[777, 0]).minimum
