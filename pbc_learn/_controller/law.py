@@ -81,6 +81,8 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
         "damping": [entry for row in K for entry in row],
         "tuned": list(base.tuned.values()),
     }
+    if base.g_inverse:
+        outputs["g_inverse"] = [entry for row in base.g_inverse for entry in row]
     if any(force is not ZERO for force in base.friction):
         outputs["friction"] = base.friction
     outputs = {name: base.wrapped(nodes) for name, nodes in outputs.items()}

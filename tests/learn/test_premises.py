@@ -20,6 +20,7 @@ import pbc_symbolic as ps
 from pbc_learn._engines.continuous import ContinuousEngine
 from pbc_learn._report import page
 from pbc_learn._rounding import below, inside
+from pbc_learn._runs.loading import load_run
 from pbc_symbolic._model.reader import loads
 
 FAULTS = DATA / "faults"
@@ -261,3 +262,37 @@ def test_a_tolerance_fits_the_precision(monkeypatch, caplog, precision, used):
     result = pl.train(model.system, task, iterations=1, **QUICK)
     assert seen == [used] and len(result.history) == 1
     assert ("cannot meet" in caplog.text) == (precision == "single")
+
+
+def test_a_trained_law_has_a_value_where_its_input_is_idle():
+    F = [[0, 1], [-1, -1]]
+    system = ps.System(["q", "p"], F, [0, "max(0, 1 - q^2)"], "(q^2 + p^2)/2")
+    design = ps.Design("(q^2 + p^2)/2 - max(0, 1 - q^2)^3", [0, 0], F)
+    task = ps.Task(2, [0, 0], [(-2, 2), 0], "q^2 + p^2", "u1^2")
+    result = pl.train(system, task, design=design, **CLASSIC)
+    u = result.controller(0.0, torch.tensor([[-3.0, 1.0], [1.0, 1.0], [0.5, 0.0]]))
+    assert u[:, 0].tolist() == pytest.approx([0, 0, -6 * 0.5 * 0.75])
+    assert not result.metrics["diverged"]
+
+
+def test_the_header_of_an_edited_run_promises_nothing_from_its_task(run, tmp_path):
+    edit(run / "model.toml", "horizon = 6", "horizon = 7\ninput_limits = { u1 = 0.001 }")
+    with pytest.warns(RuntimeWarning, match="edited"):
+        header = pl.export(run, tmp_path / "c")[0].read_text()
+    assert not any(words in header for words in ("within +-", "After t =", "target 0"))
+
+
+def test_an_edit_is_not_hidden_by_a_missing_digest(run):
+    manifest = json.loads((run / "run.json").read_text())
+    del manifest["digests"]["model.toml"]
+    (run / "run.json").write_text(json.dumps(manifest))
+    with pytest.raises(ps.ModelError, match=r"run\.json.*digests\.model\.toml"):
+        pl.certify(run)
+
+
+def test_weights_in_bfloat16_are_saved(run, tmp_path):
+    result = load_run(run)
+    result.controller.bfloat16()
+    replace(result, settings={"certify_seconds": 0}).save(tmp_path / "short")
+    for name, values in pl.load(tmp_path / "short").arrays().items():
+        assert np.array_equal(values, result.controller.arrays()[name])
