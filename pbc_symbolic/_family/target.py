@@ -20,6 +20,7 @@ from .._budget import attempt
 from .._errors import DesignError
 from .._expressions.printer import to_text
 from .._model.design import Design
+from .._model.equilibrium.completion import nearest_equilibrium
 from .._model.plant_program import lower_plant
 from .._model.system import System
 from .._model.task import Task, start_box
@@ -107,6 +108,7 @@ def check_target(
     if not _is_equilibrium(system, obstacle.point, task):
         raise DesignError(
             f"{target} is not assignable: no input holds the plant there. "
+            + nearest_equilibrium(system, obstacle.point, start_box(system, task))
             + describe_equilibria(system, space)
         )
     conditions = attempt(10, lambda: _stationary_set(system, space, H_0, z), "")

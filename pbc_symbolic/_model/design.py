@@ -11,6 +11,8 @@ import sympy as sp
 from .._errors import ModelError
 from .._expressions.context import Context, is_list
 from .._expressions.names import brief, listed
+from .equilibrium.completion import complete, read_entries
+from .equilibrium.search import Surroundings
 from .plant.mechanism import Mechanism, half_form, inverse
 from .plant.parts import read_gain, read_inertia
 from .plant.sampling import unequal_pair
@@ -28,7 +30,8 @@ class Design:
     H_d : expression, optional
         Leave it out to have `solve` find one.
     equilibrium : sequence or mapping
-        The state at which H_d is to have its minimum.
+        The state at which H_d is to have its minimum. A mapping needs only enough states,
+        velocities or definitions to fix it.
     F_d : matrix, optional
     tune : sequence of str
         The parameters that training may change.
@@ -63,7 +66,9 @@ def bind_design(system: System, design: Design) -> Design:
     return bound
 
 
-def read_design(context: Context, design: Design, system: System | None) -> Design:
+def read_design(
+    context: Context, design: Design, system: System | None, around: Surroundings | None = None
+) -> Design:
     """Read a design. Without a system, which was bad itself, only look for problems."""
     if not isinstance(design, Design):
         raise ModelError(f"design: expected a Design, not {type(design).__name__}")
@@ -87,11 +92,7 @@ def read_design(context: Context, design: Design, system: System | None) -> Desi
     if given is not None and not (
         (is_list(given) or isinstance(given, Mapping)) and not len(given)
     ):
-        entries = context.per_state("design.equilibrium", given, resting(system))
-        equilibrium = tuple(
-            context.expression(f"design.equilibrium.{x.name}", value, of=())
-            for x, value in entries.items()
-        )
+        equilibrium = _read_equilibrium(context, given, system, around or Surroundings())
     elif design.H_d is not None or design.V_d is not None:
         context.report("design.equilibrium", f"missing; give a value for {listed(context.states)}")
 
@@ -107,9 +108,20 @@ def read_design(context: Context, design: Design, system: System | None) -> Desi
     return Design(H_d, equilibrium, F_d, names, shapeable)
 
 
-def resting(system: System | None) -> dict[sp.Symbol, int]:
-    """Return the entries that a state may leave out: a robot's momenta, which are then 0."""
-    return dict.fromkeys(system.states[len(system.joints) :], 0) if system and system.joints else {}
+def _read_equilibrium(
+    context: Context, value: Any, system: System | None, around: Surroundings
+) -> tuple[Any, ...]:
+    """Return an entry for every state. One that is given keeps its parameters."""
+    place, before = "design.equilibrium", len(context.problems)
+    entries = read_entries(context, place, value, system).items()
+    given = {s: context.expression(f"{place}.{s.name}", entry, of=()) for s, entry in entries}
+    if tuple(given) == context.states or system is None or len(context.problems) > before:
+        return tuple(given.values())
+    with context.at(place):
+        numbers = {s: context.builder.substitute(e, context.values) for s, e in given.items()}
+        point = complete(system, place, {s: (v, v) for s, v in numbers.items()}, around)
+        return tuple(given.get(x, point[x.name][0]) for x in context.states)
+    return ()
 
 
 def _items(context: Context, place: str, value: Any) -> list[Any]:

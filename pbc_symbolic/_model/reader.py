@@ -162,11 +162,14 @@ def _read(context: Context, text: str, folder: Path, name: str, changes: Any) ->
 
     design = task = None
     if context.states and "design" in tables:
-        design = read_design(context, Design(**tables["design"]), system)
+        design = Design(**tables["design"])
     if context.states and "task" in tables:
         training = _with_floats(tables.get("training", {}))
         task = read_task(context, {**tables["task"], "training": training}, system, design)
-    elif tables.get("training") and "task" not in document:
+        design = task.design
+    elif design is not None:
+        design = read_design(context, design, system)
+    if tables.get("training") and "task" not in document:
         context.report("training", "there is no [task] to train for; add one")
     context.finish()
     assert system is not None

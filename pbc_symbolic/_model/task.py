@@ -12,7 +12,9 @@ from .._errors import ModelError
 from .._expressions.context import Context, Range
 from .._expressions.names import brief
 from .._program.node import Node
-from .design import Design, read_design, resting
+from .design import Design, read_design
+from .equilibrium.completion import complete, read_entries
+from .equilibrium.search import Surroundings
 from .plant.robot_loads import check_uncertain_inertia
 from .system import System, context_of
 from .task_parts.costs import input_rates_in, is_callable, read_cost
@@ -129,8 +131,7 @@ def bind_task(system: System, task: Task) -> Task:
     context = context_of(system)
     if not isinstance(task, Task):
         raise ModelError(f"task: expected a Task, such as model.task, not {type(task).__name__}")
-    design = None if task.design is None else read_design(context, task.design, system)
-    bound = read_task(context, vars(task), system, design)
+    bound = read_task(context, vars(task), system, task.design)
     context.finish()
     return bound
 
@@ -138,12 +139,15 @@ def bind_task(system: System, task: Task) -> Task:
 def read_task(
     context: Context, given: Mapping[str, Any], system: System | None, design: Design | None
 ) -> Task:
-    """Read the fields of a task. One that is missing has been reported, and is skipped."""
+    """Read the fields of a task, and its design. A missing field has been reported already."""
     horizon = positive(context, "task.horizon", given.get("horizon", 1))
     initial = read_starts(context, given["initial"], system) if "initial" in given else {}
     input_limits = read_input_limits(context, _optional(given, "input_limits"), system)
     state_limits = read_state_limits(context, _optional(given, "state_limits"))
-    target = _ranges(context, "task.target", given["target"], system) if "target" in given else {}
+    starts = start_map(system, initial).box if system and initial else {}
+    around = Surroundings(starts, {u: ends_of(e) for u, e in input_limits.items()}, state_limits)
+    target = _read_target(context, given["target"], system, around) if "target" in given else {}
+    design = None if design is None else read_design(context, design, system, around)
     check_target_inside(context, target, state_limits)
     terminal_cost, running_cost = (
         read_cost(context, key, given.get(key, 0), target) for key in COSTS
@@ -182,10 +186,17 @@ def _optional(given: Mapping[str, Any], key: str) -> Any:
     return {} if given.get(key) is None else given[key]
 
 
-def _ranges(context: Context, place: str, value: Any, system: System | None) -> dict[str, Range]:
-    entries = context.per_state(place, value, resting(system)).items()
-    ranges = {x.name: context.range(f"{place}.{x.name}", e, single=True) for x, e in entries}
-    return {name: bounds for name, bounds in ranges.items() if bounds}
+def _read_target(
+    context: Context, value: Any, system: System | None, around: Surroundings
+) -> dict[str, Range]:
+    place, before = "task.target", len(context.problems)
+    entries = read_entries(context, place, value, system).items()
+    read = {s: context.range(f"{place}.{s.name}", entry, single=True) for s, entry in entries}
+    given = {s: ends for s, ends in read.items() if ends}
+    if system is not None and len(context.problems) == before:
+        with context.at(place):
+            return complete(system, place, given, around)
+    return {s.name: ends for s, ends in given.items() if s in context.states}
 
 
 def _uncertainty(

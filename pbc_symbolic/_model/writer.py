@@ -7,6 +7,7 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -81,10 +82,12 @@ def model_text(
 ) -> str:
     """Return the text of a model file. ``urdf`` is the name under which a robot's file is kept."""
     declared = context_of(system).symbols
-    task = None if task is None else bind_task(system, task)
-    design = None if design is None else bind_design(system, design)
+    if task is not None:  # its starts and limits choose among a design's equilibria
+        task = bind_task(system, task)
+        design = bind_task(system, replace(task, design=design)).design if design else task.design
+    elif design is not None:
+        design = bind_design(system, design)
     tables = _system_tables(system, urdf)
-    design = design or (task.design if task else None)
     if design is not None:
         tables["design"] = _design_table(design)
     if task is not None:
@@ -113,6 +116,7 @@ def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]
         kind = "system"
         table = {"states": system.states, **structure_table(parts)}
         table |= {key: table[key].tolist() for key in ("F", "g") if key in table}
+        table |= {key: list(table[key]) for key in ("source", "f") if key in table}
     elif parts.robot is None:
         kind = "mechanical"
         table = {"coordinates": parts.coordinates, "momenta": parts.momenta}
@@ -122,7 +126,7 @@ def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]
         if sp.eye(parts.B.rows) != parts.B:
             table["B"] = parts.B.tolist()
         if any(parts.force.values()):
-            table["force"] = parts.force
+            table["force"] = list(parts.force)
     else:
         kind = "robot"
         table = {"urdf": urdf or parts.robot.file_name, **parts.robot.options}

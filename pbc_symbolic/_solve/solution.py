@@ -138,14 +138,20 @@ def _bound(model: Any, equilibrium: Any, F_d: Any, task: Task | None) -> Model:
         raise ModelError(f"expected a System or a Model, not {type(model).__name__}")
     system, task = model.system, task or model.task
     task = task and bind_task(system, task)
-    design = bind_design(system, model.design or (task and task.design) or Design())
+
+    def bound(design: Design) -> Design:
+        # A task's starts and limits choose among the equilibria that a partial one fits.
+        with_task = task and bind_task(system, replace(task, design=design)).design
+        return with_task or bind_design(system, design)
+
+    design = bound(model.design or (task and task.design) or Design())
     if F_d is not None:
         design = replace(design, F_d=F_d)
     if equilibrium is not None:
         design = replace(design, equilibrium=equilibrium)
     elif task and not design.equilibrium:
         design = replace(design, equilibrium=[sum(task.target[x.name]) / 2 for x in system.states])
-    design = bind_design(system, design)
+    design = bound(design)
     if not design.equilibrium:
         raise ModelError(
             "design.equilibrium: missing. Give it, a [task] with a target, or --equilibrium; "

@@ -40,8 +40,6 @@ def read_starts(context: Context, value: Any, system: System | None) -> dict[str
     if (box := _box_of_states(context, mechanism, ranges)) is not None:
         return box
     initial = {s.name: ends for s, ends in ranges.items()}
-    if set(ranges) == {*context.states[: len(context.velocities)], *context.velocities}:
-        return initial  # p = M(q) q' always serves
     with context.at(_PLACE):
         start_map(system, initial)
         return initial

@@ -1,0 +1,1 @@
+"""Finds the equilibrium that some of the states, velocities and definitions fix."""
