@@ -41,7 +41,7 @@ def interconnect(
     ports : mapping
         For some inputs of the first system, the input of the second that each is joined to.
     gain : expression or matrix, optional
-        K. It may use the result's states and parameters.
+        K. It may use the result's states, definitions and parameters.
     keep : sequence, optional
         Joined inputs that also remain inputs of the result, added to the coupling. The inputs that
         are not joined always remain.
@@ -79,6 +79,12 @@ def interconnect(
     if not isinstance(parameters, Mapping | None):
         raise ModelError(f"parameters: expected a mapping, not {brief(parameters)}")
     declare_parameters(context, {**definitions, **(parameters or {})}, symbols_in(gain))
+    context.definitions = _merged_definitions(sides, prefixes)
+    if clashes := [s for s in context.definitions if s.name in context.symbols]:
+        raise ModelError(
+            f"the two systems mean different things by {listed(clashes)}; give prefixes"
+        )
+    context.symbols |= {s.name: s for s in context.definitions}
     K = read_gain(context, "gain", gain, len(ports))
     joined = [new[s.inputs[i]] for (s, new), some in zip(sides, columns, strict=True) for i in some]
     if not is_list(keep):
@@ -108,7 +114,7 @@ def interconnect(
         sp.diag(g_1, g_2)[:, [index for index, (_, remains) in enumerate(every) if remains]],
         sp.Add(*(system.H.xreplace(new) for system, new in sides)),
         source=[entry.xreplace(new) for system, new in sides for entry in system.source],
-        definitions=_merged_definitions(sides, prefixes),
+        definitions=context.definitions,
         angles=[new[x] for system, new in sides for x in system.angles],
         parameters=context.parameters,
         domain={new[x]: bounds for system, new in sides for x, bounds in system.domain.items()},

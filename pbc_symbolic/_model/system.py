@@ -356,6 +356,8 @@ class System:
         known = {symbol.name: symbol for symbol in self.parameters}
         merged: dict[Any, Any] = dict(self.parameters)
         for key, value in parameters.items():
+            if unquoted(str(key)) in map(str, self.definitions):
+                raise ModelError(f"parameters: {key} is a definition; change a parameter in it")
             merged[find(unquoted(str(key)), known) or key] = value
         given = {"parameters": merged, "domain": self.domain, "inputs": self.inputs}
         given |= {"definitions": self.definitions, "angles": self.angles}

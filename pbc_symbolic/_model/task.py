@@ -193,10 +193,13 @@ def _read_target(
     entries = read_entries(context, place, value, system).items()
     read = {s: context.range(f"{place}.{s.name}", entry, single=True) for s, entry in entries}
     given = {s: ends for s, ends in read.items() if ends}
+    for x, (low, high) in context.domain.items():
+        if x in given and (given[x][0] < low or given[x][1] > high):
+            context.report(f"{place}.{x.name}", f"it is outside the domain [{low}, {high}]")
     if system is not None and len(context.problems) == before:
         with context.at(place):
             return complete(system, place, given, around)
-    return {s.name: ends for s, ends in given.items() if s in context.states}
+    return {}
 
 
 def _uncertainty(

@@ -116,7 +116,6 @@ def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]
         kind = "system"
         table = {"states": system.states, **structure_table(parts)}
         table |= {key: table[key].tolist() for key in ("F", "g") if key in table}
-        table |= {key: list(table[key]) for key in ("source", "f") if key in table}
     elif parts.robot is None:
         kind = "mechanical"
         table = {"coordinates": parts.coordinates, "momenta": parts.momenta}
@@ -126,7 +125,7 @@ def _system_tables(system: System, urdf: str | None) -> dict[str, dict[Any, Any]
         if sp.eye(parts.B.rows) != parts.B:
             table["B"] = parts.B.tolist()
         if any(parts.force.values()):
-            table["force"] = list(parts.force)
+            table["force"] = parts.force
     else:
         kind = "robot"
         table = {"urdf": urdf or parts.robot.file_name, **parts.robot.options}

@@ -171,16 +171,31 @@ def _kernels(e: sp.Expr, z: sp.Symbol) -> set[sp.Expr]:
     return {e}
 
 
+def _without_phase(wave: sp.Expr, z: sp.Symbol) -> sp.Expr:
+    """Write sin(z + c) or cos(z + c) in sin z and cos z."""
+    phase, angle = wave.args[0].as_independent(z, as_Add=True)
+    if isinstance(wave, sp.sin):
+        return sp.sin(angle) * sp.cos(phase) + sp.cos(angle) * sp.sin(phase)
+    return sp.cos(angle) * sp.cos(phase) - sp.sin(angle) * sp.sin(phase)
+
+
 def _isolate(e: sp.Expr, z: sp.Symbol, point: _Point) -> sp.Expr | None:
     """Solve e = 0 for z, on the branch through the point."""
     kernels, w = _kernels(e, z), sp.Dummy(real=True)
+    if len(kernels) > 1 and all(isinstance(kernel, sp.sin | sp.cos) for kernel in kernels):
+        e = e.xreplace({kernel: _without_phase(kernel, z) for kernel in kernels})
+        kernels = _kernels(e, z)
     kernel = next(iter(kernels), None)
     if kernel is None:
         return None
     change = {kernel: w}
     if kernel.args and kernels == {sp.sin(angle := kernel.args[0]), sp.cos(angle)}:
-        kernel = sp.tan(angle / 2, evaluate=False)
-        change = {sp.sin(angle): 2 * w / (1 + w**2), sp.cos(angle): (1 - w**2) / (1 + w**2)}
+        sine, cosine = sp.sin(angle), sp.cos(angle)
+        if sp.expand(e.xreplace({sine: w * sine, cosine: w * cosine}) - w * e) == 0:
+            kernel, change = sp.tan(angle, evaluate=False), {sine: w, cosine: sp.S.One}
+        else:
+            kernel = sp.tan(angle / 2, evaluate=False)
+            change = {sine: 2 * w / (1 + w**2), cosine: (1 - w**2) / (1 + w**2)}
     elif len(kernels) > 1:
         return None
     numerator = sp.together(e.xreplace(change)).as_numer_denom()[0]
@@ -246,4 +261,5 @@ def _tidied(e: sp.Expr) -> sp.Expr:
     if e.count_ops() > _LONGEST:
         return e
     plain = sp.expand(sp.radsimp(e), power_exp=False, power_base=False, log=False)
-    return plain if plain.count_ops() <= 2 * e.count_ops() else e
+    above, below = sp.fraction(plain if plain.count_ops() <= 2 * e.count_ops() else e)
+    return -above / -below if below.is_negative else above / below

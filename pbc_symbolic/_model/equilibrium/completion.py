@@ -15,6 +15,7 @@ from ..._expressions.context import Context, Range, is_list
 from ..._expressions.names import listed
 from ..system import System, context_of
 from .closed_form import exact_states
+from .nearest import nearest_root
 from .search import Search, Surroundings
 
 _log = logging.getLogger("pbc")
@@ -64,7 +65,7 @@ def nearest_equilibrium(
 
 
 def _nearest(search: Search) -> str:
-    if (z := search.nearest()) is None:
+    if (z := nearest_root(search)) is None:
         return ""
     at_rest = ", at rest" if search.system.mechanism else ""
     return f"The nearest equilibrium is {search.describe(z)}{at_rest}. "

@@ -22,8 +22,10 @@ from ..system import System
 
 _ITERATIONS = 60  # a multiple root is approached only linearly
 _STEP_LENGTHS = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 128, 1 / 2048])
+_DAMPINGS = np.array([1, 1e-1, 1e-2, 1e-3, 1e-4])  # for where the equations are nearly singular
 _PROGRESS = 1e-6  # the share by which a step must lower the residual
 _ROOT = 1e-11  # a root's residual, relative to its terms
+_NOISE = 1e-14  # what a step leaves in an entry that is 0, relative to its scale
 _NEAR_ZERO = 1e-7  # an entry below this share of its scale is tried at 0
 _SINGULAR = 1e-12  # a step ignores singular values below this share of the largest
 _DEFICIENT = 1e-7  # and a rank ignores those below this
@@ -90,22 +92,21 @@ class RestEquations:
         columns = self.scale / np.where(sizes > 0, np.maximum(sizes, _LEAST_COLUMN), 1.0)
         return np.nan_to_num(J * columns[..., None, :]), rows, columns
 
-    def newton(self, guesses: np.ndarray, values: np.ndarray, pull: float = 1.0) -> np.ndarray:
-        """Improve each guess. ``pull`` weighs the given quantities against the plant."""
+    def newton(self, guesses: np.ndarray, values: np.ndarray, plant_only: bool) -> np.ndarray:
+        """Improve each guess. With ``plant_only``, any equilibrium will do."""
         z, active = guesses.copy(), np.arange(len(guesses))
         values = np.broadcast_to(values, (len(z), len(self.formulas)))
-        weights = np.r_[np.ones(len(self.states)), np.full(len(self.formulas), pull)]
+        weights = np.r_[np.ones(len(self.states)), np.full(len(self.formulas), not plant_only)]
         for _ in range(_ITERATIONS):
             r, J = self.linearised(z[active], values[active])
             A, rows, columns = self.balanced(J)
             r = np.nan_to_num(r * rows * weights, nan=np.inf, posinf=np.inf, neginf=np.inf)
-            inverse = np.linalg.pinv(A * weights[:, None], _SINGULAR)
-            step = columns * (inverse @ r[..., None])[..., 0]
-            trials = z[active] - _STEP_LENGTHS[:, None, None] * step
+            trials = z[active] - columns * _steps(A * weights[:, None], r)
+            trials[np.abs(trials) < _NOISE * self.scale] = 0
             after = evaluate(self.program, z=trials, values=values[active])["r"] * rows * weights
-            better = np.linalg.norm(after, axis=-1) < (1 - _PROGRESS) * np.linalg.norm(r, axis=-1)
-            moving = better.any(axis=0)
-            z[active[moving]] = trials[better.argmax(axis=0), np.arange(len(active))][moving]
+            left = np.nan_to_num(np.linalg.norm(after, axis=-1), nan=np.inf, posinf=np.inf)
+            moving = left.min(axis=0) < (1 - _PROGRESS) * np.linalg.norm(r, axis=-1)
+            z[active[moving]] = trials[left.argmin(axis=0), np.arange(len(active))][moving]
             if not len(active := active[moving]):
                 break
         return z
@@ -125,7 +126,7 @@ class RestEquations:
         self, guesses: np.ndarray, values: np.ndarray, plant_only: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return where each guess leads, and whether that is a root."""
-        z = self.newton(guesses, values, pull=float(not plant_only))
+        z = self.newton(guesses, values, plant_only)
         snapped = np.where(np.abs(z) < _NEAR_ZERO * self.scale, 0.0, z)
         at_zero = self.holds(snapped, values, plant_only)
         return np.where(at_zero[:, None], snapped, z), at_zero | self.holds(z, values, plant_only)
@@ -143,3 +144,12 @@ class RestEquations:
         sizes = np.abs(g).max(axis=1, keepdims=True)
         _, singular, directions = np.linalg.svd(g / np.where(sizes > 0, sizes, 1.0))
         return directions[np.count_nonzero(singular > _SINGULAR) :]
+
+
+def _steps(A: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """Return Newton's step at several lengths, and Levenberg's at several dampings."""
+    U, singular, V = np.linalg.svd(A, full_matrices=False)
+    plain = np.where(singular > _SINGULAR * singular[:, :1], 1 / singular, 0.0)
+    damped = singular / (singular**2 + _DAMPINGS[:, None, None] ** 2)
+    gains = np.concatenate([_STEP_LENGTHS[:, None, None] * plain, damped])
+    return np.einsum("tbk,bkj->tbj", gains * np.einsum("bik,bi->bk", U, r), V)

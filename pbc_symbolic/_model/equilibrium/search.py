@@ -21,7 +21,6 @@ _SPREAD = (-1, 3)  # guesses lie from a tenth of the scale to a thousand times i
 _SAME = 1e-6  # two values that differ by this share of their scale are one
 _ON_THE_LIMIT = 1e-10  # the same, for a value and its limit
 _NUDGE = 1e-3  # from a root, to see whether it comes back
-_PULLS = (1, 0.1, 0.01, 0.001)  # ever weaker, which leads from a point to its nearest equilibrium
 _PROJECTIONS = 2000  # between the limits and the holding inputs, if there are many of those
 _TURN = 2 * math.pi
 
@@ -74,7 +73,7 @@ class Search:
 
     def roots(self) -> np.ndarray:
         """Return the equilibria that were found, the nearest to the starts first."""
-        z, solved = self.equations.roots(self._guesses(), self.values)
+        z, solved = self.equations.roots(self.guesses(), self.values)
         if not solved.any():
             return z[solved]
         z = self._distinct(z[solved])
@@ -87,21 +86,6 @@ class Search:
         distance = np.round(distance / max(distance.min(), 1.0), 7)
         energy = self.equations.evaluate([self._energy()], z)[:, 0]  # on a tie, a joint hangs
         return z[np.lexsort((-z[:, : self.count].sum(axis=1), energy, distance))]
-
-    def nearest(self) -> np.ndarray | None:
-        """Return the equilibrium in the domain whose quantities are nearest to the given ones."""
-        equations = self.equations
-        z = np.vstack([self.guess, self._guesses(vary_fixed=True)[: _GUESSES // 4]])
-        for pull in _PULLS:
-            z = equations.newton(z, self.values, pull)
-        z, solved = equations.roots(z, self.values, plant_only=True)
-        z = z[solved & np.array([self.outside_domain(point) is None for point in z])]
-        if not len(z):
-            return None
-        weights = equations.balanced(equations.linearised(self.guess, self.values)[1])[1]
-        misses = (equations.linearised(z, self.values)[0] * weights)[:, self.count :]
-        distance = np.nan_to_num(np.linalg.norm(misses, axis=1), nan=np.inf)
-        return z[np.argmax(distance <= distance.min() * (1 + _NUDGE))]
 
     def free_states(self, z: np.ndarray) -> tuple[list[sp.Symbol], int]:
         """Return the states that vary among the equilibria around one, and their dimension."""
@@ -127,7 +111,7 @@ class Search:
         """Return how a point breaks the domain, if it does."""
         for i, x in enumerate(self.states):
             if words := _beyond(x.name, z[i], self.low[i], self.high[i], self.scale[i]):
-                return f"it has {words}, its domain; move the target, or widen the domain"
+                return f"it has {words}; move the target, or widen domain.{x}"
         return None
 
     def obstacle(self, z: np.ndarray, values: np.ndarray) -> str | None:
@@ -164,7 +148,8 @@ class Search:
     def _energy(self) -> sp.Expr:
         return self.system.mechanism.V if self.system.mechanism else self.system.H
 
-    def _guesses(self, vary_fixed: bool = False) -> np.ndarray:
+    def guesses(self, vary_fixed: bool = False) -> np.ndarray:
+        """Return points around the starts, ever further out."""
         size, random = len(self.guess), np.random.default_rng(0)
         count = int(np.clip(_WORK // size**2, _FEWEST_GUESSES, _GUESSES))
         if len(self.fixed) == self.count and not vary_fixed:

@@ -116,8 +116,9 @@ def declare_definitions(
         if expression is not None and symbol not in taken:
             written[symbol] = expression
     for symbol in _in_order(context, "definitions", written):
-        with context.at(f"definitions.{symbol.name}"):
-            context.definitions[symbol] = context.convert(written[symbol])
+        expression = context.expression(f"definitions.{symbol.name}", written[symbol], of=variables)
+        if expression is not None:
+            context.definitions[symbol] = expression
 
 
 def declare_angles(context: Context, place: str, names: Any, among: Sequence[sp.Symbol]) -> None:

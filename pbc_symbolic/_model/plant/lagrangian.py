@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +15,8 @@ from ..._errors import ModelError
 from ..._expressions import limits
 from ..._expressions.context import Context, is_list
 from ..._expressions.names import brief, listed, quoted
-from .declarations import declare, declare_parameters, symbols_in
+from .declarations import declare, declare_definitions, declare_parameters, symbols_in
+from .dry_friction import with_signs
 from .mechanism import by_degree, inverse
 
 #: `System.mechanical`, which each function here is handed and finishes with.
@@ -41,8 +43,17 @@ def from_lagrangian(
         context.report("velocities", f"expected {len(q)} name(s), one a coordinate")
     context.states = q + v
     declare_parameters(context, given["parameters"], adopt)
+    definitions = given["definitions"] if isinstance(given["definitions"], Mapping) else {}
+    declare_definitions(context, _needed(definitions, L), (), adopt)
     L = context.expression("L", L)
     context.finish()
+    # A velocity with a name of the user's becomes a definition, if another argument uses it.
+    others = [given[key] for key in ("D", "B", "force", "definitions")]
+    own = {w: sp.Symbol(f"{x.name}_dot") for w, x in zip(v, q, strict=True)}
+    if named := {
+        w: rate for w, rate in own.items() if w.name != rate.name and _mentions(others, w)
+    }:
+        given["definitions"] = {**named, **definitions}
 
     parts = by_degree(L, v)
     if parts is None:
@@ -56,16 +67,31 @@ def from_lagrangian(
         plain_system = mechanical(q, M, 0, **given)
         assert plain_system.mechanism is not None
         given["D"] = plain_system.mechanism.D + gyroscopic
-    own = {x: sp.Symbol(f"{y.name}_dot") for x, y in zip(v, q, strict=True)}
-    given |= {key: _replaced(given[key], own) for key in ("force", "definitions")}
     return mechanical(q, M.applyfunc(tidied), -parts.get((), sp.S.Zero), **given)
+
+
+def _mentions(value: Any, name: Any) -> bool:
+    return re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", str(value)) is not None
+
+
+def _needed(definitions: Mapping[Any, Any], expression: Any) -> dict[Any, Any]:
+    """Return the definitions that an expression uses, directly or through others."""
+    needed: dict[Any, Any] = {}
+    while more := {
+        name: value
+        for name, value in definitions.items()
+        if name not in needed and any(_mentions(e, name) for e in (expression, *needed.values()))
+    }:
+        needed |= more
+    return needed
 
 
 def from_mechanics(
     mechanical: Mechanical, method: Any, inputs: Any, V: Any, given: Mapping[str, Any]
 ) -> Any:
     """Return the mechanism of M(q) q'' = f(q, q', u); see `System.from_mechanics`."""
-    functions, M, forcing, potential = _equations(method)
+    functions, M, forcing, potential, speeds = _equations(method)
+    given = {**given, "definitions": _replaced(given["definitions"], speeds)}
     if inputs is None:
         inputs = sorted(forcing.atoms(AppliedUndef) - set(functions), key=str)
     elif not is_list(inputs):
@@ -101,6 +127,7 @@ def from_mechanics(
     # What remains of the forces, once those of inertia are taken out, is −∇V − D q'.
     inertial = (M * velocity).jacobian(q) * velocity - (velocity.T * M * velocity / 2).jacobian(q).T
     applied = forcing.xreplace(dict.fromkeys(u, sp.S.Zero))
+    applied = applied.applyfunc(lambda e: with_signs(sp.expand_mul(e), v) if e.has(sp.Abs) else e)
     static = applied.applyfunc(partial(_at_rest, v))
     V = _potential(static, q, V)
     D, force = _friction(applied - static + inertial, v)
@@ -113,8 +140,10 @@ def from_mechanics(
     return mechanical(q, M, V, inputs=u or None, B=B, D=D, force=force, **given)
 
 
-def _equations(method: Any) -> tuple[list[sp.Expr], sp.Matrix, sp.Matrix, sp.Expr]:
-    """Return q, M and f of M q'' = f(q, q', u), and the potential as far as it is known."""
+def _equations(
+    method: Any,
+) -> tuple[list[sp.Expr], sp.Matrix, sp.Matrix, sp.Expr, dict[sp.Expr, sp.Expr]]:
+    """Return q, M and f of M q'' = f(q, q', u), the known potential, and the speeds in q'."""
     from sympy.physics.mechanics import KanesMethod, LagrangesMethod, System
 
     if isinstance(method, System):
@@ -132,7 +161,7 @@ def _equations(method: Any) -> tuple[list[sp.Expr], sp.Matrix, sp.Matrix, sp.Exp
             method.form_lagranges_equations()
         q = list(method.q)
         potential = -method._L.xreplace({_rate(x): sp.S.Zero for x in q})
-        return q, method.mass_matrix, method.forcing, potential
+        return q, method.mass_matrix, method.forcing, potential, {}
     if not isinstance(method, KanesMethod):
         raise ModelError(
             "expected a mechanics.System, a LagrangesMethod or a KanesMethod, "
@@ -152,8 +181,9 @@ def _equations(method: Any) -> tuple[list[sp.Expr], sp.Matrix, sp.Matrix, sp.Exp
     if any((rates.xreplace(kinematics) - W * speeds).applyfunc(tidied).values()):
         raise ModelError("the kinematic equations must be linear in the generalised speeds")
     E = W if sp.eye(len(q)) == W else W.applyfunc(sp.simplify).inv("ADJ").applyfunc(sp.simplify)
-    forcing = forcing.xreplace(dict(zip(speeds, E * rates, strict=True)))
-    return q, E.T * M * E, E.T * (forcing - M * E.diff(*q[0].args) * rates), sp.S.Zero
+    in_rates = dict(zip(speeds, E * rates, strict=True))
+    forcing = forcing.xreplace(in_rates) - M * E.diff(*q[0].args) * rates
+    return q, E.T * M * E, E.T * forcing, sp.S.Zero, in_rates
 
 
 def _potential(force: sp.Matrix, q: Sequence[sp.Symbol], V: sp.Expr) -> sp.Expr:

@@ -20,6 +20,7 @@ from .declarations import (
     declare_parameters,
     symbols_in,
 )
+from .dry_friction import with_signs
 from .mechanism import Mechanism, inverse
 from .sampling import aperiodic_in, indefinite_at, unequal_pair
 
@@ -102,7 +103,9 @@ def read_structure(context: Context, prefix: str, given: Mapping[str, Any]) -> S
         )
     H = context.expression(f"{prefix}H", given["H"]) if "H" in has else sp.S.Zero
     F = context.matrix(f"{prefix}F", given["F"], n, n) if "F" in has else _zeros(n, n)
-    g = context.matrix(f"{prefix}g", given["g"], n) if "g" in given else None
+    if "g" in given and given["g"] is None:
+        context.report(f"{prefix}g", "missing; give the matrix by which the inputs enter")
+    g = None if given.get("g") is None else context.matrix(f"{prefix}g", given["g"], n)
     key = "f" if "f" in has else "source"
     source = context.matrix(f"{prefix}{key}", given[key], n, 1) if key in has else _zeros(n, 1)
     if F is None or g is None or H is None or source is None or len(context.problems) > before:
@@ -162,6 +165,7 @@ def read_mechanism(context: Context, prefix: str, given: Mapping[str, Any]) -> M
     B = sp.eye(n).as_immutable() if B is None else context.matrix(f"{prefix}B", B, n)
     if M is None or V is None or D is None or B is None or force is None:
         return None
+    force = force.applyfunc(lambda entry: with_signs(entry, context.velocities))
     if (place := indefinite_at(M, context.values, context.domain)) is not None:
         fix = "check the masses" + (", or restrict the domain" if place else "")
         context.report(f"{prefix}M", f"it is not positive definite{place}; {fix}")

@@ -67,11 +67,8 @@ def read_state_limits(context: Context, value: Any) -> dict[str, Range]:
 def check_target_inside(
     context: Context, target: Mapping[str, Range], limits: Mapping[str, Range]
 ) -> None:
-    """Report a target that breaks the domain or a limit on the state."""
-    for x, (low, high) in context.domain.items():
-        if x.name in target and (target[x.name][0] < low or target[x.name][1] > high):
-            context.report(f"task.target.{x.name}", f"it is outside the domain [{low}, {high}]")
-    if not limits or len(target) < len(context.states):
+    """Report a target that breaks a limit on the state."""
+    if not limits or not target:
         return
     steps = _CHECKED_SET_POINTS - 1 if any(low != high for low, high in target.values()) else 0
     at_rest = context.values | dict.fromkeys(context.velocities, sp.S.Zero)

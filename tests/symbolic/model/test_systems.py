@@ -167,7 +167,7 @@ def test_all_of_a_tasks_problems_are_reported():
     with pytest.raises(ps.ModelError) as caught:
         bind_task(spring(domain={q: (-1, 1)}), task)
     assert {problem.split(":")[0].removeprefix("task.") for problem in caught.value.problems} == {
-        *("horizon", "target", "target.q", "initial.p", "terminal_cost", "running_weight"),
+        *("horizon", "target.q", "initial.p", "terminal_cost", "running_weight"),
         *("input_limits", "uncertain.k"),
     }
 
