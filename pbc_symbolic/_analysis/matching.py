@@ -112,7 +112,7 @@ def _blaming_source(
         return verdict
     cancelled = cancelled_source(system, H_d)
     slips = {
-        "the design leaves out a source or force that no input cancels": cancelled,
+        "F_d∇H_d leaves out a source or force that no input cancels": cancelled,
         "friction stays in the loop by itself, so leave it out of F_d": cancelled - system.source,
     }
     for hint, change in slips.items():

@@ -37,14 +37,17 @@ class Problem:
         The equilibrium, exact; ``centre`` holds its numbers.
     drift, rest, held : Matrix
         F∇H + source, g⊥ times that, and x' under the constant input that holds the equilibrium.
-        They leave out friction, which a design either keeps or must be able to cancel.
+        They leave out friction, which a design keeps or cancels, unless it is to ``absorb`` it
+        into F_d.
     g : Matrix
         Columns that span the input directions, each of which gets its own gains.
     starts, samples : ndarray
         States from which the loop should settle, and states spread over the domain.
     """
 
-    def __init__(self, system: System, equilibrium: Sequence[sp.Expr], task: Task | None) -> None:
+    def __init__(
+        self, system: System, equilibrium: Sequence[sp.Expr], task: Task | None, absorb: bool = False
+    ) -> None:
         space = Space.of(system)
         self.task, self.x = task, sp.Matrix(system.states)
         self.g_perp = common_annihilator(space, system.g)
@@ -53,7 +56,9 @@ class Problem:
                 "no direction is driven on every branch of g, and a design is only searched for "
                 "along those. Narrow the domain to one branch, or give a design to be verified."
             )
-        self.drift = drift(space, system)
+        self.absorb = absorb
+        whole = system.F * space.gradient(system.H) + system.source
+        self.drift = whole if absorb else drift(space, system)
         self.rest = tidy(space, self.g_perp * self.drift)
         names = Names((*system.states, *system.inputs, *system.parameters))
         self.point, stars = exact_equilibrium(system, self.rest, equilibrium, names)

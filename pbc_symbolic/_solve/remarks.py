@@ -45,7 +45,7 @@ def remarks(problem: Problem, answer: Answer) -> tuple[str, ...]:
             f"The slowest mode decays at the rate {choice.decay:.3g}. In a rough simulation from "
             f"{count} {where}, {' and '.join(fates)}. `pbc certify` proves a region."
         )
-    if has_force(problem.system) and friction(problem.system).values():
+    if not problem.absorb and has_force(problem.system) and friction(problem.system).values():
         notes.append("The gains were chosen, and the loop was simulated, without the friction.")
     if answer.objection:
         notes.append(f"The task cannot be trained with this design: {answer.objection}")

@@ -10,7 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from .._algebra.domain.calculus import JUMPS
 from .._algebra.domain.space import Space
+from .._analysis.forces import kept_friction
 from .._analysis.structure import passivity
 from .._analysis.verification import verify
 from .._budget import Budget
@@ -197,6 +199,10 @@ def _solve(model: Model, budget: Budget) -> Solution:
 
     climb = Climb(Problem(system, given.equilibrium, model.task), given, budget, tried)
     answer = climb.run()
+    if answer is None and _may_absorb_friction(climb.problem):
+        problem = Problem(system, given.equilibrium, model.task, absorb=True)
+        climb = replace(climb, problem=problem)
+        answer = climb.run()
     tried = list(dict.fromkeys(climb.tried))
     if answer is None:
         method = "the time ran out" if climb.late else "none of the forms gave a design"
@@ -218,3 +224,13 @@ def _solve(model: Model, budget: Budget) -> Solution:
         remarks(climb.problem, answer),
         climb.late,
     )
+
+
+def _may_absorb_friction(problem: Problem) -> bool:
+    """Tell whether there is smooth friction that no input cancels.
+
+    It stays in the loop by itself only if M_d = M. Any other design must hold it in F_d.
+    """
+    system = problem.system
+    free = problem.g_perp * kept_friction(system, None)
+    return any(free) and not free.has(*JUMPS)
