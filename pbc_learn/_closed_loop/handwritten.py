@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pbc_symbolic import Design, Model, ModelError, System
+from pbc_symbolic import Design, Model, ModelError, System, Task
 from pbc_symbolic._interface import (
     ZERO,
     Program,
@@ -13,6 +13,7 @@ from pbc_symbolic._interface import (
     least_squares,
     lower_plant,
     sharing_matrix,
+    task_space,
     times,
     variables,
 )
@@ -33,10 +34,10 @@ def close_design(model: Model) -> ClosedLoop:
     values = (entry.xreplace(system.values) for entry in design.equilibrium)
     target = {x.name: (value, value) for x, value in zip(system.states, values, strict=True)}
     task = None if model.task is None else bind_task(system, model.task)
-    return ClosedLoop(system, _law(system, design), target, task, design=design)
+    return ClosedLoop(system, _law(system, design, task), target, task, design=design)
 
 
-def _law(system: System, design: Design) -> Program:
+def _law(system: System, design: Design, task: Task | None) -> Program:
     """Return u = g⁺(F_d∇H_d − F∇H − source), with no added damping."""
     plant = lower_plant(system)
     F_d = plant.F if design.F_d is None else plant.scope.matrix(design.F_d)
@@ -44,7 +45,7 @@ def _law(system: System, design: Design) -> Program:
     friction = [plant.scope(force) for force in kept_friction(system, design.H_d)]
     wanted, own = times(F_d, gradient(H_d, plant.x)), plant.drift(friction)
     gap = [a - b for a, b in zip(wanted, own, strict=True)]
-    sharing = sharing_matrix(system)
+    sharing = sharing_matrix(system, task_space(system, task) if task else None)
     g_inverse = [] if sharing is None else plant.scope.matrix(sharing)
     outputs = {
         "u": times(g_inverse, gap) if g_inverse else least_squares(plant.g, gap),

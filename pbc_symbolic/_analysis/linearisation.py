@@ -9,8 +9,9 @@ Premises. The point is an equilibrium exactly: by a normal form, or as the one z
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from itertools import combinations, islice
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import islice
 
 import sympy as sp
 
@@ -33,7 +34,6 @@ from .structure import annihilator, input_for, product
 States = Mapping[sp.Symbol, sp.Expr]
 
 _MOST_FORMULAS = 81  # the three sides of each of four switches
-_MOST_CHOICES = 20  # of the rounded states that are solved for
 _SOLVER_ERROR = sp.Rational(1, 10**9)  # relative, of a target that was found in floating point
 
 
@@ -41,27 +41,18 @@ def held_equilibrium(
     space: Space, f: sp.ImmutableMatrix, g: sp.ImmutableMatrix, given: States
 ) -> tuple[States, sp.ImmutableMatrix] | None:
     """Return the equilibrium that a point is or rounds to, and the least input that holds it."""
-    rounded = [x for x, value in given.items() if tolerance(value)]
-    choices = (c for count in range(len(rounded) + 1) for c in combinations(rounded, count))
-    for unknowns in islice(choices, _MOST_CHOICES * len(given)):
-        fixed = {x: value for x, value in given.items() if x not in unknowns}
-        f_there, g_there = (M.applyfunc(lambda e, at=fixed: value_at(e, at)) for M in (f, g))
+    rounded = sorted((x for x in given if tolerance(given[x])), key=lambda x: _digits(given[x]))
+    for free in dict.fromkeys([(), tuple(reversed(rounded))]):
+        fixed = {x: value for x, value in given.items() if x not in free}
+        f_there, g_there = (M.applyfunc(partial(value_at, point=fixed)) for M in (f, g))
         if sp.Tuple(f_there, g_there).has(sp.nan, sp.zoo):
             continue
         g_perp = annihilator(space, g_there)
         equations = [e for e in product(g_perp, f_there) if not is_zero(space, e)]
-        if len(equations) != len(unknowns):
-            continue
-        root = root_near(equations, {x: given[x] for x in unknowns}) if unknowns else {}
-        if root is None or not all(_rounds_to(root[x], given[x]) for x in root):
-            continue
-        point = space.point(states := {x: root.get(x, value) for x, value in given.items()})
-        ranks = (
-            evident_rank(dict(enumerate(map(point, row))) for row in M.tolist())
-            for M in (g, g_perp)
-        )
-        if sum(ranks) == len(given):  # so g⊥ is the annihilator at this very point
-            return states, input_for(space, g_there, -f_there).xreplace(root)
+        states = _solved_near(space, equations, free, given)
+        # With these ranks g⊥ is the annihilator at this very point.
+        if states and _rank(space, g, states) + _rank(space, g_perp, states) == len(given):
+            return states, input_for(space, g_there, -f_there).xreplace(states)
     return None
 
 
@@ -101,6 +92,34 @@ def strict_sign(space: Space, e: sp.Expr) -> int | None:
         return 0
     signs = (1, -1) if has_no_zero(space, e) else ()
     return next((sign for sign in signs if nonnegative(space, sign * e)), None)
+
+
+def _solved_near(
+    space: Space, equations: list[sp.Expr], free: Sequence[sp.Symbol], given: States
+) -> States | None:
+    """Return a zero that rounds to a point. It moves the first of ``free`` that determine one."""
+    if not equations:
+        return given
+    unknowns: list[sp.Symbol] = []
+    for x in free:
+        slopes = sp.Matrix([[space.diff(e, y) for e in equations] for y in (*unknowns, x)])
+        unknowns += [x] if _rank(space, slopes, given) > len(unknowns) else []
+    if len(unknowns) < len(equations):
+        return None
+    others = {x: value for x, value in given.items() if x not in unknowns}
+    root = root_near([e.xreplace(others) for e in equations], {x: given[x] for x in unknowns})
+    if root is None or not all(_rounds_to(root[x], given[x]) for x in root):
+        return None
+    return {x: root.get(x, value) for x, value in given.items()}
+
+
+def _rank(space: Space, M: sp.MatrixBase, states: States) -> int:
+    point = space.point(states)
+    return evident_rank(dict(enumerate(map(point, row))) for row in M.tolist())
+
+
+def _digits(rounded: sp.Expr) -> sp.Expr:
+    return abs(rounded) / tolerance(rounded)
 
 
 def _rounds_to(exact: sp.Expr, given: sp.Expr) -> bool:

@@ -16,9 +16,12 @@ from .structure import pseudo_inverse
 _SECONDS = 60.0
 
 
-def sharing_matrix(system: System) -> sp.ImmutableMatrix | None:
-    """Return g⁺ as `verify` has it, or None where (gᵀg)⁻¹gᵀ is that, and needs no algebra."""
-    space, g = Space.of(system), system.g
+def sharing_matrix(system: System, space: Space | None = None) -> sp.ImmutableMatrix | None:
+    """Return g⁺ as `verify` has it, or None where (gᵀg)⁻¹gᵀ is that, and needs no algebra.
+
+    It holds on ``space``, by default the domain. Beyond that g may switch to another formula.
+    """
+    space, g = space or Space.of(system), system.g
     if not is_switched(space, g) and rank(space, g) == g.cols:
         return None
     return _shares(space, g)

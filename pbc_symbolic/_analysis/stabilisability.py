@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -62,13 +63,7 @@ def stabilisable_along(space: Space, system: System, equilibria: Equilibria) -> 
     """Decide it at every assignable equilibrium."""
     verdicts = []
     for branch in equilibria.branches:
-        states = {x: space.at_values(value) for x, value in branch.states.items()}
-        u = space.at_values(branch.holding_input)
-        verdict = attempt(
-            time_left() / 2,
-            lambda states=states, u=u: _linearised(space, system, states, u),  # type: ignore[misc]
-            OUT_OF_TIME,
-        )
+        verdict = attempt(time_left() / 2, partial(_on_branch, space, system, branch), OUT_OF_TIME)
         for point in () if verdict else _points(space, branch):
             if (there := stabilisable_at(space, system, point)).verdict == "refuted":
                 return there
@@ -84,6 +79,13 @@ def stabilisable_along(space: Space, system: System, equilibria: Equilibria) -> 
 def _field(space: Space, system: System) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
     f = product(system.F, space.gradient(system.H)) + system.source
     return space.at_values(f), space.at_values(system.g)
+
+
+def _on_branch(space: Space, system: System, branch: Branch) -> Verdict:
+    states = {x: space.at_values(value) for x, value in branch.states.items()}
+    if branch.holding_input.has(*states):  # it has no value on the branch
+        return Verdict("undecided", "g loses rank at some of them")
+    return _linearised(space, system, states, space.at_values(branch.holding_input))
 
 
 def _points(space: Space, branch: Branch) -> Iterator[list[sp.Expr]]:

@@ -46,7 +46,11 @@ class Problem:
     """
 
     def __init__(
-        self, system: System, equilibrium: Sequence[sp.Expr], task: Task | None, absorb: bool = False
+        self,
+        system: System,
+        equilibrium: Sequence[sp.Expr],
+        task: Task | None,
+        absorb: bool = False,
     ) -> None:
         space = Space.of(system)
         self.task, self.x = task, sp.Matrix(system.states)

@@ -5,7 +5,9 @@ import pytest
 import sympy as sp
 
 import pbc_symbolic as ps
+from pbc_symbolic._algebra.domain.space import Space
 from pbc_symbolic._analysis.forces import kept_friction
+from pbc_symbolic._analysis.redundancy import sharing_matrix
 from pbc_symbolic._budget import attempt
 from pbc_symbolic._family import derive_family
 from pbc_symbolic._model.design import bind_design
@@ -165,3 +167,10 @@ def test_a_plant_given_by_f_is_matched_against_f():
         ps.verify(system, **parts)
     with pytest.raises(ps.DesignError, match="has no energy"):
         family(system, [0, 0])
+
+
+def test_redundant_inputs_share_the_work_beyond_the_domain_too():
+    system = ps.System.mechanical(["q"], 1, 0, B=[["sqrt(q^2)", 1]], domain={"q": [1, 2]})
+    wider = Space.of(system).within({system.states[0]: (-2, 2)})
+    shares = numeric(system, sharing_matrix(system, wider))(-0.5, 0)
+    assert shares == pytest.approx(np.linalg.pinv([[0, 0], [0.5, 1]]))

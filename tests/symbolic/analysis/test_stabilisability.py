@@ -86,3 +86,20 @@ def test_nothing_is_said_of_an_energy():
     assert found.verdicts == (found.stabilisable,) and found.stabilisable
     assert not found.passive and found.source is None and not found.shapeable
     assert not any(word in str(found) for word in ("Passiv", "Casimir", "Shapeable", "∇H "))
+
+
+@pytest.mark.parametrize(("x", "status"), [(1, 0), (0, 1)])
+def test_the_command_linearises_at_the_target(pbc, tmp_path, x, status):
+    system = ps.System(["x", "y"], f=["x - y^3", 0], g=[0, 1])
+    task = ps.Task(1, {"x": x, "y": x}, {"x": [-1, 1], "y": 0}, 0, 0)
+    ps.Model(system, task=task).save(tmp_path / "plant.toml")
+    found, data = pbc("check", tmp_path / "plant.toml")
+    assert found == status and data["linearised_at"] == [str(x)] * 2
+
+
+def test_an_equilibrium_without_a_closed_form_is_enclosed():
+    f, root = ["x - cos(x) + y", "sin(y) + z", 0], 0.7390851332151607
+    assert verdict(f, [0, 0, 1], [root, 0, 0])
+    # Both of the other states are rounded here, and the input reaches neither.
+    f = ["x - cos(x)", "x^2 - y", 0]
+    assert "s = 1.67361," in verdict(f, [0, 0, 1], [root, root**2, 0]).method
