@@ -13,6 +13,7 @@ from .._expressions.numbers import to_decimal
 from .._expressions.printer import to_text
 
 _SHOWN_ROWS = 12  # a larger matrix is shown by its size
+_SHOWN_DIGITS = 15  # of a longer decimal, such as a target that was solved for
 Rows = list[tuple[str, Any]]
 _SPECIAL = {
     "\\": r"\backslash ",
@@ -66,7 +67,10 @@ def _text(value: Any) -> str:
 
 
 def _decimal(value: sp.Expr) -> str | None:
-    return to_decimal(value) if value.is_Rational else None
+    if not value.is_Rational:
+        return None
+    is_long = value.q > 10**_SHOWN_DIGITS and 10 ** value.q.bit_length() % value.q == 0
+    return to_decimal(value) or (f"{float(value):.{_SHOWN_DIGITS}g}" if is_long else None)
 
 
 def as_latex(title: str, rows: Rows) -> str:

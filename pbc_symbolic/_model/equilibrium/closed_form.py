@@ -25,6 +25,7 @@ from .equations import RestEquations
 _KEPT_DIGITS = 30
 _SECONDS = 2  # of processor time for the formulas
 _LONGEST = 500  # operations in an equation that is multiplied out, or in a result
+_MOST_RADICALS = 2  # in an equation, since removing one doubles its degree
 _Point = Mapping[sp.Symbol, sp.Expr]
 
 #: The arguments at which a function has the value w, and its period if it has one.
@@ -185,6 +186,13 @@ def _isolate(e: sp.Expr, z: sp.Symbol, point: _Point) -> sp.Expr | None:
     if len(kernels) > 1 and all(isinstance(kernel, sp.sin | sp.cos) for kernel in kernels):
         e = e.xreplace({kernel: _without_phase(kernel, z) for kernel in kernels})
         kernels = _kernels(e, z)
+    radicals = sorted((k for k in kernels if k.is_Pow and k.exp == sp.S.Half), key=str)
+    if len(kernels) > 1 and radicals:  # a + b √c = 0 gives a² − b² c = 0
+        linear = e.xreplace({radicals[0]: w}).as_poly(w)
+        if linear is None or linear.degree() != 1 or len(radicals) > _MOST_RADICALS:
+            return None
+        b, a = linear.all_coeffs()
+        return _isolate(sp.expand(a**2 - b**2 * radicals[0].base), z, point)
     kernel = next(iter(kernels), None)
     if kernel is None:
         return None

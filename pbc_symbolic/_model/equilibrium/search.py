@@ -141,7 +141,9 @@ class Search:
             for name, formula in self.system.definitions.items()
             if formula in self.equations.formulas or len(formula.free_symbols & variables) == 1
         }
-        values = [*z[: self.count], *self.equations.evaluate(list(named.values()), z)]
+        beside = np.outer([1, 1 - _ON_THE_LIMIT, 1 + _ON_THE_LIMIT], z)
+        at, below, above = self.equations.evaluate(list(named.values()), beside)
+        values = [*z[: self.count], *np.where(below * above < 0, 0.0, at)]  # sin(π) shows as 0
         pairs = zip((*self.states, *named), values, strict=True)
         return listed(f"{name} = {value + 0.0:.6g}" for name, value in pairs)
 

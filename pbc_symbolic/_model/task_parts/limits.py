@@ -125,7 +125,7 @@ def read_integrated(context: Context, value: Any, system: System | None) -> tupl
 def read_timing(
     context: Context, rate: Any, delay: Any, horizon: sp.Expr | None
 ) -> tuple[sp.Expr | None, sp.Expr | None]:
-    """Return the sample rate and the delay, each None if it is not given."""
+    """Return the sample rate and the delay, each None if there is none."""
     rate = None if rate is None else positive(context, "task.rate", rate)
     delay = None if delay is None else context.number("task.delay", delay)
     if delay is not None and delay < 0:
@@ -142,4 +142,4 @@ def read_timing(
             f"{float(delay):g} is no shorter than the horizon of {float(horizon):g}; "
             "give it as a time, in the horizon's unit",
         )
-    return rate, delay
+    return rate, delay or None
