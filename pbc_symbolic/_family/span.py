@@ -1,7 +1,7 @@
 """Test numerically whether a vector lies in a span, allowing for a point's rounded decimals.
 
-A state is an equilibrium where the drift lies in the span of g, and a family makes it stationary where
-∇H_0 lies in the span of the gradients of z.
+A state is an equilibrium where the drift lies in the span of g, and a family makes it stationary
+where ∇H_0 lies in the span of the gradients of z.
 """
 
 from __future__ import annotations
