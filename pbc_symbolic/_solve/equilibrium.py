@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,8 +28,8 @@ def exact_equilibrium(
 ) -> tuple[list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
     """Return a point at which ``rest`` vanishes, and the parameters that it introduces.
 
-    A plain number becomes a parameter ``<state>_star``. Where the equations fix some states by
-    the others, those are defined by formulas, which also mends any rounding in them.
+    A plain number or a sum of numbers becomes a parameter ``<state>_star``. Where the equations
+    fix some states by the others, those are defined by formulas, which also mends any rounding.
     """
     space = Space.of(system)
     values = [space.at_values(entry) for entry in given]
@@ -42,7 +43,7 @@ def exact_equilibrium(
     stars = {
         i: names.new(f"{x.name}_star")
         for i, (x, entry) in enumerate(zip(system.states, given, strict=True))
-        if entry.is_Rational and entry != 0
+        if entry.is_number and entry != 0 and (entry.is_Rational or entry.has(sp.Add))
     }
     definitions = {star: given[i] for i, star in stars.items()}
     point = [stars.get(i, entry) for i, entry in enumerate(given)]
@@ -52,9 +53,8 @@ def exact_equilibrium(
 
     # Change the entries with the most digits, which are the likeliest to have been rounded, and
     # on a tie the actuated ones, since a set point is rarely chosen for those.
-    order = sorted(
-        stars, key=lambda i: (-significant_digits(given[i]), system.g[i, :].is_zero_matrix is True)
-    )
+    digits = {i: significant_digits(given[i]) if given[i].is_Rational else math.inf for i in stars}
+    order = sorted(stars, key=lambda i: (-digits[i], system.g[i, :].is_zero_matrix is True))
     unknowns = [stars[i] for i in order if equations.has(stars[i])]
     if unknowns:
         slopes = value_at(named, equations.jacobian(unknowns), values)

@@ -44,3 +44,8 @@ def test_the_inertia_is_shaped_against_a_load_on_the_free_joint():
     )
     solution = ps.solve(wheel, equilibrium=["pi/6", 0, 0, 0])
     assert solution.method == "a constant desired inertia M_d"
+
+
+def test_a_set_point_stays_a_number_and_the_state_that_follows_gets_the_formula():
+    solution = ps.solve(SUPPLY, equilibrium=["22 - sqrt(394)", 3])
+    assert solution.parameters["v_star"] == 3 and solution.parameters["i_star"].free_symbols
