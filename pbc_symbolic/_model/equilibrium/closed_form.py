@@ -23,6 +23,7 @@ from .digits import DIGITS, ROUGH, recognised, refine
 from .equations import RestEquations
 
 _KEPT_DIGITS = 30
+_CHECKED = 1e-45  # how nearly a formula must agree with a refined root
 _SECONDS = 2  # of processor time for the formulas
 _LONGEST = 500  # operations in an equation that is multiplied out, or in a result
 _MOST_RADICALS = 2  # in an equation, since removing one doubles its degree
@@ -66,7 +67,7 @@ def exact_states(
     result = {}
     for x, scale in zip(states, equations.scale, strict=False):
         z = real[x]
-        tolerance = (ROUGH if error >= ROUGH else error**0.75) * max(scale, abs(float(point[z])))
+        tolerance = max(error, _CHECKED) * max(scale, abs(float(point[z])))
         rounded = from_decimal(str(point[z].evalf(_KEPT_DIGITS)))
         result[x] = known[z] if z in known else _checked(formulas.get(z), point[z], tolerance)
         if result[x] is None:
@@ -132,7 +133,7 @@ def _steps(
 ) -> Iterator[tuple[sp.Expr, sp.Symbol, sp.Expr]]:
     """Yield an equation, an unknown and its formula, starting with those that stay short."""
     short = [e for e in equations if e.count_ops() <= _LONGEST]
-    pairs = [(e, z) for e in short for z in point if e.has(z)]
+    pairs = [(e, z) for e in short for z in sorted(e.free_symbols, key=str)]
     pairs.sort(key=lambda pair: (pair[1] not in inputs, len(pair[0].free_symbols)))
     alone = [(e, z) for e, z in pairs if len(e.free_symbols) == 1]
     coupled = [pair for pair in pairs if pair not in alone]

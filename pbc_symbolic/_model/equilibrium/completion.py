@@ -61,14 +61,15 @@ def nearest_equilibrium(
 ) -> str:
     """Return a sentence that gives the equilibrium nearest to a state, or nothing."""
     with np.errstate(all="ignore"):
-        return _nearest(Search(system, system.states, np.array(point), Surroundings(starts)))
+        search = Search(system, system.states, np.array(point), Surroundings(starts))
+        return _in_words(search, nearest_root(search))
 
 
-def _nearest(search: Search) -> str:
-    if (z := nearest_root(search)) is None:
+def _in_words(search: Search, nearest: np.ndarray | None) -> str:
+    if nearest is None:
         return ""
     at_rest = ", at rest" if search.system.mechanism else ""
-    return f"The nearest equilibrium is {search.describe(z)}{at_rest}. "
+    return f"The nearest equilibrium is {search.describe(nearest)}{at_rest}. "
 
 
 def _solved(
@@ -98,9 +99,11 @@ def _solved(
 
 def _chosen(search: Search, words: str) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the nearest equilibrium within the domain and the limits, and the next if any."""
-    roots = search.roots()
+    roots, near = search.roots(search.guesses()), None
+    if not len(roots) and (near := nearest_root(search)) is not None:
+        roots = search.roots(near[None])  # the walk may arrive where no guess led
     if not len(roots):
-        nearest = _nearest(search)
+        nearest = _in_words(search, near)
         fix = "Move the target there, or leave out what should be solved for"
         if not nearest:
             fix = "None was found elsewhere either; check the plant's equations and its domain"

@@ -19,7 +19,13 @@ DIGITS = 80  # of the arithmetic
 _ACCURATE = 1e-60  # the error of a refined root, relative to its scale
 ROUGH = 1e-6  # that of a root which cannot be refined, such as a double one
 _STEPS = 16  # each gains what the Jacobian has in floating point
+_CONVERGED = 1e-66  # the residual that gives this accuracy, with room for ill conditioning
+_AGREES = 1e-51  # with a simple number, relative to its size
+_LARGEST = 10**18  # denominator of a simple number
+_LARGEST_ROUGH = 1000  # the same, where only the first digits are known
 _PARTS_OF_PI = 12  # multiples of π/12 are recognised
+_QUARTER_TURNS = 4  # and a fraction plus up to so many times π/2
+_QUARTER_TURN = (sp.pi / 2).evalf(DIGITS)
 
 _mp = mpmath.MPContext()
 _mp.dps = DIGITS
@@ -45,12 +51,12 @@ def refine(
     A, rows, columns = equations.balanced(J)
     inverse = columns[:, None] * np.linalg.pinv(A)
     # Newton's method does not refine a multiple root, but that is often a simple number.
-    rounded = [_simple(sp.Float(entry), ROUGH, largest=1000) or sp.Float(entry) for entry in root]
+    rounded = [_simple(sp.Float(entry), ROUGH, _LARGEST_ROUGH) or sp.Float(entry) for entry in root]
     for start in (map(sp.Float, root), rounded):
         z = [_mp.mpf(entry.evalf(DIGITS)) for entry in start]
         for _ in range(_STEPS):
             r = np.array(_residual(equations.program, z, wanted), dtype=float) * rows
-            if np.abs(r).max() < _ACCURATE**1.1:
+            if np.abs(r).max() < _CONVERGED:
                 kept = zip(z, equations.scale, strict=True)
                 return [sp.Float(e * (abs(e) > _ACCURATE * s), DIGITS) for e, s in kept], _ACCURATE
             z = [entry - float(change) for entry, change in zip(z, inverse @ r, strict=True)]
@@ -66,13 +72,11 @@ def recognised(value: sp.Expr, error: float) -> sp.Expr | None:
         return sp.S.Zero
     if error > _ACCURATE:
         return None
-    tolerance = _ACCURATE**0.85
-    if (simple := _simple(value, tolerance, largest=10**18)) is not None:
+    if (simple := _simple(value, _AGREES, _LARGEST)) is not None:
         return simple
-    quarter_turns = range(-8, 9)
-    for shift in (k * sp.pi / 2 for k in quarter_turns):
-        if (rest := _fraction((value - shift).evalf(DIGITS), tolerance, 10**18)) is not None:
-            return rest + shift
+    for turns in range(-_QUARTER_TURNS, _QUARTER_TURNS + 1):
+        if (rest := _fraction(value - turns * _QUARTER_TURN, _AGREES, _LARGEST)) is not None:
+            return rest + turns * sp.pi / 2
     return None
 
 
@@ -89,10 +93,11 @@ def _fraction(value: sp.Expr, tolerance: float, largest: int) -> sp.Expr | None:
     """Return a power of ten times a fraction whose denominator is at most ``largest``."""
     if value.is_zero:
         return sp.S.Zero
-    exact = sp.Rational(value)
+    rational = sp.Rational(value)
+    exact = Fraction(rational.p, rational.q)
     power = Fraction(10) ** math.floor(math.log10(abs(float(value))))
-    near = sp.Rational((Fraction(exact.p, exact.q) / power).limit_denominator(largest) * power)
-    return near if abs(near - exact) <= tolerance * abs(value) else None
+    near = (exact / power).limit_denominator(largest) * power
+    return sp.Rational(near) if abs(near / exact - 1) <= tolerance else None
 
 
 def _residual(program: Program, z: Sequence[Any], values: Sequence[Any]) -> list[float]:

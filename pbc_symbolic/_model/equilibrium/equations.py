@@ -25,7 +25,7 @@ _STEP_LENGTHS = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 128, 1 / 2048])
 _DAMPINGS = np.array([1, 1e-1, 1e-2, 1e-3, 1e-4])  # for where the equations are nearly singular
 _PROGRESS = 1e-6  # the share by which a step must lower the residual
 _ROOT = 1e-11  # a root's residual, relative to its terms
-_NOISE = 1e-14  # what a step leaves in an entry that is 0, relative to its scale
+_NOISE = 1e-14  # what a step leaves in an entry that is 0, relative to its length
 _NEAR_ZERO = 1e-7  # an entry below this share of its scale is tried at 0
 _SINGULAR = 1e-12  # a step ignores singular values below this share of the largest
 _DEFICIENT = 1e-7  # and a rank ignores those below this
@@ -101,8 +101,10 @@ class RestEquations:
             r, J = self.linearised(z[active], values[active])
             A, rows, columns = self.balanced(J)
             r = np.nan_to_num(r * rows * weights, nan=np.inf, posinf=np.inf, neginf=np.inf)
-            trials = z[active] - columns * _steps(A * weights[:, None], r)
-            trials[np.abs(trials) < _NOISE * self.scale] = 0
+            steps = columns * _steps(A * weights[:, None], r)
+            trials = z[active] - steps
+            lengths = np.abs(steps / self.scale).max(axis=-1, keepdims=True)
+            trials[np.abs(trials) < _NOISE * lengths * self.scale] = 0
             after = evaluate(self.program, z=trials, values=values[active])["r"] * rows * weights
             left = np.nan_to_num(np.linalg.norm(after, axis=-1), nan=np.inf, posinf=np.inf)
             moving = left.min(axis=0) < (1 - _PROGRESS) * np.linalg.norm(r, axis=-1)

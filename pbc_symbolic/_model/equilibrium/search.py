@@ -71,9 +71,9 @@ class Search:
         equations.estimate_scale(self.guess, known, values)
         self.scale = equations.scale
 
-    def roots(self) -> np.ndarray:
-        """Return the equilibria that were found, the nearest to the starts first."""
-        z, solved = self.equations.roots(self.guesses(), self.values)
+    def roots(self, guesses: np.ndarray) -> np.ndarray:
+        """Return the equilibria that the guesses lead to, the nearest to the starts first."""
+        z, solved = self.equations.roots(guesses, self.values)
         if not solved.any():
             return z[solved]
         z = self._distinct(z[solved])
