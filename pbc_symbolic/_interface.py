@@ -52,6 +52,7 @@ if TYPE_CHECKING:
 
     # programs
     from ._program.derivative import adjoints, gradient, jacobian
+    from ._program.expansion import for_floats, real_form
     from ._program.linalg import dot, least_squares, product, solve_definite, times, transpose
     from ._program.lower import Scope
     from ._program.node import (

@@ -9,7 +9,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from pbc_symbolic._interface import UNARY, Body, Dialect, Node, Program, constant_values
+from pbc_symbolic._interface import UNARY, Body, Dialect, Node, Program, constant_values, for_floats
 
 # Each is written in double precision, for operations that <math.h> lacks.
 _HELPERS = {
@@ -66,6 +66,7 @@ def definitions(
     functions: Mapping[str, Program], weights: Mapping[str, np.ndarray], dialect: Dialect
 ) -> str:
     """Return the weights, the helpers and the functions, leaving out what nothing uses."""
+    functions = {name: for_floats(program, dialect.single) for name, program in functions.items()}
     names = sorted({name for program in functions.values() for name in program.weights})
     ends = accumulate((weights[name].size for name in names), initial=0)
     offsets = dict(zip(names, ends, strict=False))

@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from pbc_symbolic._interface import UNARY, Node, Program, constant_values, dependents
+from pbc_symbolic._interface import UNARY, Node, Program, constant_values, dependents, for_floats
 
 from .elementary import DOUBLE, SINGLE
 from .frozen import rewritten
@@ -24,6 +24,7 @@ _FLAT = ("t", "energy")
 
 def to_model(program: Program, weights: Mapping[str, np.ndarray], single: bool) -> onnx.ModelProto:
     """Return the model of a frozen program. A group has shape (batch, size), or else (batch,)."""
+    program = for_floats(program, single)
     graph = _Graph(rewritten(program, SINGLE if single else DOUBLE), weights, single)
     inputs, outputs = (
         [

@@ -30,8 +30,11 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "softplus": lambda a, y: apply("sigmoid", a),
     "abs": lambda a, y: apply("sign", a),
     "powi": lambda a, y: y.data * a ** (y.data - 1),
+    "remainder": lambda a, y: apply(
+        "remainder", a, data=y.data._replace(derivative=y.data.derivative + 1)
+    ),
 }
-_FLAT = ("sign", "floor", "less", "less_equal")
+_FLAT = ("sign", "floor", "less", "less_equal", "near")
 
 
 def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:

@@ -10,6 +10,7 @@ import sympy as sp
 
 from .._errors import DesignError
 from .node import ONE, PI, UNARY, ZERO, Node, apply, constant, total
+from .removable.removal import without_removable_singularities
 
 _FUNCTIONS = {name: name for name in (*UNARY, "atan2")} | {"Abs": "abs"}
 _RECIPROCALS = {
@@ -29,16 +30,26 @@ class Scope:
     def __init__(self, symbols: Mapping[str, Node]) -> None:
         self.symbols = dict(symbols)
         self._lowered: dict[sp.Basic, Node] = {}
+        self._quotients: set[sp.Basic] = set()  # the lowered expressions that hold a division
 
     def __call__(self, expression: sp.Basic) -> Node:
-        """Return the node of a scalar expression."""
-        if expression not in self._lowered:
-            self._lowered[expression] = self._lower(sp.sympify(expression, strict=True))
-        return self._lowered[expression]
+        """Return the node of a scalar expression, defined at its removable singularities too."""
+        node = self._written(expression)
+        if expression in self._quotients:
+            return without_removable_singularities(node, set(self.symbols.values()))
+        return node
 
     def matrix(self, matrix: sp.MatrixBase) -> list[list[Node]]:
         """Return the nodes of a matrix, by rows."""
         return [[self(entry) for entry in row] for row in matrix.tolist()]
+
+    def _written(self, expression: sp.Basic) -> Node:
+        if expression not in self._lowered:
+            e = sp.sympify(expression, strict=True)
+            node = self._lowered[expression] = self._lower(e)
+            if e.args and (node.op == "div" or not self._quotients.isdisjoint(e.args)):
+                self._quotients.add(expression)
+        return self._lowered[expression]
 
     def _lower(self, e: sp.Basic) -> Node:
         if e.is_Symbol:
@@ -61,13 +72,13 @@ class Scope:
                 f"the derivative of the jump at {e.args[0]} = 0 is not a function; "
                 "smooth the jump, for example with tanh"
             )
-        return self._function(e, [self(arg) for arg in e.args])
+        return self._function(e, [self._written(arg) for arg in e.args])
 
     def _product(self, e: sp.Basic) -> Node:
         # Constant factors come first, so that they fold into one.
         above = below = ONE
-        for factor in sorted(e.args, key=lambda factor: self(factor).op != "constant"):
-            node = self(factor)
+        for factor in sorted(e.args, key=lambda factor: self._written(factor).op != "constant"):
+            node = self._written(factor)
             if node.op == "div" and node.args[0] is ONE:
                 below = below * node.args[1]
             else:
@@ -99,9 +110,9 @@ class Scope:
             case "BooleanTrue":
                 return ONE
             case "StrictLessThan" | "StrictGreaterThan":
-                return apply("less", self(e.lts), self(e.gts))
+                return apply("less", self._written(e.lts), self._written(e.gts))
             case "LessThan" | "GreaterThan":
-                return apply("less_equal", self(e.lts), self(e.gts))
+                return apply("less_equal", self._written(e.lts), self._written(e.gts))
             case "Equality" | "Unequality":
                 differ = apply("less", 0, apply("abs", args[0] - args[1]))
                 return differ if name == "Unequality" else 1 - differ
@@ -117,10 +128,10 @@ class Scope:
         branches = []
         remaining = ONE
         for value, condition in e.args:
-            holds = self(condition)
+            holds = self._written(condition)
             taken = remaining * holds
             names = sorted(symbol.name for symbol in value.free_symbols)
-            inside = Scope({n: apply("guard", taken, self(sp.Symbol(n))) for n in names})
+            inside = Scope({n: apply("guard", taken, self._written(sp.Symbol(n))) for n in names})
             branches.append((holds, inside(value)))
             remaining = remaining * (1 - holds)
         result = ZERO / ZERO  # undefined where no condition holds

@@ -36,6 +36,10 @@ BINARY = ("add", "sub", "mul", "div", "pow", "atan2", "min", "max", "less", "les
 #: ``where``       (condition, a, b) is a where the condition is not 0, else b.
 #: ``guard``       (condition, a) is a, but passes derivatives only where the condition holds.
 #: ``powi``        a to the integer power data >= 2.
+#: ``remainder``   a Taylor series without its first terms, as in sin(√a)/√a; data is a
+#:                 `series.Remainder`.
+#: ``near``        1, but in floating point 0 unless a < 1. It only chooses between two forms of
+#:                 one function, which round differently.
 #: ``pack``        scalars to a vector. ``pick`` takes entry data; ``sum`` adds the entries;
 #:                 ``spread`` repeats a scalar data times.
 #: ``matvec``      a stored matrix times a vector; data is (name, rows, columns, transposed).
@@ -44,6 +48,7 @@ BINARY = ("add", "sub", "mul", "div", "pow", "atan2", "min", "max", "less", "les
 ARITY: dict[str, int | None] = {
     **dict.fromkeys(("constant", "pi", "variable", "weight"), 0),
     **dict.fromkeys((*UNARY, "powi", "pick", "sum", "spread", "matvec", "call"), 1),
+    **dict.fromkeys(("remainder", "near"), 1),
     **dict.fromkeys((*BINARY, "guard", "pullback"), 2),
     "where": 3,
     "pack": None,

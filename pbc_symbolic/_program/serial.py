@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from .node import ARITY, PI, Node, apply, constant, ordered, variables, weight
+from .series import HIGHEST_ORDER, SIZES, Remainder
 
 Groups = Mapping[str, Sequence[Node]]
 
@@ -65,6 +66,10 @@ def _node(op: str, args: list[Node], extra: Any, inputs: Mapping[str, list[Node]
             data = _count(extra)
             if op == "pick" and data >= args[0].width:
                 raise ValueError("an index lies outside its vector")
+        case "remainder":
+            data = Remainder(str(extra[0]), _count(extra[1]), _count(extra[2]))
+            if data.function not in SIZES or max(data[1:]) > HIGHEST_ORDER or args[0].width:
+                raise ValueError(f"{extra!r} is not a remainder of a scalar")
         case "call" | "pullback":
             data = (str(extra[0]), _count(extra[1]))
         case "matvec":

@@ -17,6 +17,7 @@ from pbc_symbolic._interface import (
     dependents,
     enclose,
     ordered,
+    real_form,
     total,
 )
 
@@ -89,6 +90,7 @@ def roughness(outputs: Sequence[Node], variables: Iterable[Node], order: int) ->
     Order 0 asks for continuity, 1 for a Lipschitz gradient, and 2 for every derivative. This is
     needed because the derivative of a program counts a jump as flat.
     """
+    outputs = real_form(outputs)
     nodes = ordered(outputs)
     varying = dependents(nodes, variables)
     sharp = set(outputs) | {a for node in nodes for a in node.args if not _rounds_off(node, a)}

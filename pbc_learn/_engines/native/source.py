@@ -24,7 +24,7 @@ from ..problem import Problem
 Groups = Mapping[str, Sequence[Node]]
 
 #: Results that are cheaper to read back from the tape than to compute again.
-_TAPED = ("tanh", "sigmoid", "softplus", "exp", "log", "sin", "cos", "pow", "matvec")
+_TAPED = ("tanh", "sigmoid", "softplus", "exp", "log", "sin", "cos", "pow", "remainder", "matvec")
 
 
 class _Writer:

@@ -11,6 +11,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from ..._errors import DesignError
+from ..expansion import for_floats
 from ..node import Node
 from ..program import Program
 from .numpy_backend import constant_values
@@ -60,6 +61,7 @@ class Body:
         offsets: Mapping[str, int],
         in_place: Collection[str] = (),
     ) -> None:
+        program = for_floats(program, dialect.single)
         self.program, self.dialect, self.offsets = program, dialect, offsets
         self.lines: list[str] = []
         self._arrays: dict[Node, str] = {}

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._errors import DesignError
+from ..expansion import closed_program, for_reals
 from ..node import Node
 from ..program import Program
+from ..series import Remainder
 from .interval import Interval, matmul
 from .interval_functions import ELEMENTWISE, PI, power
+from .interval_remainder import enclose_remainder
 
 __all__ = ["Enclosure", "Interval", "enclose"]
 
@@ -35,6 +39,7 @@ class Enclosure:
     """`enclose` for a program that is run often: what depends on no input is bounded once."""
 
     def __init__(self, program: Program, weights: Mapping[str, np.ndarray] | None = None) -> None:
+        program = for_reals(program)
         self.program, self.weights = program, weights or {}
         self._fixed: dict[Node, Interval] = {}
         self._steps: list[Node] = []
@@ -77,6 +82,11 @@ class Enclosure:
         return results
 
 
+@cache
+def _closed_form(remainder: Remainder) -> Enclosure:
+    return Enclosure(closed_program(remainder))
+
+
 def _enclose_node(node: Node, args: list[Interval], weights: Mapping[str, np.ndarray]) -> Interval:
     """Bound one node. Scalars have shape () or (batch,), vectors (width, 1) or (width, batch)."""
     if node.op in ELEMENTWISE:
@@ -88,6 +98,11 @@ def _enclose_node(node: Node, args: list[Interval], weights: Mapping[str, np.nda
             return PI
         case "powi":
             return power(args[0], node.data)
+        case "remainder":
+            closed = _closed_form(node.data)
+            return enclose_remainder(
+                node.data, args[0], lambda z: closed(z=z[..., None])["y"][..., 0]
+            )
         case "weight":
             stored = np.asarray(weights[node.data[0]], dtype=float)[:, None]
             return Interval(stored).defined_where(np.isfinite(stored))

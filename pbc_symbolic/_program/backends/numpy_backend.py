@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._errors import DesignError
+from ..expansion import float_program
 from ..node import Node
 from ..program import Program
 
@@ -30,6 +31,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "softplus": lambda a: np.logaddexp(0.0, a),
     "less": lambda a, b: np.less(a, b).astype(float),
     "less_equal": lambda a, b: np.less_equal(a, b).astype(float),
+    "near": lambda a: np.less(a, 1).astype(float),
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
     "guard": lambda condition, a: a,
 }
@@ -52,7 +54,7 @@ def evaluate(
         values.update(zip(group, np.ascontiguousarray(columns), strict=True))
     with np.errstate(all="ignore"):
         for node in program.nodes:
-            values[node] = _compute(node, [values[arg] for arg in node.args], weights or {})
+            values[node] = compute(node, [values[arg] for arg in node.args], weights or {})
     results = {}
     for name, group in program.outputs.items():
         result = np.empty((count, len(group)))
@@ -68,12 +70,12 @@ def constant_values(nodes: Sequence[Node]) -> dict[Node, float]:
     with np.errstate(all="ignore"):
         for node in nodes:
             if not node.width and node.op != "variable" and all(a in values for a in node.args):
-                values[node] = float(_compute(node, [values[arg] for arg in node.args], {}))
+                values[node] = float(compute(node, [values[arg] for arg in node.args], {}))
     return values
 
 
-def _compute(node: Node, args: list[Any], weights: Mapping[str, np.ndarray]) -> Any:
-    # Scalars have shape () or (batch,), and vectors (width, 1) or (width, batch).
+def compute(node: Node, args: list[Any], weights: Mapping[str, np.ndarray]) -> Any:
+    """Run one node. Scalars have shape () or (batch,), vectors (width, 1) or (width, batch)."""
     if node.op in _ELEMENTWISE:
         return _ELEMENTWISE[node.op](*args)
     match node.op:
@@ -86,6 +88,8 @@ def _compute(node: Node, args: list[Any], weights: Mapping[str, np.ndarray]) -> 
             return math.pi
         case "powi":
             return np.power(args[0], float(node.data))
+        case "remainder":
+            return evaluate(float_program(node.data), z=np.expand_dims(args[0], -1))["y"][..., 0]
         case "weight":
             return weights[node.data[0]][:, None]
         case "pack":

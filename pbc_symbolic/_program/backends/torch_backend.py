@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import ModelError
+from ..expansion import for_floats
 from ..node import UNARY, Node
 from ..program import Program
 from .numpy_backend import constant_values
@@ -51,6 +52,7 @@ class TorchProgram:
 
     def __init__(self, program: Program) -> None:
         self.program = program
+        program = for_floats(program)
         self._constants = constant_values(program.nodes)
         self._tensors: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
         outputs = [node for group in program.outputs.values() for node in group]
