@@ -24,6 +24,11 @@ _STAGES = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+#: A trajectory is given up when, at the pace of its last _WINDOW steps, the whole span would take
+#: _HOPELESS times the steps that are allowed. It crawls so through rounding noise near a
+#: singularity, and along the edge of the set on which the field is defined.
+_WINDOW, _HOPELESS = 1000, 20
+_STALL = "the solver stalled: the loop is singular there, or is stiff or chatters"
 
 
 @dataclass(frozen=True)
@@ -50,9 +55,10 @@ def solve(
     failures: dict[int, tuple[float, str]] = {}
     sample, x = np.arange(count), starts.astype(float)
     t, h, goal = np.full(count, float(times[0])), np.full(count, span * 1e-4), np.ones(count, int)
+    marks, least_advance = t.copy(), span * _WINDOW / (_HOPELESS * most_steps)
     with np.errstate(all="ignore"):
         rate = field(t, x, context)
-        for _ in range(most_steps + len(times)):
+        for attempts in range(1, most_steps + len(times) + 1):
             if not len(sample):
                 break
             arriving = h >= times[goal] - t
@@ -72,6 +78,10 @@ def solve(
             failed = (goal < len(times)) & (escaped | (h < 1e-13 * span))
             for i in np.flatnonzero(failed):
                 failures[int(sample[i])] = (float(t[i]), _cause(escaped[i], ratio[i]))
+            if attempts % _WINDOW == 0:
+                stalled = (goal < len(times)) & ~failed & (t - marks[sample] < least_advance)
+                failures |= {int(sample[i]): (float(t[i]), _STALL) for i in np.flatnonzero(stalled)}
+                marks[sample], failed = t, failed | stalled
             going = (goal < len(times)) & ~failed
             if not going.all():
                 sample, t, h, goal, x, rate, context = (

@@ -273,3 +273,25 @@ def test_bad_arguments_are_named(options, message):
 def test_hopeless_tasks_are_refused_with_the_reason(name, changes, message):
     with pytest.raises(ps.DesignError, match=message):
         train(name, changes)
+
+
+def test_a_plant_that_is_undefined_at_some_starts_is_refused():
+    system = ps.System.mechanical(
+        coordinates=[sp.Symbol("q")], M=[[1]], V=sp.sympify("(q + 1)**1.5")
+    )
+    rest = {"q": 0, "p_q": 0}
+    task = ps.Task(2, rest, rest | {"q": (-1.5, 1)}, "q**2", "q**2")
+    with pytest.raises(ps.DesignError, match=r"not defined at \d+ of 512 starts.*p_q is nan"):
+        pl.train(system, task, iterations=8, **QUICK)
+
+
+def test_the_accurate_solver_gives_up_early_on_rounding_noise():
+    calls = []
+
+    def field(t, x, context):
+        calls.append(t)
+        return 1e3 * np.sin(1e15 * x) + 1e3 * np.sin(1e15 * t[:, None])
+
+    solution = adaptive.solve(field, np.array([[1e-8]]), np.zeros((1, 0)), np.arange(2), np.ones(1))
+    assert "stalled" in solution.failures[0][1]
+    assert len(calls) < 15_000

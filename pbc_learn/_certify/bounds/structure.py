@@ -36,6 +36,8 @@ def degrees(outputs: Sequence[Node], variables: Iterable[Node]) -> dict[Node, fr
     """Return the degrees of the terms of each node that is at most quadratic in the variables."""
     found = dict.fromkeys(variables, frozenset({1}))
     for node in ordered(outputs):
+        if node.op in ("where", "guard") and node.args[0].op == "near" and node.args[1] in found:
+            found.setdefault(node, found[node.args[1]])  # as a real number, ``near`` is 1
         if node in found or any(arg not in found for arg in node.args):
             continue
         args = [found[arg] for arg in node.args]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pbc_symbolic import DesignError
+from pbc_symbolic._interface import ONE
 
 from ..._storage.checkpoint import Arrays
 from ..scoring.objective import LossSettings
@@ -51,6 +52,7 @@ def tune_classic(
     with session.bar("classic", None) as bar:
         state = checkpoint.stages.get("classic")
         if state is None:
+            _require_defined(scorer, many)
             weights, steps = search_gains(scorer, few, fixed_steps)
             if evaluations is None:
                 evaluations = iterations(
@@ -74,6 +76,26 @@ def tune_classic(
     return Classic(
         Descent(weights, int(state["steps"]), state["history"], 0), *_measure(scorer, weights, few)
     )
+
+
+def _require_defined(scorer: Scorer, sample: Sample) -> None:
+    """Raise if the plant has no rate at some of the starts, which no controller could mend."""
+    base = scorer.base
+    rates = base.values(base.plant.dynamics([ONE] * len(base.system.inputs)), sample.starts)
+    undefined = np.argwhere(~np.isfinite(rates))
+    if len(undefined):
+        index, state = undefined[0]
+        raise DesignError(
+            f"the plant is not defined at {len(set(undefined[:, 0]))} of {len(sample)} starts: at "
+            f"{_described(scorer, sample.starts[index])}, the rate of {base.system.states[state]} "
+            f"is {rates[index, state]}. Look for a division by zero, or a root or logarithm of a "
+            "negative number, or narrow task.initial"
+        )
+
+
+def _described(scorer: Scorer, x: np.ndarray) -> str:
+    states = scorer.base.system.states
+    return ", ".join(f"{name} = {v:.4g}" for name, v in zip(states, x, strict=True))
 
 
 def _round(
@@ -171,10 +193,7 @@ def _measure(
 
 def _nothing_works(scorer: Scorer, sample: Sample, failures: dict[int, tuple[float, str]]) -> str:
     index, (time, cause) = next(iter(failures.items()))
-    start = ", ".join(
-        f"{x} = {v:.4g}"
-        for x, v in zip(scorer.base.system.states, sample.starts[index], strict=True)
-    )
+    start = _described(scorer, sample.starts[index])
     return (
         f"every start diverges under every classic controller that was tried. From {start}, at "
         f"t = {time:.4g}, {cause}. Check the costs, or move task.initial closer to the target"
