@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         start_states,
         unsupported_keys,
     )
+    from ._model.task_parts.starts import state_of
 
     # proofs
     from ._analysis.analysis import budget_of

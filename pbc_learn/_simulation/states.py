@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbc_symbolic import ModelError, System
-from pbc_symbolic._interface import context_of, is_list, listed, resting
+from pbc_symbolic._interface import context_of, is_list, listed, state_of
 
 from .._closed_loop.closed_loop import ClosedLoop
 
@@ -34,11 +34,11 @@ def split_state(place: str, text: str) -> list[str] | dict[str, str]:
 
 
 def read_start(system: System, start: Any, place: str = "start") -> np.ndarray:
-    """Return a state. A robot's momenta may be left out, and are then 0."""
+    """Return a state, also from velocities or definitions. A robot is at rest unless told."""
     given = _plain(place, start)
     if is_list(given) and system.joints and len(given) == len(system.joints):
         given = dict(zip(system.states, given, strict=False))
-    return _numbers(system, place, given, resting(system))
+    return np.array(state_of(system, place, given))
 
 
 def read_target(loop: ClosedLoop, target: Any, place: str = "target") -> np.ndarray:

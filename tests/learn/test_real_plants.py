@@ -198,3 +198,20 @@ def test_starts_in_velocities_fill_their_box_and_are_reported():
 def test_training_refuses_a_key_that_it_cannot_act_on(change, named):
     with pytest.raises(ps.DesignError, match=named):
         pl.train(pendulum(), replace(move(), **change), **CLASSIC)
+
+
+def test_a_start_and_a_domain_may_name_definitions_and_velocities():
+    names = {"definitions": {"degrees": "-180*q/pi", "height": "-cos(q)"}}
+    system = ps.System.mechanical(["q"], "2 + cos(q)", 0, domain={"degrees": (-90, "inf")}, **names)
+    assert tuple(map(float, system.domain[system.states[0]])) == (-math.inf, math.pi / 2)
+    model = ps.Model(system, ps.Design(V_d="q^2", K_v=1, equilibrium=[0, 0]))
+    trajectory = pl.simulate(model, "degrees=60,q_dot=2", duration=0.1)
+    assert trajectory.x[0] == pytest.approx([-math.pi / 3, 5])
+    with pytest.raises(ps.ModelError, match="not a range"):
+        pl.simulate(model, {"q": (0, 1), "p_q": 0})
+    for domain, words in (
+        ({"height": (0, 1)}, "not linear"),
+        ({"q": (0, 1), "degrees": (0, 1)}, "second time"),
+    ):
+        with pytest.raises(ps.ModelError, match=words):
+            pendulum(domain=domain, **names)

@@ -11,7 +11,7 @@ import sympy as sp
 
 from ..._errors import ModelError
 from ..._expressions import limits
-from ..._expressions.context import Context, is_list
+from ..._expressions.context import Context, Range, is_list
 from ..._expressions.names import PLAIN_NAME, brief, unquoted
 
 _SIGNS = ("positive", "nonnegative", "negative", "nonpositive", "nonzero", "integer")
@@ -155,9 +155,30 @@ def _in_order(
     return list(order)
 
 
+def range_of_state(formula: sp.Expr, ends: Range) -> tuple[sp.Symbol, Range] | None:
+    """Return the one symbol in which a formula is linear, and the range that gives these ends."""
+    if len(formula.free_symbols) != 1:
+        return None
+    (x,) = formula.free_symbols
+    if not formula.is_polynomial(x) or not (slope := formula.diff(x)).is_number or slope == 0:
+        return None
+    low, high = ((end - formula.xreplace({x: sp.S.Zero})) / slope for end in ends)
+    return x, (low, high) if slope > 0 else (high, low)
+
+
 def declare_domain(context: Context, domain: Any) -> None:
     """Give every state its bounds. A symbol that was made with a sign keeps to that side."""
-    given = context.table("domain", {} if domain is None else domain, context.states, "a state")
+    kind = "a state or a definition" if context.definitions else "a state"
+    named = (*context.states, *context.definitions)
+    given = context.table("domain", {} if domain is None else domain, named, kind)
+    for name in (name for name in context.definitions if name in given):
+        place, formula = f"domain.{name}", context.definitions[name].xreplace(context.values)
+        if (ends := context.range(place, given[name])) is None:
+            continue
+        if (found := range_of_state(formula, ends)) is None or found[0] not in context.states:
+            context.report(place, "it is not linear in a single state; bound the states instead")
+        elif given.setdefault(*found) is not found[1]:
+            context.report(place, f"it bounds {found[0]} a second time; keep one of the two")
     for x in context.states:
         widest = (
             sp.S.Zero if x.is_nonnegative else -sp.oo,
