@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from ._extras import require
     from ._model.builtin import builtin_paths
     from ._model.design import bind_design
-    from ._model.equilibrium.completion import resting
     from ._model.model import dumps, without_callables
     from ._model.system import context_of
     from ._model.task import (

@@ -129,7 +129,7 @@ def describe_equilibria(system: System, space: Space) -> str:
     if system.joints is not None:
         return "The assignable equilibria have p = 0 and no gravity torque on a free joint."
     found = attempt(10, lambda: assignable_equilibria(space, system).conditions)
-    conditions = "g⊥F∇H = 0" if found is None else _equations(found)
+    conditions = "g⊥(F∇H + source) = 0" if found is None else _equations(found)
     return f"The assignable equilibria satisfy {conditions}."
 
 
