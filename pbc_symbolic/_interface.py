@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     # proofs
     from ._analysis.analysis import budget_of
     from ._analysis.exact_minimum import exact_minimum
-    from ._analysis.forces import kept_friction
+    from ._analysis.forces import cancelled_source, kept_friction
     from ._analysis.redundancy import sharing_matrix, switched_inverse
     from ._budget import Budget, attempt
     from ._family.family import Family, derive_family, task_space

@@ -8,6 +8,7 @@ from pbc_symbolic._interface import (
     Program,
     bind_design,
     bind_task,
+    cancelled_source,
     gradient,
     kept_friction,
     least_squares,
@@ -43,8 +44,7 @@ def _law(system: System, design: Design, task: Task | None) -> Program:
     F_d = plant.F if design.F_d is None else plant.scope.matrix(design.F_d)
     H_d = plant.scope(design.H_d)
     friction = [plant.scope(force) for force in kept_friction(system, design.H_d)]
-    wanted, own = times(F_d, gradient(H_d, plant.x)), plant.drift(friction)
-    gap = [a - b for a, b in zip(wanted, own, strict=True)]
+    gap = plant.gap(times(F_d, gradient(H_d, plant.x)), cancelled_source(system, design.H_d))
     sharing = sharing_matrix(system, task_space(system, task) if task else None)
     g_inverse = [] if sharing is None else plant.scope.matrix(sharing)
     outputs = {

@@ -17,6 +17,7 @@ from pbc_symbolic._interface import (
     Scope,
     TorchProgram,
     apply,
+    cancelled_source,
     evaluate,
     gradient,
     input_ranges,
@@ -86,6 +87,8 @@ class BaseDesign:
         kept = [0] * len(self.x) if family.friction is None else family.friction
         #: The part of the source that stays in the closed loop. The law cancels the rest.
         self.friction = [self.plant.scope(force) for force in kept]
+        cancelled = cancelled_source(system, family.H_0)
+        self._gap = self.plant.gap(times(self.F_d, self.grad_H_0), cancelled)
         self.grad_z = jacobian(self.z, self.x)
         self._require_rank(
             self.plant.g, "the columns of g are dependent at the target", "drop an input"
@@ -151,8 +154,7 @@ class BaseDesign:
     def input_for(self, slope: Sequence[Node]) -> list[Node]:
         """Return g⁺(F_d∇H_d − F∇H − source), where H_d = H_0 + Φ(z) and ∇Φ is given."""
         added = times(self.F_d, self.pulled_back(slope))
-        own, wanted = self.plant.drift(self.friction), times(self.F_d, self.grad_H_0)
-        gap = [a + (w - o) for a, w, o in zip(added, wanted, own, strict=True)]
+        gap = [a + b for a, b in zip(added, self._gap, strict=True)]
         return times(self.g_inverse, gap) if self.g_inverse else least_squares(self.plant.g, gap)
 
     def pulled_back(self, slope: Sequence[Node]) -> list[Node]:

@@ -31,10 +31,17 @@ class Plant:
     M: list[list[Node]] | None = None  # the inertia matrix of a mechanism
     definite: bool = False  # M is proved positive definite at every q, as for most robots
 
-    def drift(self, without: Sequence[Node] = ()) -> list[Node]:
-        """Return x' without an input, and without a part of the source if one is given."""
-        source = [a - b for a, b in zip(self.source, without, strict=False)] or self.source
-        return [a + b for a, b in zip(times(self.F, self.grad_H), source, strict=True)]
+    def drift(self) -> list[Node]:
+        """Return x' without an input."""
+        return [a + b for a, b in zip(times(self.F, self.grad_H), self.source, strict=True)]
+
+    def gap(self, wanted: Sequence[Node], cancelled: Iterable[sp.Expr]) -> list[Node]:
+        """Return what the input must supply for a wanted F_d∇H_d, and a part of the source.
+
+        F∇H is taken off first, so that it drops out exactly where it is the same as F_d∇H_d.
+        """
+        parts = zip(wanted, times(self.F, self.grad_H), cancelled, strict=True)
+        return [w - own - self.scope(source) for w, own, source in parts]
 
     def dynamics(self, u: Sequence[Node]) -> list[Node]:
         """Return x'."""

@@ -169,6 +169,12 @@ def test_a_load_is_cancelled_and_the_reported_cost_is_right():
     assert pl.certify(result).converges
 
 
+def test_a_limit_holds_with_a_load_and_friction_in_one_force():
+    system = pendulum(force="2*sin(q) - tanh(9*q_dot) - q_dot^3")
+    controller, x = shaken(system, move(input_limits={"u1": 9})), states(2000, 2, 50)
+    assert controller(0.3, x).abs().max() <= 9 and power(controller, x).max() <= 1e-9
+
+
 def test_starts_in_velocities_fill_their_box_and_are_reported():
     system = ps.System.mechanical(**ARM, definitions={"tip": "a + b"})
     starts = {"a": (-1, 1), "tip": (0, 2), "a_dot": (0.5, 1), "b_dot": 0}
