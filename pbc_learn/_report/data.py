@@ -13,6 +13,7 @@ import torch
 from pbc_symbolic._interface import Program, evaluate, lower_plant
 
 from .._certify.certificate import Certificate
+from .._closed_loop.angles import near_target
 from .._closed_loop.starts import Box, Starts
 from .._controller.controller import Controller
 from .._figures import span
@@ -21,6 +22,7 @@ from .._simulation.rollouts import Rollouts, rollouts
 _TRAJECTORIES = 18
 _SHOWN = 1.2  # horizons
 _MOST_STEPS = 2000
+_AROUND = 256  # starts, around which a box is drawn
 
 
 class Training(Protocol):
@@ -65,6 +67,9 @@ class ReportData:
         self.horizon = float(self.task.horizon)
         self._starts = Starts(self.system, self.task)
         self.start_box, self.target_box = self._starts.hull, Box.of(self.task.target)
+        if self.system.angles:
+            starts = self.draw(_AROUND)[0]
+            self.start_box = Box(starts.min(axis=0), starts.max(axis=0))
         self.domain = Box.of(self.system.domain)
         self.target = self.target_box.middle
         self.set_points = bool((self.target_box.low < self.target_box.high).any())
@@ -80,11 +85,15 @@ class ReportData:
         self.times = self.horizon * np.unique(np.r_[even, close, 1 - close].round(9))
 
     def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return evenly spread starts and targets, the same on every call."""
+        """Return evenly spread starts and targets, the same on every call.
+
+        An angle is drawn on the turn on which its target lies.
+        """
         n = len(self.states)
         sobol = torch.quasirandom.SobolEngine(2 * n, scramble=True, seed=1)
         unit = sobol.draw(count, dtype=torch.float64).numpy()
-        return self._starts.at(unit[:, :n]), self.target_box.at(unit[:, n:])
+        targets = self.target_box.at(unit[:, n:])
+        return near_target(self.system, self._starts.at(unit[:, :n]), targets), targets
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -92,7 +101,7 @@ class ReportData:
         starts = self.draw(_TRAJECTORIES)[0]
         for row, divergence in enumerate(self.metrics["divergences"][:2]):
             starts[-1 - row] = [divergence["start"][name] for name in self.states]
-        return starts
+        return near_target(self.system, starts, self.goals)
 
     @cached_property
     def controllers(self) -> list[Motions]:

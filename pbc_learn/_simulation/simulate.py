@@ -14,6 +14,7 @@ import sympy as sp
 from pbc_symbolic import ModelError
 from pbc_symbolic._interface import brief
 
+from .._closed_loop.angles import near_target
 from .._closed_loop.closed_loop import ClosedLoop
 from .._storage.subject import Subject, closed_loop_of
 from .diagnostics import energy_rise, outside_domain, outside_targets
@@ -118,6 +119,7 @@ def follow(
             )
         else:
             notes.append(f"at {rate:g} Hz the energy H_d rises, {rise}; sample faster")
+    reached = near_target(loop.system, target, motion.x[-1, : len(target)])
     failure = None
     if motion.failure:
         failure = "the trajectory ends at t = {:.6g}: {}".format(*motion.failure)
@@ -130,7 +132,7 @@ def follow(
         motion.x,
         u if motion.u is None else motion.u,
         energy,
-        rest,
+        loop.with_memory(reached),
         rate,
         rise is not None,
         failure,

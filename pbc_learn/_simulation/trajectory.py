@@ -33,6 +33,7 @@ class Trajectory:
     x, u : ndarray, shapes (points, n) and (points, m)
         With a sample rate, a row of ``u`` is the input that is held from its time on.
     target : ndarray, shape (n,)
+        Each of the angles is on the turn on which the motion ends.
     rate : float or None
         The sample rate in Hz.
     energy_rises : bool

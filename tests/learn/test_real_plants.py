@@ -106,6 +106,7 @@ def test_a_design_is_read_within_half_a_turn_of_its_equilibrium():
     model = ps.Model(pendulum(angles=["q"]), design)
     trajectory = pl.simulate(model, [-3, 0], duration=12)
     assert trajectory.x[-1] == pytest.approx([3 - 2 * math.pi, 0], abs=1e-4)
+    assert trajectory.target == pytest.approx([3 - 2 * math.pi, 0])
     assert not trajectory.energy_rises and pl.certify(model).converges
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._closed_loop.angles import near_target
 from ..._figures import AMBER, BLUE, GREEN, GREY, INK, RED, curves, name_axes, span
 from ..data import ReportData, control, energy
 from .motion import TARGET_STYLE, style_of
@@ -64,7 +63,6 @@ class Region:
             return None
         box = np.array([certificate.box[name] for name in data.states])
         starts, targets = data.draw(_STARTS)
-        starts = near_target(data.system, starts, targets)
         energies = energy(data.result.controller, starts, targets)
         boxed = ((box[:, 0] <= starts) & (starts <= box[:, 1])).all(axis=1)
         return cls(certificate.level, box, starts, energies, boxed & (energies < certificate.level))
