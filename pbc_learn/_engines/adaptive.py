@@ -28,7 +28,7 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 #: _HOPELESS times the steps that are allowed. It crawls so through rounding noise near a
 #: singularity, and along the edge of the set on which the field is defined.
 _WINDOW, _HOPELESS = 1000, 20
-_STALL = "the solver stalled: the loop is singular there, or is stiff or chatters"
+STALLED = "the solver stalled: the loop is singular there, or is stiff or chatters"
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,9 @@ def solve(
                 failures[int(sample[i])] = (float(t[i]), _cause(escaped[i], ratio[i]))
             if attempts % _WINDOW == 0:
                 stalled = (goal < len(times)) & ~failed & (t - marks[sample] < least_advance)
-                failures |= {int(sample[i]): (float(t[i]), _STALL) for i in np.flatnonzero(stalled)}
+                failures |= {
+                    int(sample[i]): (float(t[i]), STALLED) for i in np.flatnonzero(stalled)
+                }
                 marks[sample], failed = t, failed | stalled
             going = (goal < len(times)) & ~failed
             if not going.all():

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from pbc_symbolic import DesignError
 from pbc_symbolic._interface import ONE
 
+from ..._engines.adaptive import STALLED
 from ..._storage.checkpoint import Arrays
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
@@ -22,6 +23,8 @@ from .gain_search import search_gains
 
 #: L-BFGS tries a step of length one first; this is what that means in the gains' logarithms.
 _STRIDE = 0.3
+#: If the solver stalls on more than this share of the starts, every later solve would crawl too.
+_MOST_STALLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,21 @@ def _require_defined(scorer: Scorer, sample: Sample) -> None:
             f"{_described(scorer, sample.starts[index])}, the rate of {base.system.states[state]} "
             f"is {rates[index, state]}. Look for a division by zero, or a root or logarithm of a "
             "negative number, or narrow task.initial"
+        )
+
+
+def _require_headway(
+    scorer: Scorer, sample: Sample, failures: dict[int, tuple[float, str]]
+) -> None:
+    stalled = [(index, time) for index, (time, cause) in failures.items() if cause == STALLED]
+    if len(stalled) > _MOST_STALLED * len(sample):
+        index, time = stalled[0]
+        raise DesignError(
+            f"the solver stalls on {len(stalled)} of {len(sample)} starts: from "
+            f"{_described(scorer, sample.starts[index])}, at t = {time:.4g}. The plant or a cost "
+            "is singular, jumps, or is lost in rounding on the way. Look for a quotient that "
+            "nears 0/0, and use Piecewise with a polynomial there; smooth a jump; or change "
+            "task.initial"
         )
 
 
@@ -166,6 +184,7 @@ def _measure(
     # Until a state's size is known, the errors of the others control the step.
     times = base.horizon * np.r_[0, np.geomspace(1 / 64, 1, 13)]
     solution = scorer.solve(weights, sample, times, np.where(sizes > 0, sizes, np.inf), 1e-6)
+    _require_headway(scorer, sample, solution.failures)
     kept = np.isfinite(solution.states[-1]).all(axis=1)
     if not kept.any():
         raise DesignError(_nothing_works(scorer, sample, solution.failures))
