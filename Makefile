@@ -3,14 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.core
 	$(BIN)/pbc train pendulum --out runs/demo --force
 	$(BIN)/pbc certify runs/demo
 
 test: $(VENV)/.test lint
-	$(BIN)/pytest --numprocesses auto --dist loadfile
+	$(BIN)/pytest --numprocesses auto --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest --numprocesses auto -m slow
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

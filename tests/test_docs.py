@@ -61,6 +61,7 @@ def test_every_snippet_runs(page, request, tmp_path, monkeypatch):
                 assert main(arguments) in ((0, 1) if arguments[0] == "check" else (0,)), line
 
 
+@pytest.mark.slow
 def test_the_notebook_is_the_tutorial_and_runs(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "tutorial.ipynb", as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]

@@ -35,12 +35,14 @@ def test_the_energy_is_stationary_at_every_set_point(example):
     assert example("set_points")["slopes"].abs().max() < 1e-9
 
 
+@pytest.mark.slow
 def test_the_neural_front_lies_below_the_classic_one(example):
     printed = example("pareto")["printed"]
     ((neural, classic),) = re.findall(r"neural (\S+), classic (\S+)", printed)
     assert float(neural) < float(classic)
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_uses_the_continuous_adjoint(example):
     result = example("paper_recipe")["result"]
     assert result.settings["gradient"] == "continuous"

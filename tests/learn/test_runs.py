@@ -266,6 +266,7 @@ def test_ctrl_c_and_resume_give_the_same_result(result, tmp_path, monkeypatch):
     assert names(run) == FILES
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_to_the_same_result(pbc, quick_model, tmp_path):
     command = ["train", str(quick_model), "--seed", "3", "--quiet", "--out"]
     with subprocess.Popen(

@@ -265,6 +265,7 @@ pl.sweep(system, task, out="out", controllers="classic", seeds=[0, 1], workers=1
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.slow
 def test_a_script_without_a_guard_survives_a_dead_process_and_stops_at_ctrl_c(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, "script.py"]
@@ -284,6 +285,7 @@ def test_a_script_without_a_guard_survives_a_dead_process_and_stops_at_ctrl_c(tm
     assert ",waiting," in (tmp_path / "out" / "sweep.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_cluster_finishes_although_one_of_its_two_workers_is_killed(tank, tmp_path, swept, pbc):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -217,6 +217,7 @@ def test_costs_may_be_torch_functions(caplog):
     assert caplog.messages == ["using the torch engine: the task calls Python (a cost or a module)"]
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_starts_from_no_shaping_and_descends():
     start, later = (
         train(
