@@ -13,7 +13,7 @@ from pbc_symbolic import Design, ModelError, System, Task
 from pbc_symbolic._interface import ZERO, Node, Plant, Program, lower_plant, variables
 
 from .angles import near_target
-from .dry_friction import smoothed
+from .dry_friction import fading, smoothed
 from .origin import Fingerprint, Origin, fingerprint
 
 #: For each state, by name, the least and the greatest value, as exact sympy numbers.
@@ -169,7 +169,11 @@ class ClosedLoop:
             node: values[name] for node, name in zip(self.parameters, self.uncertain, strict=True)
         }
         horizon = 1.0 if self.task is None else float(self.task.horizon)
-        return smoothed(rate, self.plant, at, self.stopping * horizon)
+        time = self.stopping * horizon
+        if "friction" in self.law.outputs:
+            added = fading(self.system, self.plant, at, time)
+            rate = [entry + added.get(i, ZERO) for i, entry in enumerate(rate)]
+        return smoothed(rate, self.plant, at, time)
 
     @property
     def _memory_rate(self) -> tuple[Node, ...]:

@@ -1,7 +1,8 @@
 """Smooths the `sign` of dry friction, which no solver can step across for ever.
 
 sign(v) becomes tanh(v/ε), where ε is the speed that the friction itself takes away in a short time.
-That suits any units, and adds a pole no faster than the inverse of that time.
+That suits any units, and adds a pole no faster than the inverse of that time. Friction that is
+written in cases, with `Piecewise` or `Heaviside`, is multiplied by |tanh(v/ε)|, to the same effect.
 """
 
 from __future__ import annotations
@@ -10,7 +11,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pbc_symbolic import System
 from pbc_symbolic._interface import (
+    ONE,
     Node,
     Plant,
     Program,
@@ -19,9 +22,13 @@ from pbc_symbolic._interface import (
     dot,
     evaluate,
     gradient,
+    kept_friction,
     ordered,
     substitute,
 )
+
+_CREEP = 1e-100  # a momentum at which friction is as good as zero, unless it jumps
+_JUMP = 1e-20
 
 
 def signs_in(plant: Plant) -> list[Node]:
@@ -45,3 +52,22 @@ def smoothed(
         if np.isfinite(value) and value:
             smooth[sign] = apply("tanh", sign.args[0] / (time * abs(value)))
     return substitute(rate, smooth)
+
+
+def fading(system: System, plant: Plant, at: Mapping[Node, float], time: float) -> dict[int, Node]:
+    """Return what to add to each entry of x', so that friction in cases fades out at rest."""
+    found = {}
+    cases = [i for i, force in enumerate(plant.source) if _has_cases(force)]
+    for i in cases if system.mechanism else ():
+        friction, v = plant.scope(kept_friction(system, None)[i]), plant.grad_H[i]
+        program = Program({"at": list(at)}, {"y": [friction, *gradient(v, [plant.x[i]])]})
+        beside = [list({**at, plant.x[i]: side}.values()) for side in (-_CREEP, _CREEP)]
+        size, mobility = abs(evaluate(program, at=beside)["y"]).max(axis=0)
+        if _has_cases(friction) and size > _JUMP:
+            share = apply("abs", apply("tanh", v / (time * size * mobility)))
+            found[i] = friction * (share - ONE)
+    return found
+
+
+def _has_cases(force: Node) -> bool:
+    return any(node.op in ("less", "less_equal") for node in ordered([force]))

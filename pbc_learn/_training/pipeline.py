@@ -26,7 +26,7 @@ from pbc_symbolic._interface import (
 
 from .._certify.certificate import Certificate
 from .._certify.certify import certify_briefly
-from .._closed_loop.dry_friction import signs_in
+from .._closed_loop.dry_friction import fading, signs_in
 from .._closed_loop.origin import Origin, fingerprint
 from .._controller.base_design import BaseDesign
 from .._controller.controller import Controller
@@ -270,7 +270,8 @@ def _warnings(base: BaseDesign, metrics: dict[str, Any]) -> list[str]:
             f"the robot's limits on {listed(robot.state_limits)} are not kept by training or "
             "proved; check them with `pbc simulate`"
         )
-    if signs_in(base.plant):
+    target = dict(zip(base.x, base.targets.middle.tolist(), strict=True))
+    if signs_in(base.plant) or fading(base.system, base.plant, target, base.horizon):
         notes.append(
             "dry friction is smoothed in the costs and in `settled`; a real joint sticks where "
             "the controller's force falls below it"

@@ -155,6 +155,21 @@ def test_a_simulated_joint_sticks_where_coulombs_law_says():
     assert pl.simulate(model, [1.1, 0], duration=6).x[-1] == pytest.approx([0.1, 0], abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("force", "start", "rest"),
+    [
+        ("Piecewise((-1, q_dot >= 0), (0.5, True))", 0.35, -0.1),
+        ("-2*Heaviside(q_dot)", 0.3, -0.3),
+        ("-q_dot/sqrt(q_dot^2)", 1.1, 0.1),
+    ],
+)
+def test_dry_friction_sticks_however_it_is_written(force, start, rest):
+    # A swing of x'' = -4x + f is about f/4.
+    system = ps.System.mechanical(["q"], 1, 0, force=force)
+    model = ps.Model(system, ps.Design(V_d="2*q^2", equilibrium=[0, 0]))
+    assert pl.simulate(model, [start, 0], duration=6).x[-1] == pytest.approx([rest, 0], abs=1e-3)
+
+
 def test_a_load_is_cancelled_and_the_reported_cost_is_right():
     system = ps.System.mechanical(["q"], 2, "-5*cos(q)", D=0.1, force="3 - atan(q_dot)")
     result = pl.train(system, move(initial={"q": 0.2, "q_dot": -1}), **CLASSIC)

@@ -39,6 +39,11 @@ def with_signs(force: sp.Expr, velocities: Sequence[sp.Symbol]) -> sp.Expr:
             f.has(*velocities) and (f.is_Pow or isinstance(f, sp.Abs)) for f in factors
         )
 
+    def is_size(e: sp.Basic) -> bool:
+        """Tell whether it is 1/√(v²)."""
+        return bool(e.is_Pow and e.exp == -sp.S.Half and e.base in [v**2 for v in velocities])
+
+    force = force.replace(is_size, lambda e: 1 / sp.Abs(e.base.base))
     if not force.has(sp.Abs):
         return force
     force = force.replace(is_direction, split)
