@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pbc_symbolic import ModelError
 
+from .._closed_loop.angles import periodic_states
 from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.starts import Starts
 from .._engines import adaptive
@@ -124,4 +125,6 @@ def scales(loop: ClosedLoop, starts: np.ndarray, targets: np.ndarray) -> Scales:
     beyond = (change > available).any(axis=0)
     reach = np.where(beyond.any(axis=0) & (available > 0), _DISTANCES[beyond.argmax(axis=0)], 0.0)
     sizes = np.maximum(np.nan_to_num(np.abs(points - rests), posinf=0.0).max(axis=0), reach / 3)
+    angles = np.flatnonzero(periodic_states(loop.system))
+    sizes[angles] = np.minimum(sizes[angles], np.pi)  # no angle is farther from its target
     return Scales(np.where(sizes > 0, sizes, 1.0), float(available))
