@@ -12,8 +12,10 @@ from scipy.integrate import solve_ivp
 
 import pbc_learn as pl
 import pbc_symbolic as ps
+from pbc_learn._closed_loop.handwritten import close_design
 from pbc_learn._controller.base_design import BaseDesign
 from pbc_learn._report.page import render
+from pbc_learn._simulation.rollouts import scales
 from pbc_learn._training.scoring.sampling import Sampler
 from pbc_symbolic._family import derive_family
 from pbc_symbolic._model.reader import loads
@@ -99,6 +101,22 @@ def test_a_cost_and_the_coverage_see_an_angle_near_its_target():
     )
     assert far.total_cost == pytest.approx(near.total_cost, rel=1e-2)
     assert far.metrics["settled"] == 1 == pl.certify(far).coverage
+
+
+def test_an_angle_has_the_size_of_half_a_turn_at_most():
+    # A fast start has more energy than any angle can take up.
+    design = ps.Design(V_d="4*(q - 3)^2", K_v=3, equilibrium=[3, 0])
+    loop = close_design(ps.Model(pendulum(angles=["q"]), design))
+    for start in ([2, 9], [2, 8.9], [1e9, 0]):
+        assert scales(loop, np.array([start], float), np.array([[3.0, 0]])).states[0] <= math.pi
+
+
+def test_a_region_with_set_points_stops_short_of_half_a_turn():
+    system = ps.System.mechanical(**ARM, angles=["b"])
+    target, starts = {"a": (-0.5, 0.5), "b": 3}, [(-1, 1), (-4, -2), 0, 0]
+    task = ps.Task(2, target, starts, "a^2", "u1^2", input_limits={"u1": 60, "u2": 20})
+    certificate = pl.certify(shaken(system, task, potential=[2], damping=[2]))
+    assert certificate.stable and certificate.box["b"][1] < 3 + math.pi
 
 
 def test_a_design_is_read_within_half_a_turn_of_its_equilibrium():

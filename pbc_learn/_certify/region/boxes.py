@@ -26,6 +26,7 @@ class Limit(StrEnum):
 
     BOUNDARY = "the boundary of the box"
     DOMAIN = "the edge of the domain"
+    TURN = "half a turn of an angle"
     FAR = "the size of the box, which was grown no further"
     SADDLE = "a saddle or another well of H_d"
     STATIONARY = "another stationary point of H_d"
@@ -64,6 +65,7 @@ class Planner:
         scale: np.ndarray,
         floor: float,
         hessian: np.ndarray,
+        angles: np.ndarray,
     ) -> None:
         self.energy_bounds, self.domain, self.scale, self.floor = (
             energy_bounds,
@@ -75,6 +77,10 @@ class Planner:
         self.targets = coordinates.targets[0, :size]
         self.axis, self.side = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
         room = np.hstack([self.targets.low - domain.low, domain.high - self.targets.high])
+        # The law jumps half a turn from a target, and no face across that place can be bounded.
+        turn = (np.pi - 1e-6 - (self.targets.high - self.targets.low))[self.axis]
+        self.turning = angles[self.axis] & (turn > 0) & (turn < room)
+        room = np.where(self.turning, turn, room)
         self.room = room * (1 - 1e-9)  # H_d may be undefined on the very edge
         far = _FAR * np.maximum(scale, self.targets.magnitude)
         self.reach = np.where(np.isinf(room), far[self.axis], self.room)
@@ -139,6 +145,8 @@ class Planner:
                 return None
             if (stopped := low & (plan.offsets >= self.reach)).any():
                 self.limit = Limit.FAR if np.isinf(self.room[stopped]).all() else Limit.DOMAIN
+                if self.turning[stopped].any():
+                    self.limit = Limit.TURN
                 return None
             if not (low & plan.rising).any():
                 self.limit, self.summit = Limit.SADDLE, plan.points[plan.values.argmin()]

@@ -10,6 +10,7 @@ import numpy as np
 
 from pbc_symbolic._interface import Interval
 
+from ..._closed_loop.angles import periodic_states
 from ..bounds.branch_and_bound import TOLERANCE, Outcome, Search
 from ..bounds.energy_bounds import EnergyBounds
 from .boxes import Limit, Plan, Planner, faces_of
@@ -40,7 +41,10 @@ class RegionFinder:
         self.floor = float(reduction.floor.high)
         self.search = Search(self.floor, deadline, self.energy_bounds.batch)
         domain = self.setting.domain[reduction.positions]
-        self.planner = Planner(self.energy_bounds, domain, self._scale(), self.floor, hessian)
+        system = self.setting.loop.system
+        angles = np.isin(reduction.positions, np.flatnonzero(periodic_states(system)))
+        scale = self._scale()
+        self.planner = Planner(self.energy_bounds, domain, scale, self.floor, hessian, angles)
         self.obstacles: list[np.ndarray] = []
         #: Why the last proof got no further.
         self.limit = Limit.NARROW
