@@ -28,7 +28,7 @@ from pbc_symbolic._interface import (
 )
 
 _CREEP = 1e-100  # a momentum at which friction is as good as zero, unless it jumps
-_JUMP = 1e-20
+_JUMP = 1e-12  # a smaller deceleration is taken for none
 
 
 def signs_in(plant: Plant) -> list[Node]:
@@ -47,10 +47,10 @@ def smoothed(
     for sign in signs_in(plant):
         push = [gradient(force, [sign])[0] for force in plant.source]
         slowing = dot(gradient(sign.args[0], plant.x), push)
-        (value,) = evaluate(Program({"at": list(at)}, {"y": [slowing]}), at=list(at.values()))["y"]
+        value = _size(slowing, plant, [at])
         # A sign that does not act on its own argument is only crossed, and needs no smoothing.
-        if np.isfinite(value) and value:
-            smooth[sign] = apply("tanh", sign.args[0] / (time * abs(value)))
+        if value:
+            smooth[sign] = apply("tanh", sign.args[0] / (time * value))
     return substitute(rate, smooth)
 
 
@@ -60,13 +60,28 @@ def fading(system: System, plant: Plant, at: Mapping[Node, float], time: float) 
     cases = [i for i, force in enumerate(plant.source) if _has_cases(force)]
     for i in cases if system.mechanism else ():
         friction, v = plant.scope(kept_friction(system, None)[i]), plant.grad_H[i]
-        program = Program({"at": list(at)}, {"y": [friction, *gradient(v, [plant.x[i]])]})
-        beside = [list({**at, plant.x[i]: side}.values()) for side in (-_CREEP, _CREEP)]
-        size, mobility = abs(evaluate(program, at=beside)["y"]).max(axis=0)
-        if _has_cases(friction) and size > _JUMP:
-            share = apply("abs", apply("tanh", v / (time * size * mobility)))
+        beside = [{**at, plant.x[i]: side} for side in (-_CREEP, _CREEP)]
+        slowing = friction * gradient(v, [plant.x[i]])[0]
+        if _has_cases(friction) and (value := _size(slowing, plant, beside)):
+            share = apply("abs", apply("tanh", v / (time * value)))
             found[i] = friction * (share - ONE)
     return found
+
+
+def _size(node: Node, plant: Plant, points: Sequence[Mapping[Node, float]]) -> float:
+    """Return a node's largest size at some points, or 0 if it has none.
+
+    A mechanism's friction may vanish at the target alone. It is then taken a unit to either side.
+    """
+    leaves, coordinates = list(points[0]), plant.x[: len(plant.M or ())]
+    program = Program({"at": leaves}, {"y": [node]})
+    here = np.array([list(point.values()) for point in points])
+    steps = np.array([[leaf is q for leaf in leaves] for q in coordinates]).reshape(-1, len(leaves))
+    for at in (here, here[:, None] + np.vstack([steps, -1.0 * steps])):
+        sizes = abs(evaluate(program, at=at)["y"]) if at.size else at
+        if (size := sizes[np.isfinite(sizes)].max(initial=0)) > _JUMP:
+            return float(size)
+    return 0.0
 
 
 def _has_cases(force: Node) -> bool:

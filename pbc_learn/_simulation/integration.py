@@ -5,6 +5,7 @@ Unlike a batch, it can afford a solver for stiff loops.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.integrate import LSODA, RK45
+from scipy.integrate import BDF, LSODA, RK45
 
 from .._closed_loop.closed_loop import ClosedLoop
 from .._engines.evaluator import Evaluator
@@ -45,7 +46,9 @@ def continuous(
     """Solve the closed loop."""
     field = closed_field(loop)
     first_step = 1e-3 * (times[1] - times[0])
-    x, failure = _advance(lambda t, x: field.at(t, x, target), start, times, sizes, first_step)
+    x, failure = _advance(
+        lambda t, x: field.at(t, x, target), start, times, sizes, first_step, _stiff_solver(loop)
+    )
     return Motion(times[: len(x)], x, failure)
 
 
@@ -74,7 +77,12 @@ def held(
         u.append(law.at(now, state, target))
         grid = now * (1 - shares) + following * shares
         states, failure = _advance(
-            lambda _, x: plant.at(x, u[-1]), state, grid, sizes, following - now
+            lambda _, x: plant.at(x, u[-1]),
+            state,
+            grid,
+            sizes,
+            following - now,
+            _stiff_solver(loop),
         )
         t.append(grid[1 : len(states)])
         x.append(states[1:])
@@ -85,12 +93,18 @@ def held(
     return Motion(np.concatenate(t), np.vstack(x), failure, inputs[:, : len(loop.input_names)])
 
 
+def _stiff_solver(loop: ClosedLoop) -> type[BDF | LSODA]:
+    """Return the solver that takes over. LSODA may fail to notice that a stuck joint is stiff."""
+    return BDF if "friction" in loop.law.outputs else LSODA
+
+
 def _advance(
     field: Callable[[float, np.ndarray], np.ndarray],
     start: np.ndarray,
     times: np.ndarray,
     sizes: np.ndarray,
     first_step: float,
+    stiff: type[BDF | LSODA],
 ) -> tuple[np.ndarray, Failure | None]:
     """Return the states at as many of the times as are reached."""
     accuracy = {"rtol": _TOLERANCE, "atol": _TOLERANCE * sizes}
@@ -100,9 +114,10 @@ def _advance(
         solver = RK45(field, times[0], start, times[-1], first_step=first_step, **accuracy)
         for step in range(_MOST_STEPS):
             if step == _EXPLICIT_STEPS:
-                solver = LSODA(field, solver.t, solver.y, times[-1], **accuracy)
+                solver = stiff(field, solver.t, solver.y, times[-1], **accuracy)
             before = solver.t
-            solver.step()
+            with contextlib.suppress(ValueError):  # BDF refuses a Jacobian that is not finite
+                solver.step()
             if np.max(np.abs(solver.y - start) / sizes) > 1e12:
                 cause = "the state grew without bound"
             elif solver.t == before or not np.isfinite(solver.y).all():

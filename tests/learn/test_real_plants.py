@@ -188,6 +188,13 @@ def test_dry_friction_sticks_however_it_is_written(force, start, rest):
     assert pl.simulate(model, [start, 0], duration=6).x[-1] == pytest.approx([rest, 0], abs=1e-3)
 
 
+@pytest.mark.parametrize("force", ["-0.3*sign(q_dot)", "-9*abs(q - 0.7)*sign(q_dot)"])
+def test_a_simulation_goes_on_while_a_joint_is_stuck(force):
+    system = ps.System.mechanical(["q"], 0.4, "-2*cos(q)", force=force)
+    design = ps.Design(V_d="7*(q - 0.7)^2/2", K_v=2.8**0.5, equilibrium=[0.7, 0])
+    assert pl.simulate(ps.Model(system, design), [-1, 0], duration=12).t[-1] == 12
+
+
 def test_a_load_is_cancelled_and_the_reported_cost_is_right():
     system = ps.System.mechanical(["q"], 2, "-5*cos(q)", D=0.1, force="3 - atan(q_dot)")
     result = pl.train(system, move(initial={"q": 0.2, "q_dot": -1}), **CLASSIC)
