@@ -12,7 +12,10 @@ import mpmath
 import numpy as np
 import sympy as sp
 
+from ..._program.expansion import closed_program
+from ..._program.node import Node
 from ..._program.program import Program
+from ..._program.series import Remainder
 from .equations import RestEquations
 
 DIGITS = 80  # of the arithmetic
@@ -26,6 +29,7 @@ _LARGEST_ROUGH = 1000  # the same, where only the first digits are known
 _PARTS_OF_PI = 12  # multiples of π/12 are recognised
 _QUARTER_TURNS = 4  # and a fraction plus up to so many times π/2
 _QUARTER_TURN = (sp.pi / 2).evalf(DIGITS)
+_SMALL, _TERMS = 0.01, 60  # up to this argument, so many terms of a series give every digit
 
 _mp = mpmath.MPContext()
 _mp.dps = DIGITS
@@ -37,6 +41,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "pi": lambda: +_mp.pi,
     "less": lambda a, b: _mp.mpf(a < b),
     "less_equal": lambda a, b: _mp.mpf(a <= b),
+    "near": lambda a: _mp.mpf(a < 1),
     "where": lambda condition, a, b: a if condition else b,
     "guard": lambda condition, a: a,
 }
@@ -55,7 +60,7 @@ def refine(
     for start in (map(sp.Float, root), rounded):
         z = [_mp.mpf(entry.evalf(DIGITS)) for entry in start]
         for _ in range(_STEPS):
-            r = np.array(_residual(equations.program, z, wanted), dtype=float) * rows
+            r = np.array(_values(equations.program, z=z, values=wanted)["r"], dtype=float) * rows
             if np.abs(r).max() < _CONVERGED:
                 kept = zip(z, equations.scale, strict=True)
                 return [sp.Float(e * (abs(e) > _ACCURATE * s), DIGITS) for e, s in kept], _ACCURATE
@@ -100,8 +105,10 @@ def _fraction(value: sp.Expr, tolerance: float, largest: int) -> sp.Expr | None:
     return sp.Rational(near) if abs(near / exact - 1) <= tolerance else None
 
 
-def _residual(program: Program, z: Sequence[Any], values: Sequence[Any]) -> list[float]:
-    known = dict(zip((*program.inputs["z"], *program.inputs["values"]), (*z, *values), strict=True))
+def _values(program: Program, **inputs: Sequence[Any]) -> dict[str, list[Any]]:
+    known: dict[Node, Any] = {}
+    for name, given in inputs.items():
+        known.update(zip(program.inputs[name], given, strict=True))
     for node in program.nodes:
         args = [known[arg] for arg in node.args]
         try:
@@ -109,9 +116,19 @@ def _residual(program: Program, z: Sequence[Any], values: Sequence[Any]) -> list
                 value = _mp.mpf(node.data.numerator) / node.data.denominator
             elif node.op == "powi":
                 value = args[0] ** node.data
+            elif node.op == "remainder":
+                value = _remainder(node.data, args[0])
             else:
                 value = (_OPERATIONS.get(node.op) or getattr(_mp, node.op))(*args)
         except (ArithmeticError, ValueError):  # it may lie on a branch that is not taken
             value = _mp.nan
         known[node] = value if isinstance(value, _mp.mpf) else _mp.nan
-    return [float(known[node]) for node in program.outputs["r"]]
+    return {name: [known[node] for node in nodes] for name, nodes in program.outputs.items()}
+
+
+def _remainder(remainder: Remainder, z: Any) -> Any:
+    if abs(z) < _SMALL:
+        terms = map(remainder.coefficient, range(_TERMS))
+        return _mp.fsum(z**j * c.numerator / c.denominator for j, c in enumerate(terms))
+    with _mp.extradps(DIGITS):  # the closed form cancels
+        return _values(closed_program(remainder), z=[z])["y"][0]

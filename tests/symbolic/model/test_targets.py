@@ -156,3 +156,10 @@ def test_a_designs_equilibrium_may_be_partial(refusal):
     assert bind_task(system, task).design.equilibrium[1] == sp.pi
     message = refusal(bind_design, system, ps.Design(equilibrium={"a": 0}))
     assert message.startswith("design.equilibrium: it fixes too little")
+
+
+@pytest.mark.parametrize("a", [0, sp.Rational(1, 50), 1, 9])
+def test_a_target_is_solved_for_at_and_beside_a_removable_singularity(a):
+    system = ps.System.mechanical(["a", "b"], sp.eye(2), "(b - sin(a)/a)^2", B=[1, 0])
+    b, _ = bind_task(system, ps.Task(1, {"a": a}, [0] * 4, 0, 0)).target["b"]
+    assert abs((b - sp.sinc(a)).evalf(40)) < 1e-28
