@@ -35,7 +35,8 @@ class ClosedLoop:
         From ``t``, ``x`` and ``target`` to ``u``, ``energy`` (H_d), and ``F_d`` and ``damping``
         (K) by rows. A law with states of its own also takes ``memory`` and gives ``memory_rate``,
         and its F_d is that of the whole state. One for redundant inputs gives its ``g_inverse``,
-        and one that leaves friction in the loop gives that ``friction``.
+        and one that leaves friction in the loop gives that ``friction``. A regional law
+        gives ``u_0`` and ``u_0_clipped``, its input without K.
     target : mapping
         The range of each of the plant's states. Its ends differ for a set point.
     weights : mapping
@@ -101,6 +102,11 @@ class ClosedLoop:
     def nominal(self) -> ClosedLoop:
         """The loop around the plant as the model gives it."""
         return replace(self, uncertain=()) if self.uncertain else self
+
+    @property
+    def regional(self) -> bool:
+        """Whether the law is one of the regional route, which is passive on a region alone."""
+        return "u_0" in self.law.outputs
 
     @property
     def memory(self) -> tuple[Node, ...]:

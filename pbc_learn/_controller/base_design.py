@@ -2,71 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
 
-from pbc_symbolic import DesignError, System, Task
+from pbc_symbolic import DesignError, Task
 from pbc_symbolic._interface import (
     Family,
     Node,
-    Plant,
-    Program,
     Scope,
-    TorchProgram,
     apply,
     cancelled_source,
-    evaluate,
     gradient,
-    input_ranges,
     jacobian,
     least_squares,
-    lower_plant,
     parameter_nodes,
-    substitute,
     switched_inverse,
     task_space,
     times,
     transpose,
     unpack,
-    variables,
     weight,
 )
 
-from .._closed_loop.angles import periodic_states, wrapped
-from .._closed_loop.starts import Box, Starts
-
-_HALF_TURN = 3.1416  # rounded up
+from .lowered_task import LoweredTask
 
 
-class BaseDesign:
+class BaseDesign(LoweredTask):
     """The closed loop x' = F_d ∇H_0 that the learned terms are added to, around its target."""
 
     def __init__(self, family: Family, task: Task) -> None:
-        system = family.system
-        self.family, self.task = family, task
-        self.system: System = system
-        self.horizon = float(task.horizon)
-        self.starts, self.targets = Starts(system, task), Box.of(task.target)
-        #: Where the law is read: the domain widened to the starts, and half a turn of each angle.
-        hull, angles = Box.of(task_space(system, task).domain), periodic_states(system)
-        self.domain = Box(
-            np.where(angles, self.targets.low - _HALF_TURN, hull.low),
-            np.where(angles, self.targets.high + _HALF_TURN, hull.high),
-        )
-        self.plant: Plant = lower_plant(system)
-        self.t, self.x = variables("t", 1)[0], self.plant.x
-        self.target_input = variables("target", len(self.x))
-        self.ranged = [i for i, (low, high) in enumerate(task.target.values()) if low != high]
-        self.target = [
-            self.target_input[i] if i in self.ranged else self.plant.scope(low)
-            for i, (low, _) in enumerate(task.target.values())
-        ]
-
+        super().__init__(family.system, task)
+        self.family, system = family, family.system
         # A bound on the input holds for given gains only, so limits keep the design as it is.
-        self.input_ranges = Box(*np.array(input_ranges(system, task), dtype=float).T)
         self.limited = bool(task.input_limits)
         self.tune = () if self.limited else family.tune
         factors = unpack(weight("tune", len(self.tune))) if self.tune else []
@@ -100,10 +69,6 @@ class BaseDesign:
                 "give others as `shapeable` in [design]",
             )
 
-    def at_target(self, nodes: Sequence[Node]) -> list[Node]:
-        """Return nodes with the target in place of the state."""
-        return substitute(nodes, dict(zip(self.x, self.target, strict=True)))
-
     @cached_property
     def error(self) -> list[Node]:
         """z − z(target)."""
@@ -120,10 +85,6 @@ class BaseDesign:
             apply("sin", e) if angle else e for e, angle in zip(error, self.periodic, strict=True)
         ]
 
-    def wrapped(self, nodes: Sequence[Node]) -> list[Node]:
-        """Return nodes that read each angle within half a turn of the target."""
-        return wrapped(self.system, nodes, self.x, self.target)
-
     @cached_property
     def hold(self) -> list[Node]:
         """The slope ∇Φ that makes the target stationary: ∇H_0 + ∇zᵀ∇Φ = 0 there."""
@@ -131,12 +92,6 @@ class BaseDesign:
             return []
         columns = transpose([self.at_target(row) for row in self.grad_z])
         return least_squares(columns, [-slope for slope in self.at_target(self.grad_H_0)])
-
-    @cached_property
-    def set_point(self) -> list[Node]:
-        """The entries of the target that vary, each mapped to [-1, 1]."""
-        middle, half = self.targets.middle, (self.targets.high - self.targets.low) / 2
-        return [(self.target[i] - middle[i]) / half[i] for i in self.ranged]
 
     @cached_property
     def coordinates(self) -> list[int]:
@@ -160,41 +115,6 @@ class BaseDesign:
     def pulled_back(self, slope: Sequence[Node]) -> list[Node]:
         """Return the gradient of Φ(z(x)) in the state."""
         return times([[row[i] for row in self.grad_z] for i in range(len(self.x))], slope)
-
-    def values(
-        self,
-        nodes: Sequence[Node],
-        x: np.ndarray | None = None,
-        target: np.ndarray | None = None,
-        weights: Mapping[str, np.ndarray] | None = None,
-    ) -> np.ndarray:
-        """Evaluate nodes; by default at the middle target, with the design's own gains."""
-        target = self.targets.middle if target is None else target
-        program = Program({"x": self.x, "target": self.target_input}, {"y": nodes})
-        return evaluate(
-            program, weights or self.untuned, x=target if x is None else x, target=target
-        )["y"]
-
-    def slopes(self, nodes: Sequence[Node]) -> Callable[..., np.ndarray]:
-        """Return the nodes' Jacobian, a function from states and weights to (batch, nodes, n)."""
-        program = TorchProgram(Program({"x": self.x, "target": self.target_input}, {"y": nodes}))
-
-        def at(x: np.ndarray, weights: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
-            with torch.inference_mode(False), torch.enable_grad():
-                stored = {name: torch.tensor(w) for name, w in (weights or self.untuned).items()}
-                copies = torch.tensor(x)[:, None].repeat(1, len(nodes), 1).requires_grad_()
-                y = program(stored, x=copies, target=torch.tensor(self.targets.middle))["y"]
-                chosen = y.diagonal(dim1=1, dim2=2).sum() + 0 * copies.sum()
-                return torch.autograd.grad(chosen, copies)[0].numpy()
-
-        return at
-
-    def matrix_values(
-        self, matrix: Sequence[Sequence[Node]], x: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Evaluate a matrix of nodes."""
-        flat = self.values([entry for row in matrix for entry in row], x)
-        return flat.reshape(*flat.shape[:-1], len(matrix), -1)
 
     @property
     def untuned(self) -> dict[str, np.ndarray]:

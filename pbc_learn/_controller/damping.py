@@ -8,6 +8,7 @@ from pbc_symbolic._interface import ONE, Node, apply, pack, unpack
 
 from .base_design import BaseDesign
 from .definite import definite, shear_count
+from .lowered_task import LoweredTask
 from .networks import Approximator, Network, correction
 from .weights import Weights
 
@@ -16,6 +17,8 @@ FLOOR = 1e-3
 #: Over this last share of the horizon the network hands over to the classic constant K. No cost
 #: shapes K afterwards, and a last hard brake, frozen for ever, would make the loop creep.
 _HANDOVER = 0.02
+#: A regional K starts at the sigmoid of this, 0.7% of its ceiling: nearly the regulator alone.
+_FAINT = -5
 
 
 def build_damping(
@@ -25,24 +28,16 @@ def build_damping(
     size = len(scale)
     shears = shear_count(size, full)
     scale = scale if full else np.diag(1 / np.diag(np.linalg.inv(scale)))
-    progress = apply("min", apply("max", base.t / base.horizon, 0), 1)
-    offset = [x - target for x, target in zip(base.x, base.target, strict=True)]
 
     if isinstance(form, Network) and form.xavier:  # the paper's: softplus of a network, in SI units
-        features = pack([progress * base.horizon, *offset, *base.set_point])
+        features = pack([_progress(base) * base.horizon, *_offset(base), *base.set_point])
         entries = _entries(weights, form, features, size + shears)
         gains = [apply("softplus", a) + FLOOR * scale[i, i] for i, a in enumerate(entries[:size])]
         return definite(np.eye(size), gains, entries[size:])
 
     entries = weights.scalars("damping.constant", np.zeros(size + shears), frozen=form is not None)
     if form is not None:
-        per_unit = weights.scalars("damping.input_scale", np.ones(len(offset)), frozen=True)
-        scaled = (a * b for a, b in zip(offset, per_unit, strict=True))
-        features = pack([2 * progress - 1, *scaled, *base.set_point])
-        share = apply(
-            "min", apply("max", base.horizon - base.t, 0) / (_HANDOVER * base.horizon), ONE
-        )
-        learned = _entries(weights, form, features, size + shears)
+        share, learned = _learned(base, weights, form, size + shears)
         entries = [
             constant + share * change for constant, change in zip(entries, learned, strict=True)
         ]
@@ -51,6 +46,36 @@ def build_damping(
     (ceiling,) = weights.scalars("damping.ceiling", [1e6], frozen=True)
     gains = [ceiling * apply("sigmoid", a - apply("log", ceiling)) for a in entries[:size]]
     return definite(scale, gains, entries[size:], FLOOR)
+
+
+def added_gains(base: LoweredTask, weights: Weights, form: Approximator) -> list[Node]:
+    """Return the diagonal of a regional law's K: from 0 to a ceiling, and 0 after the horizon."""
+    size = len(base.system.inputs)
+    share, learned = _learned(base, weights, form, size)
+    ceilings = weights.scalars("damping.ceiling", np.ones(size), frozen=True)
+    return [
+        share * ceiling * apply("sigmoid", entry + _FAINT)
+        for ceiling, entry in zip(ceilings, learned, strict=True)
+    ]
+
+
+def _learned(
+    base: LoweredTask, weights: Weights, form: Approximator, count: int
+) -> tuple[Node, list[Node]]:
+    """Return the share of K that the network has at time t, and the network's outputs."""
+    per_unit = weights.scalars("damping.input_scale", np.ones(len(base.x)), frozen=True)
+    scaled = (a * b for a, b in zip(_offset(base), per_unit, strict=True))
+    features = pack([2 * _progress(base) - 1, *scaled, *base.set_point])
+    share = apply("min", apply("max", base.horizon - base.t, 0) / (_HANDOVER * base.horizon), ONE)
+    return share, _entries(weights, form, features, count)
+
+
+def _progress(base: LoweredTask) -> Node:
+    return apply("min", apply("max", base.t / base.horizon, 0), 1)
+
+
+def _offset(base: LoweredTask) -> list[Node]:
+    return [x - target for x, target in zip(base.x, base.target, strict=True)]
 
 
 def _entries(weights: Weights, form: Approximator, features: Node, count: int) -> list[Node]:

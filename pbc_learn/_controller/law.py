@@ -37,29 +37,38 @@ class Form:
 
 
 @dataclass(frozen=True)
-class TrainableLaw:
-    """A law with its initial weights, and the inner nodes that training looks at.
+class Law:
+    """A law of either route, with its initial weights.
 
     The program takes ``t``, ``x`` and ``target``. It gives ``u``, ``energy`` (H_d, zero at the
-    target), ``F_d`` and ``damping`` (K) by rows, and ``tuned`` (the design's trained parameters).
-    Where it leaves friction in the loop, it also gives that ``friction``.
+    target), and ``F_d`` and ``damping`` (K) by rows.
     """
 
     form: Form
     program: Program
     initial: dict[str, np.ndarray]
     frozen: frozenset[str]
-    potential: Potential
-    output: list[Node]  # gᵀ∇H_d
-    free_damping: list[list[Node]]  # K before it is fitted to input limits
-    limits: Limits | None
 
     @cached_property
     def layout(self) -> Layout:
         return Layout({name: values.shape for name, values in self.initial.items()}, self.frozen)
 
 
-def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
+@dataclass(frozen=True)
+class ClosedFormLaw(Law):
+    """A closed-form law, with the inner nodes that training looks at.
+
+    Its program also gives ``tuned``, the design's trained parameters, and any ``friction`` that it
+    leaves in the loop.
+    """
+
+    potential: Potential
+    output: list[Node]  # gᵀ∇H_d
+    free_damping: list[list[Node]]  # K before it is fitted to input limits
+    limits: Limits | None
+
+
+def build_law(base: BaseDesign, form: Form, seed: int = 0) -> ClosedFormLaw:
     """Return the law of a form. Its initial weights give the natural gains, and no correction."""
     weights = Weights(seed)
     weights.scalars("tune", np.zeros(len(base.tune)))
@@ -87,6 +96,6 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> TrainableLaw:
         outputs["friction"] = base.friction
     outputs = {name: base.wrapped(nodes) for name, nodes in outputs.items()}
     program = Program({"t": [base.t], "x": base.x, "target": base.target_input}, outputs)
-    return TrainableLaw(
+    return ClosedFormLaw(
         form, program, weights.values, frozenset(weights.frozen), potential, y, free, limits
     )

@@ -21,14 +21,14 @@ from pbc_symbolic._interface import (
 )
 
 from .base_design import BaseDesign
-from .law import TrainableLaw
+from .law import ClosedFormLaw
 from .networks import Basis, Network
 
 _LOCAL = "so passivity is claimed only locally, in the certified region"
 
 
 def bounded_below(
-    base: BaseDesign, law: TrainableLaw, weights: Mapping[str, np.ndarray]
+    base: BaseDesign, law: ClosedFormLaw, weights: Mapping[str, np.ndarray]
 ) -> Verdict:
     """Decide whether H_d = H_0 + Φ has a lower bound on the domain.
 

@@ -16,7 +16,6 @@ from pbc_symbolic._interface import (
     Scope,
     apply,
     dot,
-    least_squares,
     pack,
     substitute,
     times,
@@ -27,7 +26,7 @@ from pbc_symbolic._interface import (
 
 from ..._closed_loop.closed_loop import ClosedLoop
 from ..._controller.base_design import BaseDesign
-from ..._controller.law import TrainableLaw
+from ..._controller.law import ClosedFormLaw
 from ..._controller.user_modules import bind_modules
 from ..._engines.problem import Batch, Problem
 from .sampling import Sample
@@ -77,7 +76,7 @@ class Objective:
     """
 
     def __init__(
-        self, base: BaseDesign, law: TrainableLaw, costs: Mapping[str, Callable[[Tensor], Tensor]]
+        self, base: BaseDesign, law: ClosedFormLaw, costs: Mapping[str, Callable[[Tensor], Tensor]]
     ) -> None:
         self.base, self.law, self._costs = base, law, costs
         x, t, task = base.x, base.t, base.task
@@ -94,8 +93,7 @@ class Objective:
             f"{s.name}_ref": r for s, r in zip(base.system.states, base.target, strict=True)
         }
         names |= {symbol.name: node for symbol, node in zip(base.system.inputs, u, strict=True)}
-        plant = base.plant
-        held = base.at_target(least_squares(plant.g, [-rate for rate in plant.drift()]))
+        held = base.holding_input
         # As for any name, one that the model declares wins.
         names = {f"{s.name}_ref": u for s, u in zip(base.system.inputs, held, strict=True)} | names
         scope = Scope(names | loop.plant.scope.symbols)

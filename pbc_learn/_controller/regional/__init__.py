@@ -1,0 +1,1 @@
+"""The regional route: a law for any plant whose linearisation is stabilisable."""
