@@ -1,0 +1,67 @@
+"""The closed loop's field around its targets, in coordinates that do not depend on the units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pbc_symbolic._interface import Program, dot, evaluate, gradient, variables
+
+from ..._closed_loop.closed_loop import ClosedLoop
+from ..._controller.regional.operating_point import OperatingPoint
+
+#: The interpreter keeps every node's values. This many fill 64 MB.
+_MOST_VALUES = 8_000_000
+
+
+class Field:
+    """z' = v(z, target), where x = target + basis z.
+
+    Attributes
+    ----------
+    A : array, shape (n, n)
+        ∂v/∂z at the middle target.
+    faces : array, shape (count, n)
+        The domain holds every z with |faces z| < 1, around any target.
+    """
+
+    def __init__(
+        self, point: OperatingPoint, loop: ClosedLoop, A: np.ndarray, basis: np.ndarray
+    ) -> None:
+        """Take A in the model's units, and the basis in those of `point.sizes`."""
+        sizes, loop = point.sizes[0], loop.nominal
+        self.basis, self.inverse = sizes[:, None] * basis, np.linalg.inv(basis) / sizes
+        self.A, self.targets = self.inverse @ A @ self.basis, point.targets
+        room = np.minimum(
+            point.domain.high - point.targets.high, point.targets.low - point.domain.low
+        )
+        bounded = np.isfinite(room) & (room > 0)
+        self.faces = self.basis[bounded] / room[bounded, None]
+
+        rate = list(loop.rate)
+        if "return" in loop.law.outputs:
+            rate = [a + b for a, b in zip(rate, loop.law.outputs["return"], strict=True)]
+        covector, inputs = variables("covector", len(rate)), dict(loop.program.inputs)
+        slope = gradient(dot(covector, rate), loop.state)
+        self._weights = loop.weights
+        self._rate = Program(inputs, {"rate": rate})
+        self._slope = Program(inputs | {"covector": covector}, {"rate": rate, "slope": slope})
+
+    def __call__(self, z: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return v for rows of z. It is not finite where the plant is undefined."""
+        return self._run(self._rate, z, target=targets)["rate"] @ self.inverse.T
+
+    def with_slope(
+        self, z: np.ndarray, targets: np.ndarray, covectors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return v, and the gradient of covectorᵀv in z."""
+        found = self._run(self._slope, z, target=targets, covector=covectors @ self.inverse)
+        return found["rate"] @ self.inverse.T, found["slope"] @ self.basis
+
+    def _run(self, program: Program, z: np.ndarray, **inputs: np.ndarray) -> dict[str, np.ndarray]:
+        inputs |= {"state": inputs["target"] + z @ self.basis.T, "t": np.zeros((len(z), 1))}
+        count = max(1, _MOST_VALUES // len(program.nodes))
+        parts = [
+            evaluate(program, self._weights, **{k: a[i : i + count] for k, a in inputs.items()})
+            for i in range(0, len(z), count)
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in program.outputs}

@@ -1,0 +1,157 @@
+"""Grows an ellipsoid, by turns finding the rays that limit it and reshaping it against them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import schur
+from scipy.linalg.lapack import dtrsyl
+from scipy.optimize import minimize
+
+from .region_field import Field
+from .region_rays import Rays, principal_axes, turned_to_least_slack
+
+#: H_d keeps this share of the slowest mode's decay, or the proof near the target would be delicate.
+_KEPT_DECAY = 0.05
+#: The level need not exceed the highest start's energy by more than this factor.
+_ENOUGH = 4.0
+#: The width, in log level, of the smooth minimum over rays.
+_SOFTNESS = 0.04
+_NEW_RAYS, _KEPT_RAYS = 96, 640  # in each round
+_DESCENT_STEPS = 12  # in each round; more would fit the rays, and not the field
+#: The weights of the visited states and of the volume, beside 1 for the starts.
+_VISITED, _VOLUME = 0.2, 0.02
+#: Below this share of the starts' energy there is no region to speak of.
+_NO_REGION = 1e-14
+
+
+class Lyapunov:
+    """P from (A + αI)ᵀP + P(A + αI) = −CCᵀ. For any C, H_d falls near the middle target."""
+
+    def __init__(self, A: np.ndarray) -> None:
+        self.A = A - _KEPT_DECAY * np.linalg.eigvals(A).real.max() * np.eye(len(A))
+        self._T, self._U = schur(self.A)
+
+    def solve(self, Q: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        T, U = self._T, self._U
+        X, scale, _ = dtrsyl(T, T, -U.T @ Q @ U, *("NT" if adjoint else "TN"))
+        X = U @ X @ U.T
+        return (X + X.T) / (2 * scale)
+
+    def factor(self, P: np.ndarray) -> np.ndarray:
+        """Return C for a P, or for one near it if H_d falls too slowly."""
+        decays, axes = principal_axes(self.A, P)
+        least = -_KEPT_DECAY * np.linalg.eigvals(self.A).real.max()
+        inverse = P @ axes
+        return np.linalg.cholesky(inverse * 2 * np.maximum(decays, least) @ inverse.T)
+
+
+class Search:
+    """Holds the rays found so far, and judges any P by them."""
+
+    def __init__(
+        self, field: Field, starts: np.ndarray, visited: np.ndarray, margin: float, seed: int
+    ) -> None:
+        self.field, self.starts, self.margin = field, starts, margin
+        self.lyapunov, self._random = Lyapunov(field.A), np.random.default_rng(seed)
+        self._moments = visited.T @ visited / len(visited)
+        self._rays: Rays | None = None
+
+    def grow(self, P: np.ndarray, rounds: int) -> list[np.ndarray]:
+        """Return the P of each round."""
+        C = self.lyapunov.factor(P)
+        history = [self.lyapunov.solve(C @ C.T)]
+        self.explore(history[-1])
+        for done in range(rounds):
+            C = self._reshaped(C, stiffness=0.02 * 30 ** (done / rounds))
+            history.append(self.lyapunov.solve(C @ C.T))
+            self.explore(history[-1])
+        return history
+
+    def energies(self, P: np.ndarray) -> np.ndarray:
+        """Return H_d of each start."""
+        return np.einsum("ri,ri->r", self.starts @ P, self.starts) / 2
+
+    def level(self, P: np.ndarray) -> float:
+        """Return the highest level of use that the rays and the domain allow."""
+        highest = self.energies(P).max()
+        logs = np.r_[self._face_levels(P)[0], np.log(_ENOUGH * highest)]
+        if self._rays is not None:
+            logs = np.r_[logs, self._rays.log_levels(P, self.margin)[0]]
+        return max(float(np.exp(logs.min())), _NO_REGION * highest)
+
+    def loss(self, P: np.ndarray, level: float | None = None) -> float:
+        return self._shortfall(P, np.log(self.level(P) if level is None else level))[0]
+
+    def explore(self, P: np.ndarray) -> None:
+        """Add rays that limit P: the worst so far and random ones, each turned to be worse."""
+        for _ in range(6):
+            level = self.level(P)
+            points, targets = self._random_rays(P)
+            if self._rays is not None:
+                self._rays = self._rays[
+                    np.argsort(self._rays.log_levels(P, self.margin)[0])[:_KEPT_RAYS]
+                ]
+                worst = self._rays[np.arange(0, _NEW_RAYS, 3)]
+                points[: len(worst.targets)] = worst.directions
+                targets[: len(worst.targets)] = worst.targets
+            points *= np.sqrt(2 * level / np.einsum("ri,ri->r", points @ P, points))[:, None]
+            points = turned_to_least_slack(self.field, P, points, targets)
+            found = Rays.sample(self.field, points, targets)
+            self._rays = found if self._rays is None else self._rays + found
+            if self.level(P) > level / 4:
+                break
+
+    def _random_rays(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return directions, even in H_d or in its linear rate, and targets, most at corners."""
+        decays, axes = principal_axes(self.field.A, P)
+        y = self._random.standard_normal((_NEW_RAYS, len(P))) @ np.linalg.cholesky(P).T @ axes
+        y[::2] /= np.sqrt(decays)
+        unit = np.clip(self._random.uniform(-1, 2, y.shape), 0, 1)
+        return y @ axes.T, self.field.targets.at(unit)
+
+    def _face_levels(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return log H_d where the ellipsoid meets each face, and d with the gradient d dᵀ."""
+        touching = np.linalg.solve(P, self.field.faces.T).T
+        squares = np.einsum("ri,ri->r", touching, self.field.faces)
+        return -np.log(2 * squares), touching / np.sqrt(squares)[:, None]
+
+    def _shortfall(self, P: np.ndarray, log_level: float) -> tuple[float, np.ndarray, float]:
+        """Return how far the region is from its aims, and the gradients in P and log level."""
+        n, energies = len(P), self.energies(P)
+        ratios = energies / np.exp(log_level)
+        by_start = ratios / (1 + ratios**2) / np.exp(log_level) / len(ratios)
+        visited = np.vdot(P, self._moments)
+        value = np.log1p(ratios**2).mean() / 2 + _VISITED * (np.log(visited) - log_level)
+        value += _VOLUME * (np.linalg.slogdet(P)[1] / n - log_level)
+        slope = (self.starts.T * by_start) @ self.starts / 2 + _VISITED * self._moments / visited
+        slope += _VOLUME * np.linalg.inv(P) / n
+        return value, slope, -(by_start @ energies + _VISITED + _VOLUME)
+
+    def _smooth_loss(self, P: np.ndarray) -> tuple[float, np.ndarray]:
+        assert self._rays is not None
+        (logs, w), (faces, touching) = self._rays.log_levels(P, self.margin), self._face_levels(P)
+        energies = self.energies(P)
+        highest = self.starts[energies.argmax()] / np.sqrt(2 * energies.max())
+        logs = np.r_[logs, faces, np.log(_ENOUGH * energies.max())]
+        shares = np.exp((logs.min() - logs) / _SOFTNESS)
+        value, slope, by_level = self._shortfall(P, logs.min() - _SOFTNESS * np.log(shares.sum()))
+        left, right = (np.vstack([a, touching, highest]) for a in (self._rays.directions, w))
+        slope += by_level * (left.T * (shares / shares.sum())) @ right
+        return value, (slope + slope.T) / 2
+
+    def _reshaped(self, C: np.ndarray, stiffness: float) -> np.ndarray:
+        """Return C(I + X) of a lower loss, for a symmetric X that the stiffness keeps small."""
+        n = len(C)
+
+        def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:
+            X = entries.reshape(n, n)
+            moved = C + C @ X
+            value, slope = self._smooth_loss(self.lyapunov.solve(moved @ moved.T))
+            slope = C.T @ self.lyapunov.solve(slope, adjoint=True) @ moved
+            return value + stiffness * entries @ entries, (
+                slope + slope.T + 2 * stiffness * X
+            ).ravel()
+
+        options = {"maxiter": _DESCENT_STEPS, "maxfun": 2 * _DESCENT_STEPS}
+        found = minimize(objective, np.zeros(n * n), jac=True, method="L-BFGS-B", options=options)
+        return C + C @ found.x.reshape(n, n)
