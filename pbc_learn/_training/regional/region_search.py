@@ -56,16 +56,18 @@ class Search:
         self._moments = visited.T @ visited / len(visited)
         self._rays: Rays | None = None
 
-    def grow(self, P: np.ndarray, rounds: int) -> list[np.ndarray]:
-        """Return the P of each round."""
-        C = self.lyapunov.factor(P)
-        history = [self.lyapunov.solve(C @ C.T)]
-        self.explore(history[-1])
-        for done in range(rounds):
-            C = self._reshaped(C, stiffness=0.02 * 30 ** (done / rounds))
-            history.append(self.lyapunov.solve(C @ C.T))
-            self.explore(history[-1])
-        return history
+    def grow(self, P: np.ndarray, rounds: int) -> np.ndarray:
+        """Return the best P of these rounds, scaled to a level of 1."""
+        C, history = self.lyapunov.factor(P), []
+        for done in range(rounds + 1):
+            if done:
+                C = self._reshaped(C, stiffness=0.02 * 30 ** (done / rounds))
+            P = self.lyapunov.solve(C @ C.T)
+            self.explore(P)
+            history.append(P / self.level(P))
+        # Later rays may lower an earlier level. They never raise it: its own rays may be gone.
+        history = [P / min(1, self.level(P)) for P in history]
+        return min(history, key=lambda P: self._shortfall(P, 0)[0])
 
     def energies(self, P: np.ndarray) -> np.ndarray:
         """Return H_d of each start."""
@@ -78,9 +80,6 @@ class Search:
         if self._rays is not None:
             logs = np.r_[logs, self._rays.log_levels(P, self.margin)[0]]
         return max(float(np.exp(logs.min())), _NO_REGION * highest)
-
-    def loss(self, P: np.ndarray, level: float | None = None) -> float:
-        return self._shortfall(P, np.log(self.level(P) if level is None else level))[0]
 
     def explore(self, P: np.ndarray) -> None:
         """Add rays that limit P: the worst so far and random ones, each turned to be worse."""
