@@ -57,6 +57,6 @@ def fit_region(
     field = Field(point, loop, A, np.linalg.cholesky(gramian))
     search = Search(field, starts @ field.inverse.T, visited @ field.inverse.T, _MARGIN, seed)
     with np.errstate(all="ignore"):
-        P = search.grow(np.eye(n), _ROUNDS)
+        P = search.grow(search.lyapunov.solve(np.eye(n)), _ROUNDS)
     root = np.linalg.qr(np.linalg.cholesky(P).T @ field.inverse, mode="r")
     return FittedRegion(root * np.sign(np.diag(root))[:, None], 1 / search.energies(P).mean())

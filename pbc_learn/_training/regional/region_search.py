@@ -22,6 +22,8 @@ _DESCENT_STEPS = 12  # in each round; more would fit the rays, and not the field
 _VISITED, _VOLUME = 0.2, 0.02
 #: Below this share of the starts' energy there is no region to speak of.
 _NO_REGION = 1e-14
+#: The weight of the mean log decay rate. Without it Q turns singular, and the search stalls.
+_BARRIER = 0.2
 
 
 class Lyapunov:
@@ -145,11 +147,13 @@ class Search:
         def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:
             X = entries.reshape(n, n)
             moved = C + C @ X
-            value, slope = self._smooth_loss(self.lyapunov.solve(moved @ moved.T))
+            P = self.lyapunov.solve(moved @ moved.T)
+            value, slope = self._smooth_loss(P)
+            value += _BARRIER * (np.linalg.slogdet(P)[1] - 2 * np.linalg.slogdet(moved)[1]) / n
+            slope += _BARRIER * np.linalg.inv(P) / n
             slope = C.T @ self.lyapunov.solve(slope, adjoint=True) @ moved
-            return value + stiffness * entries @ entries, (
-                slope + slope.T + 2 * stiffness * X
-            ).ravel()
+            slope += stiffness * X - _BARRIER * np.linalg.inv(np.eye(n) + X) / n
+            return value + stiffness * entries @ entries, (slope + slope.T).ravel()
 
         options = {"maxiter": _DESCENT_STEPS, "maxfun": 2 * _DESCENT_STEPS}
         found = minimize(objective, np.zeros(n * n), jac=True, method="L-BFGS-B", options=options)
