@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from ._analysis.forces import cancelled_source, kept_friction
     from ._analysis.redundancy import sharing_matrix, switched_inverse
     from ._budget import Budget, attempt
+    from ._family.conserved import conserved_quantities
     from ._family.family import Family, derive_family, task_space
     from ._family.inertia import definite_inertia
     from ._family.periodicity import periodicity

@@ -11,7 +11,8 @@ from .._algebra.domain.space import Space
 from .._algebra.linear import rank
 from .._algebra.zero import is_zero
 from .._analysis.forces import unforced_directions
-from .._analysis.shapeable.integrals import first_integrals
+from .._analysis.shapeable.integrals import Integrals, first_integrals
+from .._budget import attempt, time_left
 from .._errors import DesignError
 from .._expressions.printer import to_text
 from .._model.plant_program import parameter_nodes
@@ -20,9 +21,37 @@ from .._model.task import Task, start_states
 from .._program.backends.numpy_backend import evaluate
 from .._program.derivative import gradient
 from .._program.lower import Scope
-from .._program.node import substitute, variables
+from .._program.node import Node, substitute, variables
 from .._program.program import Program
-from .span import rounding
+from .span import kernel, rounding
+
+_SECONDS = 3
+
+
+def conserved_quantities(system: System, task: Task) -> tuple[sp.Expr, ...]:
+    """Return functions of the state that neither the drift nor any input changes.
+
+    Each is verified by its residual, and their gradients are independent at the bound task's
+    target. Robots are not searched. Raises `DesignError` if a start differs from the target in one.
+    """
+    if system.joints is not None:
+        return ()
+    found: list[sp.Expr] = []
+    attempt(_SECONDS, lambda: _first_integrals(system, found))
+    x, scope = _lowered(system)
+    target = np.array([task.target[s.name] for s in system.states], dtype=float).mean(axis=1)
+    slopes = {}
+    for function in found:
+        node = scope(function)
+        at = evaluate(Program({"x": x}, {"y": [node, *gradient(node, x)]}), x=target)["y"]
+        if np.isfinite(at).all():  # unlike a²/b, for two states that only decay
+            slopes[function] = at[1:]
+    _check_starts(system, task, list(slopes))
+    kept: list[sp.Expr] = []
+    for function in slopes:
+        if len(kernel(np.array([slopes[f] for f in (*kept, function)]))[0]) > len(kept):
+            kept.append(function)
+    return tuple(kept)
 
 
 def check_conserved(
@@ -37,12 +66,29 @@ def check_conserved(
         return []
     conserved = [f for f in z if all(is_zero(space, e) for e in rows * space.gradient(f))]
     conserved += first_integrals(space, rows, seconds=5).functions
+    _check_starts(system, task, conserved)
+    return conserved
 
+
+def _first_integrals(system: System, found: list[sp.Expr]) -> None:
+    """Add each to the list as it is verified, so that it is kept if the time runs out."""
+    space = Space.of(system)
+    drift = system.F * space.gradient(system.H) + system.source
+    integrals = Integrals(space, system.g.row_join(drift).T)
+    integrals.search.found = found
+    integrals.run(time_left())
+
+
+def _lowered(system: System) -> tuple[list[Node], Scope]:
     x = variables("x", len(system.states))
     states = {symbol.name: node for symbol, node in zip(system.states, x, strict=True)}
-    scope = Scope(parameter_nodes(system) | states)
+    return x, Scope(parameter_nodes(system) | states)
+
+
+def _check_starts(system: System, task: Task, conserved: Sequence[sp.Expr]) -> None:
+    x, scope = _lowered(system)
     random = np.random.default_rng(0)
-    boxes = [list(task.initial.values()), [task.target[name] for name in states]]
+    boxes = [list(task.initial.values()), [task.target[s.name] for s in system.states]]
     low, high = np.array(boxes, dtype=float).transpose(2, 0, 1)[:, :, None]
     points = random.uniform(low, high, (2, 32, len(x)))
     slack = np.array([[rounding(a) if a == b else 0.0 for a, b in box] for box in boxes])
@@ -65,4 +111,3 @@ def check_conserved(
                 "at the target. Give the starts the target's value of it, or add an input that "
                 "changes it."
             )
-    return conserved
