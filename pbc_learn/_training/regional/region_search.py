@@ -17,9 +17,10 @@ _ENOUGH = 4.0
 #: The width, in log level, of the smooth minimum over rays.
 _SOFTNESS = 0.04
 _NEW_RAYS, _KEPT_RAYS = 96, 640  # in each round
+#: Rays sampled for one level resolve another within this factor, and are otherwise sampled again.
+_SAME_SCALE, _MOST_RESCALINGS = 4.0, 6
 _DESCENT_STEPS = 12  # in each round; more would fit the rays, and not the field
-#: The weights of the visited states and of the volume, beside 1 for the starts.
-_VISITED, _VOLUME = 0.2, 0.02
+_VISITED = 0.2  # the weight of the visited states, beside 1 for the starts
 #: Below this share of the starts' energy there is no region to speak of.
 _NO_REGION = 1e-14
 #: The weight of the mean log decay rate. Without it Q turns singular, and the search stalls.
@@ -56,6 +57,7 @@ class Search:
         self.field, self.starts, self.margin = field, starts, margin
         self.lyapunov, self._random = Lyapunov(field.A), np.random.default_rng(seed)
         self._moments = visited.T @ visited / len(visited)
+        self._moments += 0.1 * np.trace(self._moments) / len(field.A) * np.eye(len(field.A))
         self._rays: Rays | None = None
 
     def grow(self, P: np.ndarray, rounds: int) -> np.ndarray:
@@ -73,7 +75,7 @@ class Search:
 
     def energies(self, P: np.ndarray) -> np.ndarray:
         """Return H_d of each start."""
-        return np.einsum("ri,ri->r", self.starts @ P, self.starts) / 2
+        return _energies(self.starts, P)
 
     def level(self, P: np.ndarray) -> float:
         """Return the highest level of use that the rays and the domain allow."""
@@ -85,21 +87,20 @@ class Search:
 
     def explore(self, P: np.ndarray) -> None:
         """Add rays that limit P: the worst so far and random ones, each turned to be worse."""
-        for _ in range(6):
+        for _ in range(_MOST_RESCALINGS):
             level = self.level(P)
             points, targets = self._random_rays(P)
-            if self._rays is not None:
-                self._rays = self._rays[
-                    np.argsort(self._rays.log_levels(P, self.margin)[0])[:_KEPT_RAYS]
-                ]
-                worst = self._rays[np.arange(0, _NEW_RAYS, 3)]
+            if (old := self._rays) is not None:
+                old = old[np.argsort(old.log_levels(P, self.margin)[0])[:_KEPT_RAYS]]
+                worst = old[np.arange(0, _NEW_RAYS, 3)]
                 points[: len(worst.targets)] = worst.directions
                 targets[: len(worst.targets)] = worst.targets
-            points *= np.sqrt(2 * level / np.einsum("ri,ri->r", points @ P, points))[:, None]
+                old = old[_energies(old.directions, P) < _SAME_SCALE**2 * level]
+            points *= np.sqrt(level / _energies(points, P))[:, None]
             points = turned_to_least_slack(self.field, P, points, targets)
             found = Rays.sample(self.field, points, targets)
-            self._rays = found if self._rays is None else self._rays + found
-            if self.level(P) > level / 4:
+            self._rays = found if old is None else old + found
+            if 1 / _SAME_SCALE < self.level(P) / level < _SAME_SCALE:
                 break
 
     def _random_rays(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,15 +119,13 @@ class Search:
 
     def _shortfall(self, P: np.ndarray, log_level: float) -> tuple[float, np.ndarray, float]:
         """Return how far the region is from its aims, and the gradients in P and log level."""
-        n, energies = len(P), self.energies(P)
+        energies = self.energies(P)
         ratios = energies / np.exp(log_level)
         by_start = ratios / (1 + ratios**2) / np.exp(log_level) / len(ratios)
         visited = np.vdot(P, self._moments)
         value = np.log1p(ratios**2).mean() / 2 + _VISITED * (np.log(visited) - log_level)
-        value += _VOLUME * (np.linalg.slogdet(P)[1] / n - log_level)
         slope = (self.starts.T * by_start) @ self.starts / 2 + _VISITED * self._moments / visited
-        slope += _VOLUME * np.linalg.inv(P) / n
-        return value, slope, -(by_start @ energies + _VISITED + _VOLUME)
+        return value, slope, -(by_start @ energies + _VISITED)
 
     def _smooth_loss(self, P: np.ndarray) -> tuple[float, np.ndarray]:
         assert self._rays is not None
@@ -141,20 +140,30 @@ class Search:
         return value, (slope + slope.T) / 2
 
     def _reshaped(self, C: np.ndarray, stiffness: float) -> np.ndarray:
-        """Return C(I + X) of a lower loss, for a symmetric X that the stiffness keeps small."""
+        """Return C exp(tanh X) of a lower loss, for a symmetric X kept small by the stiffness."""
         n = len(C)
 
         def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:
-            X = entries.reshape(n, n)
-            moved = C + C @ X
-            P = self.lyapunov.solve(moved @ moved.T)
+            values, axes = np.linalg.eigh(entries.reshape(n, n))
+            logs = np.tanh(values)
+            factors, turned = np.exp(logs), C @ axes
+            P = self.lyapunov.solve(turned * factors**2 @ turned.T)
             value, slope = self._smooth_loss(P)
-            value += _BARRIER * (np.linalg.slogdet(P)[1] - 2 * np.linalg.slogdet(moved)[1]) / n
+            value += _BARRIER * (np.linalg.slogdet(P)[1] - 2 * logs.sum()) / n
             slope += _BARRIER * np.linalg.inv(P) / n
-            slope = C.T @ self.lyapunov.solve(slope, adjoint=True) @ moved
-            slope += stiffness * X - _BARRIER * np.linalg.inv(np.eye(n) + X) / n
-            return value + stiffness * entries @ entries, (slope + slope.T).ravel()
+            # The derivative of a function of a symmetric matrix is its divided differences.
+            gaps, by_value = values - values[:, None], 2 * (1 - logs**2)
+            differences = (factors**2 - factors[:, None] ** 2) / gaps
+            differences = np.where(np.abs(gaps) > 1e-7, differences, by_value * factors**2)
+            slope = differences * (turned.T @ self.lyapunov.solve(slope, adjoint=True) @ turned)
+            slope += np.diag(2 * stiffness * values - _BARRIER * by_value / n)
+            return value + stiffness * values @ values, (axes @ slope @ axes.T).ravel()
 
         options = {"maxiter": _DESCENT_STEPS, "maxfun": 2 * _DESCENT_STEPS}
         found = minimize(objective, np.zeros(n * n), jac=True, method="L-BFGS-B", options=options)
-        return C + C @ found.x.reshape(n, n)
+        values, axes = np.linalg.eigh(found.x.reshape(n, n))
+        return C @ axes * np.exp(np.tanh(values)) @ axes.T
+
+
+def _energies(points: np.ndarray, P: np.ndarray) -> np.ndarray:
+    return np.einsum("ri,ri->r", points @ P, points) / 2
