@@ -10,7 +10,7 @@ proofs
 programs
     Build a straight-line program from expressions or nodes, and differentiate it.
 back ends
-    Run a program in numpy, torch or C, or bound it with intervals.
+    Run a program in numpy, torch or C, or bound it with intervals or Taylor models.
 presentation
     A derivation as sections, and those as text or LaTeX.
 """
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from ._budget import Budget, attempt
     from ._family.conserved import conserved_quantities
     from ._family.family import Family, derive_family, task_space
+    from ._family.identities import are_zero
     from ._family.inertia import definite_inertia
     from ._family.periodicity import periodicity
     from ._family.stationarity import stationarity
@@ -84,6 +85,8 @@ if TYPE_CHECKING:
     from ._program.backends.interval_backend import Enclosure, enclose
     from ._program.backends.interval_functions import ELEMENTWISE, power
     from ._program.backends.numpy_backend import constant_values, evaluate
+    from ._program.backends.taylor.backend import TaylorProgram
+    from ._program.backends.taylor.model import ROUNDED_UP, Balls, TaylorModel
     from ._program.backends.torch_backend import Module, TorchProgram, as_floating
 
     # presentation

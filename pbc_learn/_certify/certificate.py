@@ -14,6 +14,8 @@ from pbc_symbolic import ModelError, Verdict
 from .._closed_loop.origin import Fingerprint
 from .._rounding import below, inside
 
+MOST_COUNTEREXAMPLES = 64
+
 
 def _no_states() -> np.ndarray:
     return np.empty((0, 0))
@@ -27,7 +29,8 @@ class Certificate:
     ----------
     stable : Verdict
         The region is in the domain, no motion leaves it, and the target is the only stationary
-        point of H_d in it, with a positive definite Hessian.
+        point of H_d in it, with a positive definite Hessian. Under a regional law, H_d falls
+        at every other point.
     converges : Verdict
         Also, every motion that starts in the region tends to the target.
     level : float or None
@@ -116,6 +119,12 @@ class Certificate:
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ModelError(f"this is not a certificate: {error!r}") from None
+
+
+def without_region(stable: Verdict, has_starts: bool) -> Certificate:
+    """Return the certificate of a loop that is not proved stable."""
+    converges = Verdict("undecided", "no region is proved stable")
+    return Certificate(stable, converges, coverage=0.0 if has_starts else None)
 
 
 def _pairs(ranges: Mapping[str, Any]) -> dict[str, tuple[float, float]]:

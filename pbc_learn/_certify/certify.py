@@ -15,14 +15,15 @@ from pbc_symbolic._interface import attempt, context_of, exact_minimum, is_list
 
 from .._closed_loop.closed_loop import ClosedLoop, Ranges
 from .._storage.subject import Subject, closed_loop_of
-from .certificate import Certificate
+from .certificate import Certificate, without_region
+from .decrease.proof import prove_decrease
 from .premises import first_flaw, premises
-from .proof import prove, without_region
+from .proof import prove
 from .region.setting import ProofSetting
 
 DEFAULT_BUDGET = 30.0
 #: Training certifies for so long for each state and set point, and at most for so long.
-_SECONDS_PER_STATE, _MOST_SECONDS = 2.5, 25.0
+_SECONDS_PER_STATE, _MOST_SECONDS, _MOST_REGIONAL_SECONDS = 2.5, 25.0, 10.0
 
 
 def certify(
@@ -59,8 +60,13 @@ def certify(
     ):
         raise ModelError(f"budget: expected a positive number of seconds, not {budget!r}")
     deadline, loop = time.monotonic() + budget, closed_loop_of(subject)
-    targets = _narrowed(loop.system, loop.target, target)
-    if loop.law.modules:
+    return _certify(loop, _narrowed(loop.system, loop.target, target), budget, deadline)
+
+
+def _certify(
+    loop: ClosedLoop, targets: Ranges, budget: float, deadline: float, patient: bool = True
+) -> Certificate:
+    if loop.law.modules and not loop.regional:  # a regional proof holds for any K
         reason = "the controller holds a torch module of your own, which intervals cannot bound"
         flaw: Verdict | None = Verdict("undecided", reason)
     else:
@@ -74,7 +80,10 @@ def certify(
             targets = {name: (value, value) for name, value in zip(targets, point, strict=True)}
     if flaw is None:
         seconds = max(deadline - time.monotonic(), budget / 4)
-        certificate = prove(ProofSetting(loop, targets), seconds)
+        if loop.regional:
+            certificate = prove_decrease(loop, targets, seconds, patient)
+        else:
+            certificate = prove(ProofSetting(loop, targets), seconds)
     else:
         certificate = without_region(flaw, has_starts=loop.task is not None)
     return replace(
@@ -86,12 +95,15 @@ def certify(
 
 def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
     """Return the certificate that is kept with a training. Nothing here costs the controller."""
+    patient = seconds is not None
     if seconds is None:
-        seconds = min(_SECONDS_PER_STATE * (len(loop.state) + loop.ranged.sum()), _MOST_SECONDS)
+        most = _MOST_REGIONAL_SECONDS if loop.regional else _MOST_SECONDS
+        seconds = min(_SECONDS_PER_STATE * (len(loop.state) + loop.ranged.sum()), most)
     reason = "no certificate was asked for; run `pbc certify`"
     try:
         if seconds:
-            return certify(loop, budget=min(float(seconds), sys.float_info.max))
+            budget, loop = min(float(seconds), sys.float_info.max), closed_loop_of(loop)
+            return _certify(loop, loop.target, budget, time.monotonic() + budget, patient)
     except DesignError as error:
         reason = str(error)
     verdict = Verdict("undecided", reason)

@@ -3,6 +3,9 @@
 They are that the loop is x' = (F_d − g K gᵀ)∇H_d on the domain with K ⪰ 0, that F_d + F_dᵀ ⪯ 0,
 and that H_d is continuous and stationary at the target. A design goes through `verify`. A trained
 law has them for any weights if it is the law that training builds for this very model.
+
+A regional law must be the one that training builds too, so that it has the form that the proof of
+its decrease assumes. That proof then establishes the rest.
 """
 
 from __future__ import annotations
@@ -14,7 +17,13 @@ import numpy as np
 
 import pbc_symbolic as ps
 from pbc_symbolic import DesignError, ModelError, Verdict
-from pbc_symbolic._interface import Family, attempt, derive_family, stationarity
+from pbc_symbolic._interface import (
+    Family,
+    attempt,
+    conserved_quantities,
+    derive_family,
+    stationarity,
+)
 
 from .._closed_loop.closed_loop import ClosedLoop, Ranges
 
@@ -39,7 +48,7 @@ def premises(loop: ClosedLoop, targets: Ranges, seconds: float) -> dict[str, Ver
         return {key: getattr(checked, key) for key in ("matches", "dissipative", "minimum")}
     if faulty := faulty_scales(loop.weights):
         raise DesignError(f"the controller's scale {faulty[0]} must be positive; restore it")
-    if loop.as_derived and loop.origin and loop.origin.proved:
+    if loop.as_derived and loop.origin and (loop.regional or loop.origin.proved):
         return {}
     late = Verdict("undecided", f"no answer within {seconds:.3g} s")
     return attempt(seconds, lambda: _proved_again(loop, targets), {"derived": late})
@@ -65,12 +74,14 @@ def faulty_scales(weights: Mapping[str, np.ndarray]) -> list[str]:
 def _proved_again(loop: ClosedLoop, targets: Ranges) -> dict[str, Verdict]:
     assert loop.task is not None and loop.origin is not None
     try:
-        family = derive_family(loop.system, loop.task)
+        family = None if loop.regional else derive_family(loop.system, loop.task)
         derived = loop.as_derived or _is_built_from(family, loop)
     except DesignError as error:
         edited = "the model was edited after training, and now " * (loop.origin.model == "")
         raise DesignError(f"the controller's premises fail: {edited}{error}") from None
-    if derived:
+    if derived and family is None:
+        return {}
+    if derived and family is not None:
         return {"derived": _HOLDS, "stationary": stationarity(family, targets)}
     if loop.origin.model is None:
         reason = "the run does not record its model, and this one gives another law; train again"
@@ -81,10 +92,12 @@ def _proved_again(loop: ClosedLoop, targets: Ranges) -> dict[str, Verdict]:
     )
 
 
-def _is_built_from(family: Family, loop: ClosedLoop) -> bool:
-    """Build the law again. Equal nodes are one object, so the comparison is exact."""
+def _is_built_from(family: Family | None, loop: ClosedLoop) -> bool:
+    """Build the law again, from no family if it is regional. Equal nodes are one object."""
     from .._controller.base_design import BaseDesign  # these load torch
-    from .._controller.law import build_law
+    from .._controller.law import Form, build_law
+    from .._controller.regional.law import build_regional_law
+    from .._controller.regional.operating_point import OperatingPoint
     from .._controller.settings import read_settings
 
     assert loop.task is not None and loop.origin is not None
@@ -92,6 +105,13 @@ def _is_built_from(family: Family, loop: ClosedLoop) -> bool:
         settings = read_settings(loop.origin.settings)
     except ModelError:  # such as for a user's module, of which only the name is kept
         return False
+    if family is None:
+        point = OperatingPoint(loop.system, loop.task)
+        found = conserved_quantities(loop.system, loop.task) if "return" in loop.law.outputs else ()
+        conserved = [point.plant.scope(quantity) for quantity in found]
+        damping = settings.neural_form(len(loop.input_names), len(point.ranged)).damping
+        laws = (build_regional_law(point, Form(damping=K), 0, conserved) for K in (damping, None))
+        return any(law.program.outputs == loop.law.outputs for law in laws)
     base = BaseDesign(family, loop.task)
     forms = (settings.neural_form(len(base.z), len(base.ranged)), settings.classic_form())
     return any(build_law(base, form).program.outputs == loop.law.outputs for form in forms)

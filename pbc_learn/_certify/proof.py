@@ -12,14 +12,12 @@ from pbc_symbolic._interface import Interval
 
 from .._rounding import below
 from .bounds.matrices import definite, finite, product
-from .certificate import Certificate
+from .certificate import MOST_COUNTEREXAMPLES, Certificate, without_region
 from .lasalle import LaSalle
 from .region.boxes import Limit
 from .region.finder import Region, RegionFinder
 from .region.reduction import Reduction, reduce_energy
-from .region.setting import ProofSetting
-
-_MOST_COUNTEREXAMPLES = 64
+from .region.setting import ON_THE_EDGE, ProofSetting
 
 
 def prove(setting: ProofSetting, seconds: float) -> Certificate:
@@ -33,7 +31,7 @@ def prove(setting: ProofSetting, seconds: float) -> Certificate:
         # The shape of H_d comes first, but LaSalle's step keeps a share of the time.
         finder = RegionFinder(reduction, hessian, deadline - 0.1 * seconds)
         region = finder.largest()
-        complete = region is not None and _coverage(setting, region) == 1
+        complete = region is not None and setting.coverage(region.box, region.level) == 1
         if region is None:
             stable = Verdict("undecided", f"no region was proved, because of {finder.limit}")
             certificate = without_region(stable, setting.starts is not None)
@@ -50,7 +48,7 @@ def prove(setting: ProofSetting, seconds: float) -> Certificate:
                     name: (float(region.box.low[i]), float(region.box.high[i]))
                     for i, name in enumerate(setting.names)
                 },
-                coverage=_coverage(setting, region),
+                coverage=setting.coverage(region.box, region.level),
                 _floor=finder.floor,
             )
         if complete or finder.hurried:  # training, which uses them, must not depend on the clock
@@ -61,21 +59,12 @@ def prove(setting: ProofSetting, seconds: float) -> Certificate:
         return replace(certificate, counterexamples=points[:, :n], counterexample_targets=targets)
 
 
-def without_region(stable: Verdict, has_starts: bool) -> Certificate:
-    """Return the certificate of a loop that is not proved stable."""
-    converges = Verdict("undecided", "no region is proved stable")
-    return Certificate(stable, converges, coverage=0.0 if has_starts else None)
-
-
 def _hessian_at_target(reduction: Reduction) -> np.ndarray | Verdict:
     """Return the Hessian at a target, or why no region can be proved around it."""
     setting, energy_bounds = reduction.setting, reduction.energy_bounds
     coordinates, size = energy_bounds.coordinates, energy_bounds.size
-    targets = setting.coordinates.targets[0, : len(setting.names)]
-    if not ((setting.domain.low < targets.low) & (targets.high < setting.domain.high)).all():
-        return Verdict(
-            "undecided", "the target is not strictly inside the domain; widen the domain"
-        )
+    if not setting.surrounds_target:
+        return Verdict("undecided", ON_THE_EDGE)
     cell = coordinates.targets
     shares = np.linspace(0, 1, 33)[np.roll(np.arange(33), -16), None]  # the middle one first
     points = coordinates.target_of(Interval(cell.low + shares * (cell.high - cell.low)))
@@ -111,7 +100,7 @@ def _settle_for(level: float, region: Region, finder: RegionFinder) -> tuple[Ver
     """Use convergence that is proved up to a level, if little of the region is lost."""
     lower = replace(region, level=min(level, region.level))
     if level - finder.floor < 0.98 * (region.level - finder.floor):
-        if _coverage(finder.setting, lower) != 1:
+        if finder.setting.coverage(lower.box, lower.level) != 1:
             method = (
                 "the linearisation is asymptotically stable, and LaSalle's step is established "
                 f"only where H_d < {below(level, finder.floor)}"
@@ -123,19 +112,6 @@ def _settle_for(level: float, region: Region, finder: RegionFinder) -> tuple[Ver
         "motion vanish together only at the target"
     )
     return Verdict("proved", method), lower
-
-
-def _coverage(setting: ProofSetting, region: Region) -> float | None:
-    """Return the share of sampled starts in the region; 1 only if the corners are in it too."""
-    if setting.starts is None:
-        return None
-    cell = setting.coordinates.cell(region.box)
-    drawn, corners = (
-        ((cell.low <= points) & (points <= cell.high)).all(1)
-        & (setting.energy(points) < region.level)
-        for points in setting.sampled_starts
-    )
-    return float(drawn.mean() if corners.all() else min(drawn.mean(), 1 - 1 / len(drawn)))
 
 
 def _counterexamples(finder: RegionFinder) -> np.ndarray:
@@ -158,4 +134,4 @@ def _counterexamples(finder: RegionFinder) -> np.ndarray:
     cell = coordinates.cell(finder.setting.domain[finder.reduction.positions])
     bad = ((values["gradient"] * away).sum(1) <= 0) & (energy - finder.floor < finder.needed)
     bad &= ((cell.low <= points) & (points <= cell.high)).all(1) & away.any(1)
-    return np.vstack([found, points[bad]])[:_MOST_COUNTEREXAMPLES]
+    return np.vstack([found, points[bad]])[:MOST_COUNTEREXAMPLES]

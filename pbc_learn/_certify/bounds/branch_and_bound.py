@@ -49,6 +49,7 @@ class Search:
     floor: float  # the energy of the target
     deadline: float  # by time.monotonic
     batch: int = 1024
+    enough: Callable[[float], bool] | None = None  # is told the level so far, and may end a search
 
     def lowest(
         self, cells: Interval, examine: Examine, probe: Probe | None, goal: float
@@ -81,8 +82,9 @@ class Search:
             pool = pool[still_open]
             if not len(pool):
                 return Outcome(float(goal), obstacle, rough, everywhere=everywhere)
-            if time.monotonic() > self.deadline:
-                return Outcome(float(pool[:, -1].min()), obstacle, finished=False)
+            level = float(pool[:, -1].min())
+            if time.monotonic() > self.deadline or (self.enough and self.enough(level)):
+                return Outcome(level, obstacle, finished=False)
             chosen, pool = _take_lowest(pool, self.batch // 2)
             chosen = _halve(chosen)
             while 2 * len(chosen) <= self.batch // 8:  # fewer cells take no less time

@@ -35,6 +35,8 @@ class Limit(StrEnum):
     INERTIA = "a state where the inertia matrix may not be positive definite"
     LASALLE = "LaSalle's step"
     NARROW = "a well around the target that is too narrow or too flat"
+    RISING = "a state where H_d does not fall"
+    BOUNDS = "the bounds on the nonlinear terms"
     TIME = "the time budget"
 
 

@@ -19,13 +19,14 @@ from ..bounds.functions import Coordinates, Function
 from ..bounds.structure import fixed_values
 
 _SAMPLES, _CORNERS = 8192, 1024
+ON_THE_EDGE = "the target is not strictly inside the domain; widen the domain"
 
 
 class ProofSetting:
     """A closed loop, with the targets and the starts that a proof is about, as intervals.
 
-    Premise: the loop is state' = (F_d − g K gᵀ)∇H_d + friction, where F_d and the friction
-    dissipate and H_d is stationary at each target.
+    Premise, unless the law is regional: the loop is state' = (F_d − g K gᵀ)∇H_d + friction, where
+    F_d and the friction dissipate and H_d is stationary at each target.
     A state whose target is a range becomes a set point.
     """
 
@@ -71,6 +72,23 @@ class ProofSetting:
     def energy(self, points: np.ndarray) -> np.ndarray:
         """Return H_d at states followed by set points."""
         return self._energy.at(points)["value"][:, 0]
+
+    @property
+    def surrounds_target(self) -> bool:
+        """Whether every target is strictly inside the domain."""
+        targets = self.coordinates.targets[0, : len(self.x)]
+        return bool(((self.domain.low < targets.low) & (targets.high < self.domain.high)).all())
+
+    def coverage(self, box: Interval, level: float) -> float | None:
+        """Return the share of sampled starts in a region; 1 only if the corners are in it too."""
+        if self.starts is None:
+            return None
+        cell = self.coordinates.cell(box)
+        drawn, corners = (
+            ((cell.low <= points) & (points <= cell.high)).all(1) & (self.energy(points) < level)
+            for points in self.sampled_starts
+        )
+        return float(drawn.mean() if corners.all() else min(drawn.mean(), 1 - 1 / len(drawn)))
 
     def named(self, point: np.ndarray) -> dict[str, float]:
         """Return a state by name."""

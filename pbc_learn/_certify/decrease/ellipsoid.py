@@ -1,0 +1,165 @@
+"""A regional loop without K, and coordinates in which the level sets of its H_d are balls.
+
+The coordinates are x = target + T z. Floating point only suggests T. What is checked is how near
+H_d then is to a multiple of |z|², and that the unit ball is inside the domain and half a turn.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pbc_symbolic._interface import (
+    ROUNDED_UP,
+    ZERO,
+    Balls,
+    Interval,
+    Node,
+    Program,
+    TaylorProgram,
+    dependents,
+    dot,
+    enclose,
+    gradient,
+    ordered,
+    substitute,
+    times,
+    transpose,
+)
+
+from ..._closed_loop.angles import periodic_states
+from ..._closed_loop.closed_loop import ClosedLoop, Ranges
+from ..region.boxes import Limit
+from ..region.setting import ON_THE_EDGE, ProofSetting
+
+_PAST_THE_STARTS = 3.0  # the unit ball reaches so many times as far as the farthest start
+_WITHOUT_STARTS = 10.0  # or so many times max(1, |target|), if the starts are at the target
+_INSIDE = 1 - 1e-6  # of the distance to an edge, which leaves room for rounding
+_ROUNDNESS = 0.01  # H_d may differ from a multiple of |z|² by this share
+_UNIT = np.ones(1)
+
+
+class NoRegion(Exception):
+    """No region can be proved, for the reason that is given."""
+
+
+class Field:
+    """The nodes of x' = f + g u_0, and of H_d, within half a turn of each angle's target."""
+
+    def __init__(self, loop: ClosedLoop, targets: Ranges) -> None:
+        loop = loop.nominal
+        self.setting = setting = ProofSetting(loop, targets)
+        self.x, self.coordinates, self.weights = setting.x, setting.coordinates, loop.weights
+        names = [n for n in ("energy", "u_0", "u_0_clipped", "return") if n in loop.law.outputs]
+        law = loop.law.select(*names).inline(target=self.coordinates.target)
+        varying = dependents(ordered(law["energy"]), self.x)
+        turns = {node: ZERO for node in varying if node.op == "floor"}
+        law = {name: substitute(nodes, turns) for name, nodes in law.items()}
+        (self.H_d,), self.u_0 = law["energy"], law["u_0"]
+        self.slope = gradient(self.H_d, self.x)
+        output = times(transpose(loop.plant.g), self.slope)
+        added = law.get("return", [ZERO] * len(self.x))
+        self.rate, clipped_rate = (
+            [a + b for a, b in zip(loop.plant.dynamics(u), added, strict=True)]
+            for u in (self.u_0, law["u_0_clipped"])
+        )
+        #: −H_d', under the clipped input.
+        self.decrease = -dot(self.slope, clipped_rate)
+        clip = Program({"u": self.u_0}, {"y": law["u_0_clipped"]})
+        endless = np.full(len(self.u_0), np.inf)
+        self.clip_range = enclose(clip, u=Interval(-endless, endless))["y"]
+        #: ∇H_d, x', gᵀ∇H_d and u_0.
+        self.outputs = [*self.slope, *self.rate, *output, *self.u_0]
+        self.program = self.expanded(self.outputs)
+
+    def expanded(self, nodes: list[Node]) -> TaylorProgram:
+        """Return nodes as functions of z."""
+        target, set_points = self.coordinates.target, self.coordinates.set_points
+        return TaylorProgram(nodes, self.x, target, set_points, self.weights)
+
+    @property
+    def middle(self) -> Interval:
+        """The set points in the middle of their ranges."""
+        return Interval(self.coordinates.ranges.middle)
+
+
+@dataclass(frozen=True)
+class Ellipsoid:
+    """Coordinates in which H_d ≥ height |z|², and H_d' is about −rate Σ weights_i z_i²."""
+
+    field: Field
+    T: np.ndarray
+    height: float
+    rate: float
+    weights: np.ndarray  # the least is 1
+    limit: Limit  # what the unit ball stops at
+
+    def level(self, radius: float) -> float:
+        """Return a level below which every state is inside a ball."""
+        return self.height * radius**2 / ROUNDED_UP
+
+    def extent(self, radius: float) -> np.ndarray:
+        """Return how far each state is from its target at most, on a ball."""
+        return radius * np.linalg.norm(self.T, axis=1) * ROUNDED_UP
+
+    def box(self, radius: float) -> Interval:
+        """Return a box around the ball of every target."""
+        extent, domain = self.extent(radius), self.field.setting.domain
+        targets = self.field.coordinates.targets[0, : len(extent)]
+        return (targets + Interval(-extent, extent)).clip(domain.low, domain.high)
+
+
+def ellipsoid_of(field: Field) -> Ellipsoid:
+    """Return the coordinates, or raise `NoRegion`."""
+    if not field.setting.surrounds_target:
+        raise NoRegion(ON_THE_EDGE)
+    n, energy = len(field.x), field.expanded([field.H_d])
+    singular = NoRegion("the Hessian of H_d is singular at the target, or nearly so")
+    try:
+        root = np.linalg.cholesky(_quadratic_form(energy, np.eye(n), field.middle)[0]).T
+        T = solve_triangular(root, np.eye(n))
+    except (np.linalg.LinAlgError, ValueError):
+        raise singular from None
+    models = field.program(T, Balls(_UNIT, np.ones(n), 1), field.middle)[1]
+    slope, rate = np.reshape([model.part(1) for model in models[: 2 * n]], (2, n, n))
+    if not np.isfinite(linear := slope.T @ rate).all():
+        raise NoRegion("the plant has no derivative at the target")
+    rates, axes = np.linalg.eigh(-(linear + linear.T) / 2)
+    if not rates[0] > 0:
+        raise NoRegion("H_d does not fall in every direction around the target")
+    reach, limit = _reach(field, T := T @ axes)
+    form, error = _quadratic_form(energy, T := reach * T, field.coordinates.ranges)
+    square = reach**2
+    error = (error + np.linalg.norm(form - square * np.eye(n))) * ROUNDED_UP
+    if not error < _ROUNDNESS * square:
+        raise singular
+    return Ellipsoid(field, T, square - error, rates[0] * square, rates / rates[0], limit)
+
+
+def _quadratic_form(
+    energy: TaylorProgram, T: np.ndarray, set_points: Interval
+) -> tuple[np.ndarray, float]:
+    """Return Q, and a bound on H_d − zᵀQz over the unit ball."""
+    balls = Balls(_UNIT, np.ones(len(T)), 2)
+    (model,) = energy(T, balls, set_points)[1]
+    form = model.part(2)[balls.monomials.table(1, 1)] * (1 + np.eye(len(T))) / 2
+    return form, float(model.remainder[0, 0] + np.abs(model.part(1)).sum())
+
+
+def _reach(field: Field, T: np.ndarray) -> tuple[float, Limit]:
+    """Return the largest |z| that a proof may try, where H_d is about |z|²."""
+    setting, widths = field.setting, np.linalg.norm(T, axis=1)
+    targets = field.coordinates.targets[0, : len(T)]
+    room = np.minimum((targets - setting.domain.low).low, (setting.domain.high - targets).low)
+    turn = np.where(periodic_states(setting.loop.system), math.pi, np.inf)
+    far = _PAST_THE_STARTS * math.sqrt(np.nanmax(setting.energy(np.vstack(setting.sampled_starts))))
+    if not 0 < far < np.inf:
+        far = (_WITHOUT_STARTS * np.maximum(1, targets.magnitude) / widths).min()
+    edges = {Limit.DOMAIN: (room / widths).min(), Limit.TURN: (turn / widths).min()}
+    if not np.isfinite(np.minimum(setting.domain.magnitude, turn)).all():
+        edges[Limit.FAR] = far
+    limit = min(edges, key=lambda key: edges[key])
+    return float(edges[limit] * _INSIDE), limit

@@ -1,0 +1,185 @@
+"""From a regional loop to its certificate.
+
+Theorem. Let H_d be a positive definite quadratic form in x − target, and u = clip(u_0 − K gᵀ∇H_d)
+with K diagonal and not negative. Let ∇H_dᵀ(f + g clip(u_0)) < 0 on {H_d < level}, except at the
+target. Clipping is monotone, so K only lowers that rate. By Lyapunov's theorem the target is then
+stable, and every motion in the region tends to it, for any K.
+
+Premises. The law has that form (`premises`). The region is inside the domain and half a turn of
+each angle (`ellipsoid`). The target is an equilibrium (`equilibrium`). The decrease is proved on a
+ball around the target (`ball`), and for few states on a shell around that ball (`shell`).
+
+With conserved quantities, the decrease is proved for x' + return. That is x' only where they have
+the target's values, so the theorem then holds for those motions alone.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pbc_symbolic import Verdict
+
+from ..._closed_loop.closed_loop import ClosedLoop, Ranges
+from ..bounds.branch_and_bound import TOLERANCE, Search
+from ..certificate import MOST_COUNTEREXAMPLES, Certificate, without_region
+from ..region.boxes import Limit
+from .ball import BallProof
+from .ellipsoid import Ellipsoid, Field, NoRegion, ellipsoid_of
+from .equilibrium import distance_to_rest, is_exact
+from .radius import best_proof, over_set_points
+from .rising import RisingStates
+from .shell import Shell
+
+#: With more states and set points, branch and bound adds nothing to the ball in a minute.
+_MOST_SHELL_COORDINATES = 6
+_SYMBOLIC_SHARE, _LEAST_SYMBOLIC_SECONDS = 0.2, 1.0
+_BALL_SHARE = 0.3  # of the time, where a shell follows
+_NEAR_ENOUGH = 0.99  # of the radius of a rising state: 2% of its level
+#: An impatient search ends when twice the time, from a second on, has raised the level by less.
+_WORTHWHILE = 1.15
+
+
+def prove_decrease(
+    loop: ClosedLoop, targets: Ranges, seconds: float, patient: bool = True
+) -> Certificate:
+    """Prove as much as can be proved of a regional loop in about this time.
+
+    Unless ``patient``, it ends sooner once the level grows only slowly.
+    """
+    deadline = time.monotonic() + seconds
+    with np.errstate(all="ignore"):
+        try:
+            ellipsoid = ellipsoid_of(field := Field(loop, targets))
+            exact = is_exact(
+                field, targets, max(_SYMBOLIC_SHARE * seconds, _LEAST_SYMBOLIC_SECONDS)
+            )
+            return _Proof(ellipsoid, deadline, patient).certificate(exact)
+        except NoRegion as reason:
+            return without_region(Verdict("undecided", str(reason)), has_starts=True)
+
+
+class _Proof:
+    def __init__(self, ellipsoid: Ellipsoid, deadline: float, patient: bool) -> None:
+        self.ellipsoid, self.deadline, self.patient = ellipsoid, deadline, patient
+        self.setting, self.rising = ellipsoid.field.setting, RisingStates(ellipsoid)
+        self.obstacles = self.rising.search()
+        self.hurried = False
+
+    @property
+    def goal(self) -> float:
+        """The largest radius that is worth trying."""
+        return float((self.rising.radii(self.obstacles) * (1 - TOLERANCE / 2)).min(initial=1.0))
+
+    def certificate(self, exact: bool) -> Certificate:
+        ellipsoid, setting = self.ellipsoid, self.setting
+        few = len(setting.coordinates.variables) <= _MOST_SHELL_COORDINATES
+        proof, radius = self._ball(_BALL_SHARE if few else 1.0)
+        method = "Taylor models"
+        if few and radius < _NEAR_ENOUGH * self.goal:
+            wider = self._shell(radius)
+            method += " and branch and bound" * (wider > radius)
+        else:
+            wider = radius
+        end = "the target" if exact else _nearby_equilibrium(proof, radius, wider)
+        level, box = ellipsoid.level(wider), ellipsoid.box(wider)
+        stable = Verdict("proved", f"{method}; the level is limited by {self._limit(wider)}")
+        method = f"H_d falls on the whole region, and every motion tends to {end}"
+        converges = Verdict("proved", method)
+        if "return" in setting.loop.law.outputs:
+            stable, converges = _on_leaf(stable), _on_leaf(converges)
+        ends = zip(box.low.tolist(), box.high.tolist(), strict=True)
+        box_by_name = dict(zip(setting.names, ends, strict=True))
+        coverage = setting.coverage(box, level)
+        certificate = Certificate(stable, converges, level, box_by_name, coverage)
+        if coverage == 1 or self.hurried or "return" in setting.loop.law.outputs:
+            return certificate
+        n, points = len(setting.names), self.rising.states(np.unique(self.obstacles, axis=0))
+        energies = setting.energy(points)
+        needed = setting.energy(np.vstack(setting.sampled_starts)).max()
+        points = points[np.argsort(energies)[: (energies <= needed).sum()][:MOST_COUNTEREXAMPLES]]
+        targets = setting.coordinates.target_near(points)[:, :n]
+        return replace(certificate, counterexamples=points[:, :n], counterexample_targets=targets)
+
+    def _ball(self, share: float) -> tuple[BallProof, float]:
+        now, ranged = time.monotonic(), bool(self.setting.coordinates.set_points)
+        seconds = share * (self.deadline - now)
+        # Each cell of set points takes a run of its own, so one run must be a small part.
+        until = now + seconds / (50 if ranged else 1)
+        proof, hurried = best_proof(self.ellipsoid, _NEAR_ENOUGH * self.goal, until)
+        radius, self.hurried = over_set_points(
+            proof, lambda radius: time.monotonic() < (now + seconds if radius else self.deadline)
+        )
+        self.hurried |= hurried and not ranged
+        if not radius:
+            raise NoRegion(_why_no_ball(proof, self.hurried))
+        return proof, radius
+
+    def _shell(self, inner: float) -> float:
+        search = Search(0.0, self.deadline, 1024, None if self.patient else _stalled())
+        outcome = Shell(self.ellipsoid, inner).search(search, self.goal)
+        self.hurried = not outcome.finished
+        if outcome.obstacle is not None and self.rising.ranks(outcome.obstacle[None])[0] <= 1:
+            self.obstacles = np.vstack([outcome.obstacle, self.obstacles])
+        return max(inner, float(np.nextafter(np.sqrt(outcome.level), 0)))
+
+    def _limit(self, radius: float) -> str:
+        if radius >= _NEAR_ENOUGH * self.goal:
+            return self.ellipsoid.limit if self.goal == 1 else Limit.RISING
+        limit = Limit.TIME if self.hurried else Limit.BOUNDS
+        if self.goal == 1:
+            return limit
+        return f"{limit}, to {100 * (radius / self.goal) ** 2:.2g}% of the level of {Limit.RISING}"
+
+
+def _why_no_ball(proof: BallProof, hurried: bool) -> str:
+    if not (proof.room > 0).all():
+        return "the input that holds the target is not strictly inside its limits; widen them"
+    if proof.jumps:
+        return (
+            "the plant jumps at the target, or has no bounded slope there, so a motion may stop "
+            "beside it, as with dry friction; smooth the formula, for example with tanh"
+        )
+    if not proof.radius():
+        return "H_d is not proved to fall on every side of a kink at the target"
+    if hurried:
+        return f"no region was proved for every set point, because of {Limit.TIME}"
+    return "no region is proved at some of the set points; narrow their range"
+
+
+def _nearby_equilibrium(proof: BallProof, proved: float, radius: float) -> str:
+    distance = distance_to_rest(proof, proved, radius)
+    if distance is None:
+        raise NoRegion(
+            "the target is not proved to be an equilibrium. If it is one only up to its decimals, "
+            "write it as an expression, or leave that state out of `target`"
+        )
+    return (
+        f"its one equilibrium, which is within {2 * distance / radius:.0e} of the region's size "
+        "from the target"  # doubled, so that it stays true when rounded
+    )
+
+
+def _on_leaf(verdict: Verdict) -> Verdict:
+    return Verdict(
+        "undecided",
+        "it is proved for the motions that have the target's value of the conserved quantities, "
+        f"as the task's starts do, and no other motion can reach the target: {verdict.method}",
+    )
+
+
+def _stalled() -> Callable[[float], bool]:
+    """Return a test that is told each level, and ends a search that has become slow."""
+    start, seconds, earlier = time.monotonic(), 0.5, 0.0
+
+    def enough(level: float) -> bool:
+        nonlocal seconds, earlier
+        if time.monotonic() - start < seconds:
+            return False
+        slow, seconds, earlier = level < _WORTHWHILE * earlier, 2 * seconds, level
+        return slow
+
+    return enough

@@ -1,0 +1,1 @@
+"""Taylor models: a program on a whole ball, as polynomials with bounded remainders."""
