@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ._model.builtin import builtin_paths
     from ._model.design import bind_design
     from ._model.model import dumps, without_callables
+    from ._model.reader import loads
     from ._model.system import context_of
     from ._model.task import (
         bind_task,
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from ._family.inertia import definite_inertia
     from ._family.periodicity import periodicity
     from ._family.stationarity import stationarity
+    from ._family.target import check_equilibrium
     from ._verdict import OUT_OF_TIME, exit_status
 
     # programs

@@ -38,6 +38,10 @@ _CELLS = 4096
 _OPEN_END = 10
 
 
+class LimitsNotHeld(DesignError):
+    """A valid design cannot keep the input limits on the whole domain."""
+
+
 @dataclass(frozen=True)
 class Limits:
     """|∂Φ/∂z_j − slope_j| < slope_reach_j keeps |u_i − middle_i| < reach_i. A reach may be inf."""
@@ -67,7 +71,7 @@ def slope_limits(base: BaseDesign) -> Limits:
     for i in limited.tolist():
         least = unshaped[i] + reach[i] @ hold if np.isfinite(reach[i]).all() else np.inf
         if not limits[i] * _MARGIN > max(resting[i], least):
-            raise DesignError(_refusal(base, i, middle[i], limits[i], resting[i], least))
+            raise LimitsNotHeld(_refusal(base, i, middle[i], limits[i], resting[i], least))
 
     # Each input shares its spare room equally among the slopes that act on it.
     reach = reach[limited]

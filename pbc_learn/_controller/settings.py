@@ -35,6 +35,7 @@ class Settings:
     precision: str = "auto"
     test_starts: int = 4096
     certify_seconds: float | None = None
+    route: str = "auto"
 
     @property
     def paper(self) -> bool:
@@ -63,6 +64,8 @@ class Settings:
     def to_json(self) -> dict[str, Any]:
         """Return the settings as plain data; a module is given by its class name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.route == "auto":  # so that runs which name no route are still taken as finished
+            del values["route"]
         return {
             k: f"module {type(v).__name__}" if isinstance(v, torch.nn.Module) else v
             for k, v in values.items()
@@ -116,6 +119,7 @@ _APPROXIMATOR: Rule = (
     _is_approximator,
 )
 _RULES: dict[str, Rule] = {
+    "route": _choice("auto", "closed-form", "regional"),
     "preset": _choice("default", "paper"),
     "potential": _APPROXIMATOR,
     "damping": _APPROXIMATOR,
@@ -142,6 +146,13 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
             problems.append(f"training.{key}: unknown setting; {suggestion(str(key), _RULES)}")
         elif not _RULES[key][1](value):
             problems.append(f"training.{key}: expected {_RULES[key][0]}, not {brief(value)}")
+    if values.get("route") == "regional":
+        unused = {"potential": "potential" in values, "preset": values.get("preset") == "paper"}
+        problems += [
+            f'training.{key}: it belongs to the closed-form route; leave it out, or `route`'
+            for key, given in unused.items()
+            if given
+        ]
     if problems:
         raise ModelError(*problems)
     return Settings(**(_PAPER if values.get("preset") == "paper" else {}) | values)

@@ -18,6 +18,7 @@ from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.origin import Fingerprint, fingerprint
 from .._controller.controller import Controller
 from .._storage.destination import drafting
+from .regional import STATEMENTS, regional_claims
 from .writing import write_run
 
 if TYPE_CHECKING:
@@ -40,7 +41,8 @@ class TrainingResult:
     ----------
     controller : Controller
     classic : Controller
-        The tuned textbook controller, which is the baseline.
+        The baseline with constant gains: the textbook controller of a closed-form design, or on
+        the regional route a clipped state feedback.
     history : tuple of float
         The total cost of each training batch, by the training solver.
     metrics : mapping
@@ -87,7 +89,7 @@ class TrainingResult:
             if current.certificate.stable is _OUTDATED:
                 seconds = self.settings.get("certify_seconds")
                 proof = certify_briefly(self._closed_loop(), seconds)
-                current = replace(current, certificate=proof)
+                current = replace(current, certificate=proof)._restated()
             write_run(current, current.identity, draft)
 
     def __getattribute__(self, name: str) -> Any:
@@ -114,7 +116,14 @@ class TrainingResult:
             outdated = ["bounded_below"] * bool(self.metrics["tuned"])
         notes = [*(note for note in self.metrics["notes"] if note != _CHANGED), _CHANGED]
         metrics = {**self.metrics, **dict.fromkeys(outdated, _OUTDATED.to_json()), "notes": notes}
-        return replace(self, metrics=metrics, identity="", _assessed=now)
+        return replace(self, metrics=metrics, identity="", _assessed=now)._restated()
+
+    def _restated(self) -> TrainingResult:
+        """Return the result with the claims of a regional controller as they stand now."""
+        if "regional" not in self.metrics:
+            return self
+        claims = regional_claims(self._closed_loop(), self.certificate)
+        return replace(self, metrics={**self.metrics, **claims})
 
     def to_json(self) -> dict[str, Any]:
         """Return the figures and the certificate as plain data."""
@@ -127,6 +136,7 @@ class TrainingResult:
     def __repr__(self) -> str:
         metrics = self._current().metrics
         rows = {metrics["controller"]: metrics, "classic": metrics["classic"]}
+        rows |= {"lqr": metrics["lqr"]} if metrics["lqr"] else {}
         lines = [
             f"{self.controller.system.name}: costs on {metrics['starts']:,} fresh starts",
             f"{'':<10}" + "".join(f"{title:>13}" for title in (*_COLUMNS.values(), "settled")),
@@ -136,8 +146,9 @@ class TrainingResult:
             lines.append(
                 f"{name:<10}" + "".join(f"{row[key]:>13.6g}" for key in _COLUMNS) + f"{settled:>13}"
             )
+        lines += ["", f"route      {metrics['route']}: {metrics['route_reason']}"]
+        lines += [f"{key:<10} {text}" for key, text in STATEMENTS.items() if "regional" in metrics]
         lines += [
-            "",
             f"passive    {Verdict(**metrics['passive'])}",
             f"H_d floor  {Verdict(**metrics['bounded_below'])}",
         ]

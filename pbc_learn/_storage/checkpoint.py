@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -57,12 +57,15 @@ class Checkpoint:
             stages.setdefault(stage, {})[name] = array
         self.stages = dict(stages)
 
+    def remember(self, name: str, answer: Callable[[], str]) -> str:
+        """Return an answer that may depend on the clock, as it was first given."""
+        if name not in self.stages:
+            self.stages[name] = {"value": np.frombuffer(answer().encode(), np.uint8)}
+        return bytes(self.stages[name]["value"]).decode(errors="replace")
+
     def require(self, name: str, value: str) -> None:
         """Record a choice that decides the result, and refuse to go on under another."""
-        code = np.frombuffer(value.encode(), np.uint8)
-        before = bytes(self.stages.setdefault(name, {"value": code})["value"]).decode(
-            errors="replace"
-        )
+        before = self.remember(name, lambda: value)
         if before != value:
             raise ModelError(
                 f"{self.path} was trained with the {name} '{before}', not '{value}'; "

@@ -1,1 +1,1 @@
-"""Training: tune the classic controller, then learn a correction to it."""
+"""Training: choose a route, tune constant gains, then learn a correction to them."""

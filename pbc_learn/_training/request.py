@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from .._controller.user_modules import module_values
 from .._engines.choice import find_device
 from .._storage.run_folder import identity
 from .scoring.python_costs import cost_values
+
+_log = logging.getLogger("pbc")
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,13 @@ class Request:
     device: torch.device
     seed: int
     progress: bool
+    _warned: set[str] = field(default_factory=set, compare=False)
+
+    def warn(self, message: str) -> None:
+        """Log a warning once, though each route may come upon it."""
+        if message not in self._warned:
+            self._warned.add(message)
+            _log.warning("%s", message)
 
     def identity(self) -> str:
         """Return a digest of what decides the result. Runs and sweeps resume only if it is kept.

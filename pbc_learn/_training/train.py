@@ -35,7 +35,7 @@ def train(
     progress: bool = True,
     **settings: Any,
 ) -> TrainingResult:
-    """Train a controller that is passive for any weights.
+    """Train a controller that is passive for any weights, on the domain or on a proved region.
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ def train(
     task : Task
     design : Design, optional
         An IDA-PBC design, whose family is trained. By default the task's own, and without one
-        energy balancing.
+        the route is chosen: energy balancing, a solved design, or the regional one.
     controller : {"neural", "classic"}
     engine : {"auto", "native", "torch"}
     device : str or torch.device
@@ -57,7 +57,7 @@ def train(
         Replace a run that is in ``out``.
     progress : bool
     **settings
-        Any key of a model file's [training], such as ``iterations`` or ``potential``.
+        Any key of a model file's [training], such as ``iterations`` or ``route``.
 
     Returns
     -------
@@ -68,7 +68,8 @@ def train(
     ModelError
         If the task or a setting is malformed.
     DesignError
-        If the plant is not passive, or the target or the input limits cannot be held.
+        If no input within the limits holds the target, if the plant cannot be stabilised, or if
+        the design is not valid.
     """
     if resume and out is None:
         raise ModelError("resume: name the run folder to go on from, with `out`")

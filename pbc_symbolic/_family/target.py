@@ -105,18 +105,29 @@ def check_target(
             f"{method} cannot stabilise {target}: {freedom}, and the energy falls away from the "
             f"target in another direction, so that no Φ makes it a minimum. {advice}"
         )
-    if not _is_equilibrium(system, obstacle.point, task):
-        raise DesignError(
-            f"{target} is not assignable: no input holds the plant there. "
-            + nearest_equilibrium(system, obstacle.point, start_box(system, task))
-            + describe_equilibria(system, space)
-        )
+    check_equilibrium(system, task, obstacle.point)
     conditions = attempt(10, lambda: _stationary_set(system, space, H_0, z), "")
     raise DesignError(
         f"{target} is not assignable by {method}: {freedom}, so that no Φ makes the target a "
         f"stationary point of H_d. {conditions}A constant input does hold the plant there, and "
         "`pbc solve` searches for an IDA-PBC design that assigns it."
     )
+
+
+def check_equilibrium(system: System, task: Task, point: np.ndarray | None = None) -> None:
+    """Raise, with the equilibria that there are, if no input holds some target, or this one."""
+    plant = lower_plant(system)
+    points, slack, scale = _targets(system, task)
+    points = points if point is None else point[None]
+    found = remainders(plant.x, plant.drift(), transpose(plant.g), points, slack, scale)
+    for target, remainder in zip(points, found, strict=True):
+        if not remainder.inside:
+            raise DesignError(
+                f"the target {describe(system, target)} is not assignable: no input holds the "
+                "plant there. "
+                + nearest_equilibrium(system, target, start_box(system, task))
+                + describe_equilibria(system, Space.of(system))
+            )
 
 
 def describe(system: System, point: Sequence[float] | np.ndarray) -> str:
@@ -144,13 +155,6 @@ def _stationary_set(system: System, space: Space, H_0: sp.Expr | None, z: Sequen
 
 def _equations(expressions: Sequence[sp.Expr]) -> str:
     return " and ".join(f"{to_text(e)} = 0" for e in expressions if e != 0)
-
-
-def _is_equilibrium(system: System, point: np.ndarray, task: Task) -> bool:
-    plant = lower_plant(system)
-    _, slack, scale = _targets(system, task)
-    drift = plant.drift()
-    return remainders(plant.x, drift, transpose(plant.g), point[None], slack, scale)[0].inside
 
 
 def _targets(system: System, task: Task) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

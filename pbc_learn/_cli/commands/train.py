@@ -14,6 +14,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--out", metavar="RUN", type=Path, help="the run folder (default: runs/<model>)"
     )
     parser.add_argument("--controller", choices=("neural", "classic"), default="neural")
+    parser.add_argument(
+        "--route",
+        choices=("auto", "closed-form", "regional"),
+        help="by default auto: closed-form where that exists and does as well as the LQR",
+    )
     parser.add_argument("--engine", choices=("auto", "torch", "native"), default="auto")
     parser.add_argument(
         "--device", default="cpu", help="cpu (the default), cuda, cuda:1, mps or auto"
@@ -40,8 +45,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         name: getattr(arguments, name)
         for name in ("controller", "engine", "device", "seed", "resume", "force")
     }
-    if arguments.iterations is not None:
-        options["iterations"] = arguments.iterations
+    settings = {"iterations": arguments.iterations, "route": arguments.route}
+    options |= {name: value for name, value in settings.items() if value is not None}
     result = train(model.system, model.task, out=folder, progress=not arguments.quiet, **options)  # type: ignore[arg-type]
     report = folder / REPORT
     where = f"Saved to {folder}." + f" The report is {report}" * report.exists()

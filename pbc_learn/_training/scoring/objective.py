@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -26,10 +26,14 @@ from pbc_symbolic._interface import (
 
 from ..._closed_loop.closed_loop import ClosedLoop
 from ..._controller.base_design import BaseDesign
-from ..._controller.law import ClosedFormLaw
+from ..._controller.law import ClosedFormLaw, Law
+from ..._controller.lowered_task import LoweredTask
 from ..._controller.user_modules import bind_modules
 from ..._engines.problem import Batch, Problem
 from .sampling import Sample
+
+Base = TypeVar("Base", bound=LoweredTask)
+AnyLaw = TypeVar("AnyLaw", bound=Law)
 
 #: States per trajectory at which the shape of the potential is tested.
 PROBES = 4
@@ -58,7 +62,7 @@ class LossSettings:
         return np.r_[astuple(self)[:4], margin.ravel()]
 
 
-class Objective:
+class Objective(Generic[Base, AnyLaw]):
     """The programs of one law on one task.
 
     Attributes
@@ -76,7 +80,7 @@ class Objective:
     """
 
     def __init__(
-        self, base: BaseDesign, law: ClosedFormLaw, costs: Mapping[str, Callable[[Tensor], Tensor]]
+        self, base: Base, law: AnyLaw, costs: Mapping[str, Callable[[Tensor], Tensor]]
     ) -> None:
         self.base, self.law, self._costs = base, law, costs
         x, t, task = base.x, base.t, base.task
@@ -89,14 +93,7 @@ class Objective:
             bind_modules=self._bind,
         )
         u = law.program.outputs["u"]
-        names = {"t": t} | {
-            f"{s.name}_ref": r for s, r in zip(base.system.states, base.target, strict=True)
-        }
-        names |= {symbol.name: node for symbol, node in zip(base.system.inputs, u, strict=True)}
-        held = base.holding_input
-        # As for any name, one that the model declares wins.
-        names = {f"{s.name}_ref": u for s, u in zip(base.system.inputs, held, strict=True)} | names
-        scope = Scope(names | loop.plant.scope.symbols)
+        scope = self._scope(u)
         running = self._cost(scope, "running_cost", [t, *x, *u, *base.target])
         (terminal,) = substitute(
             [self._cost(scope, "terminal_cost", [*x, *base.target])], {t: base.horizon}
@@ -104,13 +101,14 @@ class Objective:
         (floor,) = base.at_target([terminal])
 
         conditions = [*base.target_input, *loop.parameters]
-        loss_settings = variables("setting", 4 + len(base.z) ** 2)
+        self.shapeable = len(base.z) if isinstance(base, BaseDesign) else 0
+        loss_settings = variables("setting", 4 + self.shapeable**2)
         probes = variables("probe", PROBES * len(x))
 
         running_weight, scale, penalty = loss_settings[:3]
-        shortfall = (
-            self._shortfall(loss_settings) if law.form.potential is not None and base.z else ZERO
-        )
+        shortfall = ZERO
+        if isinstance(base, BaseDesign) and isinstance(law, ClosedFormLaw):
+            shortfall = _shortfall(base, law, loss_settings)
         tested = [
             substitute([shortfall], dict(zip(x, probes[i::PROBES], strict=True)))[0]
             for i in range(PROBES)
@@ -138,12 +136,27 @@ class Objective:
         """Return an engine's input. ``probes`` has shape (batch, PROBES, n)."""
         if probes is None:
             probes = np.repeat(sample.starts[:, None], PROBES, axis=1)
-        row = loss_settings.row(len(self.base.z))
+        row = loss_settings.row(self.shapeable)
         columns = (sample.conditions, probes.transpose(0, 2, 1).reshape(len(sample), -1))
         return Batch(
             self.loop.with_memory(sample.starts),
             np.hstack([*columns, np.broadcast_to(row, (len(sample), len(row)))]),
         )
+
+    def open_loop_cost(self) -> Program:
+        """Return the program from ``t``, ``x``, ``u`` and ``conditions`` to the running ``cost``."""
+        base, u = self.base, variables("u", len(self.loop.input_names))
+        cost = self._cost(self._scope(u), "running_cost", [base.t, *base.x, *u, *base.target])
+        inputs = {"t": [base.t], "x": base.x, "u": u}
+        return Program(inputs | {"conditions": [*self.terminal.inputs["conditions"]]}, {"cost": [cost]})
+
+    def _scope(self, u: Sequence[Node]) -> Scope:
+        base, system = self.base, self.base.system
+        at_target = zip((*system.states, *system.inputs), (*base.target, *base.holding_input), strict=True)
+        # As for any name, one that the model declares wins.
+        names = {"t": base.t} | {f"{symbol.name}_ref": node for symbol, node in at_target}
+        names |= {symbol.name: node for symbol, node in zip(system.inputs, u, strict=True)}
+        return Scope(names | self.loop.plant.scope.symbols)
 
     def _bind(self, weights: Mapping[str, Tensor]) -> dict[str, Any]:
         return {**self._costs, **bind_modules(self.law.form.modules, weights)}
@@ -155,16 +168,19 @@ class Objective:
             cost = scope(getattr(self.base.task, name))
         return self.base.wrapped([cost])[0]
 
-    def _shortfall(self, loss_settings: Sequence[Node]) -> Node:
-        e, potential = self.base.error, self.law.potential
-        margin = [loss_settings[4 + i * len(e) :][: len(e)] for i in range(len(e))]
-        least = dot(e, times(margin, e))
-        wanted = (
-            least / (1 + apply("abs", least / loss_settings[3])) ** 0.5
-        )  # far away, less is enough
-        shortfall = apply("asinh", apply("max", 1 - dot(potential.rising_slope, e) / wanted, 0))
-        counts = apply("less", potential.rising, loss_settings[3]) * apply("less", 0, least)
-        (guarded,) = substitute(
-            [shortfall], {s: apply("guard", counts, s) for s in potential.rising_slope}
-        )
-        return self.base.wrapped([apply("where", counts, guarded, 0)])[0]
+
+def _shortfall(base: BaseDesign, law: ClosedFormLaw, loss_settings: Sequence[Node]) -> Node:
+    if law.form.potential is None or not base.z:
+        return ZERO
+    e, potential = base.error, law.potential
+    margin = [loss_settings[4 + i * len(e) :][: len(e)] for i in range(len(e))]
+    least = dot(e, times(margin, e))
+    wanted = (
+        least / (1 + apply("abs", least / loss_settings[3])) ** 0.5
+    )  # far away, less is enough
+    shortfall = apply("asinh", apply("max", 1 - dot(potential.rising_slope, e) / wanted, 0))
+    counts = apply("less", potential.rising, loss_settings[3]) * apply("less", 0, least)
+    (guarded,) = substitute(
+        [shortfall], {s: apply("guard", counts, s) for s in potential.rising_slope}
+    )
+    return base.wrapped([apply("where", counts, guarded, 0)])[0]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..._closed_loop.starts import Box
-from ..._controller.base_design import BaseDesign
+from ..._controller.lowered_task import LoweredTask
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Sampler:
     No state passes from one draw to the next, so a resumed run sees the same batches.
     """
 
-    def __init__(self, base: BaseDesign, seed: int) -> None:
+    def __init__(self, base: LoweredTask, seed: int) -> None:
         self.seed, self.states = seed, len(base.x)
         self.starts = base.starts
         boxes = (base.starts.named, base.targets, Box.of(base.task.uncertain))

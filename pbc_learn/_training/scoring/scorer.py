@@ -6,14 +6,17 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic
 
 import numpy as np
 import torch
 
+from ..._controller.base_design import BaseDesign
+from ..._controller.law import ClosedFormLaw
 from ..._engines import adaptive
 from ..._engines.choice import Backend, Function, torch_function
 from ..._engines.problem import Batch, Engine
-from .objective import LossSettings, Objective
+from .objective import AnyLaw, Base, LossSettings, Objective
 from .sampling import Sample
 
 #: A start has settled when every state is within this share of its size from the target ...
@@ -47,10 +50,10 @@ class Scores:
         return int((~self.finite).sum()), float(np.nan_to_num(self.mean(self.total), nan=np.inf))
 
 
-class Scorer:
+class Scorer(Generic[Base, AnyLaw]):
     """An objective with the engines that run it. Weights are one flat float64 array."""
 
-    def __init__(self, objective: Objective, backend: Backend, pool: ThreadPoolExecutor) -> None:
+    def __init__(self, objective: Objective[Base, AnyLaw], backend: Backend, pool: ThreadPoolExecutor) -> None:
         self.objective, self.backend = objective, backend
         self.base, self.law = objective.base, objective.law
         self.layout = self.law.layout
@@ -176,7 +179,7 @@ class Scorer:
         self, weights: np.ndarray, x: np.ndarray, targets: np.ndarray, loss_settings: LossSettings
     ) -> np.ndarray:
         """Return the shape penalty at each state."""
-        row = loss_settings.row(len(self.base.z))
+        row = loss_settings.row(self.objective.shapeable)
         return self._shape(weights, np.hstack([x, targets, np.tile(row, (len(x), 1))]))[:, 0]
 
     @cached_property
@@ -197,3 +200,6 @@ class Scorer:
 
     def _tensor(self, weights: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(weights).to(self.backend.dtype, copy=True).to(self.backend.device)
+
+
+ClosedFormScorer = Scorer[BaseDesign, ClosedFormLaw]

@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from pbc_symbolic import DesignError
+
 from .objective import LossSettings
 from .sampling import Sample
 from .scorer import Scorer, Scores
@@ -18,6 +20,16 @@ STABLE = 2.5
 def stable_steps(scorer: Scorer, rate: float) -> int:
     """Return the fewest steps that are stable on a pole of this magnitude."""
     return max(FEWEST_STEPS, math.ceil(min(rate * scorer.base.horizon / STABLE, 1e18)))
+
+
+def require_resolvable(scorer: Scorer, rate: float) -> None:
+    """Refuse a pole of this magnitude if it would take too many steps."""
+    if stable_steps(scorer, rate) > MOST_STEPS:
+        raise DesignError(
+            f"the plant has a time constant of {1 / rate:.3g}, so the horizon would take more "
+            f"than {MOST_STEPS:,} solver steps; shorten it, leave the fastest dynamics out of the "
+            "model, or set training.steps"
+        )
 
 
 def refined_steps(

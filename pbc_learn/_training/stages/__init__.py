@@ -1,1 +1,1 @@
-"""The stages of a training, which `pipeline` runs in order."""
+"""The stages that both routes share."""

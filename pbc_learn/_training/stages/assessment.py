@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -51,11 +52,12 @@ def assess(
     return metrics | {"settled": float(np.mean(distance <= SETTLED))}
 
 
-def classic_gains(scorer: Scorer, weights: np.ndarray) -> dict[str, Any]:
-    """Return the stiffness on z and the damping on y, as matrices."""
-    named = scorer.layout.split(weights)
-    matrices = {"stiffness": scorer.law.potential.stiffness, "damping": scorer.law.free_damping}
-    return {
-        name: [scorer.base.values(row, weights=named).tolist() for row in matrix]
-        for name, matrix in matrices.items()
-    }
+def no_worse(figures: Mapping[str, Any], reference: Mapping[str, Any]) -> bool:
+    """Compare two assessments. Costs leave out what diverged, so that is compared first."""
+    first, second = ((f["diverged"], f["total_cost"]) for f in (figures, reference))
+    return first <= second
+
+
+def settles_as_often(figures: Mapping[str, Any], reference: Mapping[str, Any]) -> bool:
+    """Tell whether no more starts diverge, and no fewer settle."""
+    return figures["diverged"] <= reference["diverged"] and figures["settled"] >= reference["settled"]

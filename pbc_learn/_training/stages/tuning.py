@@ -1,4 +1,4 @@
-"""Tunes the classic controller, and measures on it the scales that the networks need."""
+"""Tunes constant gains, and measures on their loop the scales that the networks need."""
 
 from __future__ import annotations
 
@@ -19,17 +19,37 @@ from ..scoring.scorer import Scorer
 from ..scoring.stepping import MOST_STEPS, refined_steps, stable_steps
 from ..scoring.workload import iterations
 from .descent import Descent, Session
-from .gain_search import search_gains
 
 #: L-BFGS tries a step of length one first; this is what that means in the gains' logarithms.
 _STRIDE = 0.3
 #: If the solver stalls on more than this share of the starts, every later solve would crawl too.
 _MOST_STALLED = 0.1
+#: A round's result that is not allowed is taken only so far, to the first share that is.
+_SHARES = (1, 0.7, 0.5, 0.25, 0.1)
+
+
+class Gains:
+    """What is tuned: numbers of order one that give a law's weights. Here they are the weights."""
+
+    def __init__(self, free: np.ndarray) -> None:
+        self.free = free  # 1 for each number that is tuned, and 0 for the others
+
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        """Return the flat weights of the law."""
+        return values
+
+    def slope(self, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return the gradient in these numbers, from that in the weights."""
+        return gradient
+
+    def allows(self, values: np.ndarray) -> bool:
+        """Tell whether these values may be kept."""
+        return True
 
 
 @dataclass(frozen=True)
-class Classic:
-    """The tuned classic controller.
+class Tuned:
+    """A controller with tuned constant gains.
 
     Attributes
     ----------
@@ -43,40 +63,47 @@ class Classic:
     sizes: np.ndarray
     cost_scale: float
     visited: np.ndarray  # states along its trajectories
+    offsets: np.ndarray  # those less their targets
 
 
-def tune_classic(
-    session: Session, scorer: Scorer, fixed_steps: int | None, evaluations: int | None
-) -> Classic:
-    """Search the gains coarsely, and then run rounds of L-BFGS on one set of starts."""
+def tune(
+    session: Session,
+    name: str,
+    scorer: Scorer,
+    gains: Gains,
+    search: Callable[[Sample], tuple[np.ndarray, int]],
+    fixed_steps: int | None,
+    evaluations: Callable[[int, int], int],
+) -> Tuned:
+    """Search the gains coarsely, and then run rounds of L-BFGS on one set of starts.
+
+    ``search`` gives the first values and steps. ``evaluations`` gives the number of gradients that
+    may be spent, from the size of the batch and those steps.
+    """
     sampler, checkpoint = session.sampler, session.checkpoint
     few = sampler.draw(64, sampler.random("search"))
     many = sampler.draw(512, sampler.random("classic"))
-    with session.bar("classic", None) as bar:
-        state = checkpoint.stages.get("classic")
+    with session.bar(name, None) as bar:
+        state = checkpoint.stages.get(name)
         if state is None:
             _require_defined(scorer, many)
-            weights, steps = search_gains(scorer, few, fixed_steps)
-            if evaluations is None:
-                evaluations = iterations(
-                    scorer, 200 + 10 * len(weights), len(many), steps, share=0.3
-                )
+            first, steps = search(few)
             values = {
-                "weights": weights,
+                "values": first,
                 "steps": steps,
-                "allowed": evaluations,
+                "allowed": evaluations(len(many), steps),
                 "history": [],
                 "stalled": 0,
             }
-            state = {name: np.asarray(value) for name, value in values.items()}
+            state = {key: np.asarray(value) for key, value in values.items()}
         while True:
-            checkpoint.keep("classic", state)
+            checkpoint.keep(name, state)
             left = int(state["allowed"]) - len(state["history"])
             if left <= 0 or state["stalled"]:
                 break
-            state = _round(scorer, state, few, many, fixed_steps, left, bar.update)
-    weights = state["weights"]
-    return Classic(
+            state = _round(scorer, gains, state, few, many, fixed_steps, left, bar.update)
+    weights = gains.weights(state["values"])
+    return Tuned(
         Descent(weights, int(state["steps"]), state["history"], 0), *_measure(scorer, weights, few)
     )
 
@@ -118,6 +145,7 @@ def _described(scorer: Scorer, x: np.ndarray) -> str:
 
 def _round(
     scorer: Scorer,
+    gains: Gains,
     state: Arrays,
     few: Sample,
     many: Sample,
@@ -126,8 +154,9 @@ def _round(
     tick: Callable[[], object],
 ) -> Arrays:
     """Optimise within a factor of e² of the gains, on steps and a cost scale that fit them."""
-    weights = state["weights"]
-    sizes, scale, _ = _measure(scorer, weights, few)
+    values = state["values"]
+    weights = gains.weights(values)
+    sizes, scale, *_ = _measure(scorer, weights, few)
     loss_settings = LossSettings(scorer.running_weight, scale)
     before = scorer.score(weights, many, sizes, tolerance=1e-5)
     stable = stable_steps(scorer, 1.5 * np.abs(scorer.poles(weights)).max())
@@ -135,17 +164,13 @@ def _round(
     steps = fixed_steps or refined_steps(
         scorer, weights, many, before, loss_settings, steps, within=0.004
     )
-    batch, trained = (
-        scorer.objective.batch(many[before.finite], loss_settings),
-        scorer.layout.trained,
-    )
+    batch = scorer.objective.batch(many[before.finite], loss_settings)
     losses: list[float] = []
     history = list(state["history"])
 
     def loss(change: np.ndarray) -> tuple[float, np.ndarray]:
-        gradient, costs, diverged = scorer.gradient(
-            weights + _STRIDE * change * trained, batch, steps
-        )
+        tried = values + _STRIDE * change * gains.free
+        gradient, costs, diverged = scorer.gradient(gains.weights(tried), batch, steps)
         tick()
         usable = not diverged and np.isfinite(gradient).all()
         better = usable and costs[0] < min(losses, default=np.inf)
@@ -156,20 +181,21 @@ def _round(
         if not usable or (losses and costs[0] > losses[0] + 10):
             return (losses[0] if losses else 0) + 10, np.zeros(len(change))
         losses.append(costs[0])
-        return costs[0], _STRIDE * gradient * trained
+        return costs[0], _STRIDE * gains.slope(tried, gradient) * gains.free
 
-    options = {"maxfun": min(most, 30 + 2 * len(weights)), "maxcor": 30, "ftol": 1e-5, "gtol": 1e-6}
-    bounds = [(-2 / _STRIDE, 2 / _STRIDE)] * len(weights)
+    options = {"maxfun": min(most, 30 + 2 * len(values)), "maxcor": 30, "ftol": 1e-5, "gtol": 1e-6}
+    bounds = [(-2 / _STRIDE, 2 / _STRIDE)] * len(values)
     found = minimize(
-        loss, np.zeros(len(weights)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        loss, np.zeros(len(values)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    new = weights + _STRIDE * found.x * trained
-    after = scorer.score(new, many, sizes, tolerance=1e-5)
+    tries = (values + _STRIDE * share * found.x * gains.free for share in _SHARES)
+    new = next(filter(gains.allows, tries), values)
+    after = scorer.score(gains.weights(new), many, sizes, tolerance=1e-5)
     progress = after.rank < (before.rank[0], before.rank[1] - 2e-3 * scale)
-    new = new if after.rank < before.rank else weights
+    new = new if after.rank < before.rank else values
     return {
         **state,
-        "weights": new,
+        "values": new,
         "steps": np.asarray(steps),
         "history": np.array(history),
         "stalled": np.asarray(int(not progress)),
@@ -178,7 +204,7 @@ def _round(
 
 def _measure(
     scorer: Scorer, weights: np.ndarray, sample: Sample
-) -> tuple[np.ndarray, float, np.ndarray]:
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     base = scorer.base
     sizes = np.r_[np.abs(scorer.offset(sample.starts, sample)).max(axis=0), 0]
     # Until a state's size is known, the errors of the others control the step.
@@ -207,6 +233,7 @@ def _measure(
         np.where(sizes > 0, sizes, 1),
         float(scale) or 1.0,
         paths[..., :-1].reshape(-1, len(base.x)),
+        scorer.offset(paths, sample).reshape(-1, len(base.x)),
     )
 
 
@@ -214,6 +241,6 @@ def _nothing_works(scorer: Scorer, sample: Sample, failures: dict[int, tuple[flo
     index, (time, cause) = next(iter(failures.items()))
     start = _described(scorer, sample.starts[index])
     return (
-        f"every start diverges under every classic controller that was tried. From {start}, at "
+        f"every start diverges under every controller that was tried. From {start}, at "
         f"t = {time:.4g}, {cause}. Check the costs, or move task.initial closer to the target"
     )

@@ -10,15 +10,15 @@ import numpy as np
 
 from ..._certify.certificate import Certificate
 from ..scoring.sampling import Sample
-from ..scoring.scorer import SETTLED, Scorer
-from .descent import Descent, Plan, Session, descend, energy_level
+from ..scoring.scorer import SETTLED, ClosedFormScorer
+from ..stages.descent import Descent, Plan, Session, descend, energy_level
 
 _ATTEMPTS = 3
 
 
 def repaired(
     session: Session,
-    scorer: Scorer,
+    scorer: ClosedFormScorer,
     plan: Plan,
     trained: Descent,
     certify: Callable[[np.ndarray], Certificate | None],
@@ -53,7 +53,7 @@ def repaired(
 
 
 def _counterexamples(
-    session: Session, scorer: Scorer, plan: Plan, weights: np.ndarray
+    session: Session, scorer: ClosedFormScorer, plan: Plan, weights: np.ndarray
 ) -> tuple[Sample, Sample]:
     """Return starts that do not settle, and states at which the potential does not rise."""
     sampler = session.sampler
@@ -74,7 +74,7 @@ def _counterexamples(
 
 def _retrain(
     session: Session,
-    scorer: Scorer,
+    scorer: ClosedFormScorer,
     plan: Plan,
     last: Descent,
     attempt: int,

@@ -12,8 +12,8 @@ from pbc_symbolic import DesignError
 
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
-from ..scoring.scorer import Scorer
-from ..scoring.stepping import FEWEST_STEPS, MOST_STEPS, stable_steps
+from ..scoring.scorer import ClosedFormScorer
+from ..scoring.stepping import FEWEST_STEPS, MOST_STEPS, require_resolvable, stable_steps
 
 Point = tuple[float, float]  # the logarithms of the factors on all stiffnesses and all dampings
 
@@ -29,18 +29,13 @@ class _Trial:
         return (self.flaws, self.cost) < (other.flaws, other.cost - 2e-3 * abs(other.cost))
 
 
-def search_gains(scorer: Scorer, sample: Sample, fixed_steps: int | None) -> tuple[np.ndarray, int]:
+def search_gains(scorer: ClosedFormScorer, sample: Sample, fixed_steps: int | None) -> tuple[np.ndarray, int]:
     """Return the best weights of a pattern search, and a number of steps that resolves them."""
     search = _Search(scorer, sample, fixed_steps)
     origins = ((0.0, 0.0), (0.0, -3.0), (-3.0, -3.0), (-6.0, -6.0))
     best = next((p for p in origins if search.steps(p) <= MOST_STEPS / 4), origins[-1])
-    if search.steps(best) > MOST_STEPS and not fixed_steps:
-        fastest = np.abs(scorer.poles(search.weights(best))).max()
-        raise DesignError(
-            f"the plant has a time constant of {1 / fastest:.3g}, so the horizon would take more "
-            f"than {MOST_STEPS:,} solver steps; shorten it, leave the fastest dynamics out of the "
-            "model, or set training.steps"
-        )
+    if not fixed_steps:
+        require_resolvable(scorer, np.abs(scorer.poles(search.weights(best))).max())
     tried = {best: search.trial(best, MOST_STEPS)}
     moves = list(itertools.product((0, -1, 1) if scorer.base.z else (0,), (0, -1, 1)))
     for stride in (2.0, 1.0):
@@ -58,7 +53,7 @@ def search_gains(scorer: Scorer, sample: Sample, fixed_steps: int | None) -> tup
 
 
 class _Search:
-    def __init__(self, scorer: Scorer, sample: Sample, fixed_steps: int | None) -> None:
+    def __init__(self, scorer: ClosedFormScorer, sample: Sample, fixed_steps: int | None) -> None:
         self.scorer, self.fixed_steps = scorer, fixed_steps
         self.batch = scorer.objective.batch(sample, LossSettings(scorer.running_weight))
         self.floor = scorer.terminal(self.weights((0, 0)), sample.starts, sample)[:, 1]

@@ -1,0 +1,129 @@
+"""The clipped LQR: the second baseline of every training, and the start of the regional route."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pbc_symbolic import DesignError
+
+from ..._engines.choice import torch_function
+from ..scoring.objective import LossSettings
+from ..scoring.sampling import Sample, Sampler
+from ..scoring.stepping import MOST_STEPS, require_resolvable, stable_steps
+from ..scoring.workload import iterations
+from ..stages.descent import Session
+from ..stages.tuning import Tuned, tune
+from .gains import LinearGains, RegionalScorer, RiccatiGains
+from .stabilisability import LinearPlant
+
+#: Of the second differences, in balanced units. They are exact for a quadratic cost.
+_STEP = 0.01
+#: A cost within this share of its quadratic form is quadratic, and its weights are not tuned.
+_QUADRATIC = 1e-4
+#: Poles nearer to the axis than this share of the fastest belong to a mode that the cost misses.
+_UNSEEN = 1e-7
+#: The logarithms of the factors on the inputs' weights that the coarse search tries.
+_PRICES = (0, -1, 1, -2, 2, -3, 3, -4.5, 4.5)
+_CHEAP_STEPS = 400  # that the coarse search may always spend
+_SHARE = 0.05  # of a stage's work
+
+
+@dataclass(frozen=True)
+class CostWeights:
+    """The running cost's weights on (x, u) at the target, in balanced units.
+
+    Attributes
+    ----------
+    W : array or None
+        None if they give no stabilising LQR.
+    quadratic : bool
+        Whether they are the whole running cost.
+    """
+
+    W: np.ndarray | None
+    quadratic: bool
+
+
+def cost_weights(scorer: RegionalScorer, sampler: Sampler, plant: LinearPlant) -> CostWeights:
+    """Read the weights from values of the cost, so that a Python function serves too."""
+    point, random = scorer.base, np.random.default_rng(0)
+    n, sizes = len(point.x), np.concatenate(point.sizes)
+    function = torch_function(scorer.objective.open_loop_cost(), scorer.objective.problem)
+    target = point.targets.middle
+    conditions = np.r_[target, sampler.nominal(sampler.draw(1, random)).parameters[0]]
+    rest, weights = np.r_[target, point.values(point.holding_input)], np.zeros(scorer.layout.size)
+
+    def cost(offsets: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:
+        rows = offsets.reshape(-1, len(sizes))
+        table = np.c_[t * np.ones(len(rows)), rest + rows * sizes, np.tile(conditions, (len(rows), 1))]
+        return function(weights, table).reshape(offsets.shape[:-1])
+
+    steps = _STEP * np.eye(len(sizes))
+    same, opposite = steps + steps[:, None], steps - steps[:, None]
+    with np.errstate(all="ignore"):
+        W = (cost(same) + cost(-same) - cost(opposite) - cost(-opposite)) / (8 * _STEP**2)
+        offsets = np.c_[point.start_offsets / sizes[:n], random.normal(size=(len(point.start_offsets), len(W) - n))]
+        form = np.einsum("ki,ij,kj->k", offsets, W, offsets)
+        excess = cost(offsets, point.horizon * random.random(len(form))) - cost(0 * offsets) - form
+    if not (np.isfinite(W).all() and W[:n, :n].any() and scorer.running_weight):
+        return CostWeights(None, False)
+    poles = RiccatiGains(scorer, plant, W).poles(np.zeros(len(W)))
+    if not ((np.diag(W) >= 0).all() and poles.real.max() < -_UNSEEN * np.abs(poles).max()):
+        return CostWeights(None, False)
+    return CostWeights(W, bool((np.abs(excess) <= _QUADRATIC * form.mean()).all()))
+
+
+def tune_lqr(
+    session: Session,
+    scorer: RegionalScorer,
+    plant: LinearPlant,
+    weights: CostWeights,
+    fixed_steps: int | None,
+    name: str = "lqr",
+) -> Tuned:
+    """Return the LQR of a quadratic cost. For any other, its weights are tuned."""
+    n, m = plant.B.shape
+    gains = RiccatiGains(scorer, plant, np.eye(n + m) if weights.W is None else weights.W)
+    prices = _PRICES[:1] if weights.quadratic else _PRICES
+    candidates = [np.r_[np.zeros(n), np.full(m, price)] for price in prices]
+
+    def evaluations(batch: int, steps: int) -> int:
+        return 0 if weights.quadratic else iterations(scorer, 30 + 4 * (n + m), batch, steps, _SHARE)
+
+    search = partial(cheapest, gains, candidates, fixed_steps)
+    return tune(session, name, scorer, gains, search, fixed_steps, evaluations)
+
+
+def cheapest(
+    gains: LinearGains, candidates: list[np.ndarray], fixed_steps: int | None, sample: Sample
+) -> tuple[np.ndarray, int]:
+    """Return the candidate that does best on a sample, and steps on which its loop is stable."""
+    scorer = gains.scorer
+    stable = [values for values in candidates if gains.poles(values).real.max() < 0]
+    if not stable:
+        raise DesignError(
+            "the Riccati equation has no solution in floating point: an input has almost no hold "
+            "on a mode that does not decay. Add an input that acts on it, or move the target"
+        )
+    # A clipped loop has the plant's own poles, and smoothed friction adds some.
+    own = np.abs(np.linalg.eigvals(gains.plant.A)).max()
+    rates = [max(own, np.abs(scorer.poles(gains.weights(values))).max()) for values in stable]
+    if not fixed_steps:
+        require_resolvable(scorer, min(rates))
+    needed = [fixed_steps or min(stable_steps(scorer, 1.5 * rate), MOST_STEPS) for rate in rates]
+    if len(stable) == 1:
+        return stable[0], needed[0]
+    batch = scorer.objective.batch(sample, LossSettings(scorer.running_weight))
+
+    def rank(index: int) -> tuple[int, float]:
+        costs = scorer.costs(gains.weights(stable[index]), batch, fixed_steps or 2 * needed[index])
+        with np.errstate(all="ignore"):
+            total = costs[:, 1] + scorer.running_weight * costs[:, 2]
+            return int((~np.isfinite(total)).sum()), float(total[np.isfinite(total)].sum())
+
+    most = max(_CHEAP_STEPS, 4 * min(needed))
+    best = min((i for i, steps in enumerate(needed) if steps <= most), key=rank)
+    return stable[best], needed[best]

@@ -1,0 +1,203 @@
+"""The regional route: from the clipped LQR, tune the gain, fit the region, and train K."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from pbc_symbolic import Verdict
+
+from ..._certify.certify import certify_briefly
+from ..._controller.law import Form, Law
+from ..._controller.regional.law import GAIN, ROOT, Regulator, build_regional_law
+from ..._controller.regional.operating_point import OperatingPoint
+from ..._runs.regional import regional_claims
+from ..outcome import Outcome, classic_is_kept, controller_of
+from ..request import Request
+from ..scorers import start_scorers
+from ..scoring.objective import LossSettings
+from ..scoring.stepping import MOST_STEPS, stable_steps
+from ..scoring.workload import BATCH_SIZE, iterations
+from ..stages.assessment import assess, no_worse, settles_as_often
+from ..stages.descent import Descent, Plan, Session, descend
+from ..stages.tuning import Tuned, tune
+from .gains import FreeGains, RegionalScorer
+from .lqr import CostWeights, cheapest, cost_weights, tune_lqr
+from .region import FittedRegion, fit_region
+from .stabilisability import linear_plant
+
+#: The shares of a stage's work for the gain and for the network, which has less to find here than
+#: on the closed-form route.
+_GAIN_SHARE, _NETWORK_SHARE = 0.1, 0.15
+_ITERATIONS_PER_STATE = 300
+#: A gain that saves less than the first share of the cost must keep the second of the region.
+_SMALL_SAVING, _KEPT_REACH = 0.02, 0.5
+_FLOOR = Verdict("proved", "H_d is a sum of squares")
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """A tuned gain with its assessment."""
+
+    tuned: Tuned
+    figures: dict[str, Any]
+
+
+class RegionalRoute:
+    """The stages, each run on first use. Raises DesignError if the plant cannot be stabilised."""
+
+    def __init__(self, request: Request, session: Session, point: OperatingPoint) -> None:
+        self.request, self.session, self.settings = request, session, request.settings
+        self.point, self.plant = point, linear_plant(point)
+
+    @cached_property
+    def cost(self) -> CostWeights:
+        return cost_weights(self._scorer, self.session.sampler, self.plant)
+
+    @property
+    def lqr_figures(self) -> dict[str, Any]:
+        """The figures of the clipped LQR, with its gain."""
+        gain = self._gain(self._lqr.tuned.descent.weights).tolist()
+        return self._lqr.figures | {"gain": gain, "tuned": not self.cost.quadratic}
+
+    def finish(self) -> Outcome:
+        """Train the route's controller, which is never worse than the LQR."""
+        baseline, settings = self._scorer, self.settings
+        linear, region = self._classic()
+        regulator = Regulator(self._gain(linear.tuned.descent.weights), region.root)
+        named = baseline.layout.split(linear.tuned.descent.weights) | regulator.weights
+        trained = replace(linear.tuned.descent, weights=baseline.layout.join(named))
+        controller = classic = controller_of(baseline, trained.weights, settings, True, fixed=True)
+        figures, history, engine = linear.figures, trained.history, baseline.backend.name
+        notes = []
+        if self.request.controller == "neural":
+            learner, candidate = self._train_network(linear.tuned, regulator, named)
+            found = self._assess(learner, candidate.weights, linear.tuned)
+            history, engine = candidate.history, learner.backend.name
+            if no_worse(found, figures) and settles_as_often(found, figures):
+                controller = controller_of(learner, candidate.weights, settings, True)
+                trained, figures = candidate, found
+            else:
+                notes.append(classic_is_kept(found))
+        if settings.potential is not None or settings.paper:
+            notes.append("the regional route has no potential, so the settings for one are unused")
+
+        loop = controller._closed_loop()
+        certificate = certify_briefly(loop, settings.certify_seconds)
+        gains = {"stiffness": [], "damping": [], "gain": regulator.gain.tolist()}
+        own = {
+            "controller": "classic" if controller is classic else "neural",
+            "engine": engine,
+            "tuned": {},
+            "bounded_below": _FLOOR.to_json(),
+            "classic": linear.figures | gains,
+            **regional_claims(loop, certificate),
+        }
+        return Outcome(
+            self.point, controller, classic, certificate, figures | own, trained, history, notes
+        )
+
+    @cached_property
+    def _scorer(self) -> RegionalScorer:
+        """That of the law without K, which serves the LQR and the classic controller."""
+        scorer = self._start(Form(), baseline=True)
+        backend = scorer.backend
+        self.session.checkpoint.require("engine of the LQR", f"{backend.name} {backend.dtype}")
+        return scorer
+
+    @cached_property
+    def _lqr(self) -> _Linear:
+        return self._assessed(
+            tune_lqr(self.session, self._scorer, self.plant, self.cost, self.settings.steps)
+        )
+
+    def _classic(self) -> tuple[_Linear, FittedRegion]:
+        """Return the best constant gain, with its region."""
+        start, steps = self._lqr, self.settings.steps
+        if start.figures["settled"] < 1 and self.cost.quadratic:  # other weights may save more
+            loose = replace(self.cost, quadratic=False)
+            other = self._assessed(tune_lqr(self.session, self._scorer, self.plant, loose, steps, "lqr weights"))
+            start = other if self._improves(other, start) else start
+
+        visited = start.tuned.offsets / self.point.sizes[0]
+        gains = FreeGains(self._scorer, self.plant, start.tuned.descent.weights, visited)
+        count = len(gains.free)
+
+        def evaluations(batch: int, needed: int) -> int:
+            if self.request.controller == "neural" or self.settings.iterations is None:
+                return iterations(self._scorer, 40 + 4 * count, batch, needed, _GAIN_SHARE)
+            return self.settings.iterations
+
+        search = partial(cheapest, gains, [np.zeros(count)], steps)
+        tuned = self._assessed(tune(self.session, "gain", self._scorer, gains, search, steps, evaluations))
+        if not self._improves(tuned, start):
+            return start, self._region(start.tuned)
+        region = self._region(tuned.tuned)
+        saving = start.figures["total_cost"] - tuned.figures["total_cost"]
+        if saving < _SMALL_SAVING * start.tuned.cost_scale and settles_as_often(start.figures, tuned.figures):
+            first = self._region(start.tuned)
+            if region.reach < _KEPT_REACH * first.reach:
+                return start, first
+        return tuned, region
+
+    def _region(self, tuned: Tuned) -> FittedRegion:
+        point, weights = self.point, tuned.descent.weights
+        loop = controller_of(self._scorer, weights, self.settings, True)._closed_loop()
+        states = point.sizes[0]
+        A = self.plant.A * states[:, None] / states - point.B @ self._gain(weights)
+        return fit_region(point, loop, A, tuned.offsets, self.request.seed)
+
+    def _train_network(
+        self, tuned: Tuned, regulator: Regulator, named: dict[str, np.ndarray]
+    ) -> tuple[RegionalScorer, Descent]:
+        point, settings = self.point, self.settings
+        scorer = self._start(Form(damping=settings.neural_form(point.B.shape[1], 0).damping))
+
+        # At its ceiling, K adds about as much damping as the gain gives.
+        mobility = (regulator.root @ point.B).T @ (regulator.root @ point.B)
+        added = max(np.abs(np.linalg.eigvals(regulator.gain @ point.B)).max(), 4 / point.horizon)
+        ceiling = 1 / np.where(np.diag(mobility) > 0, np.diag(mobility), 1)
+        ceiling *= added / max(np.abs(np.linalg.eigvals(ceiling[:, None] * mobility)).max(), 1)
+        scales = {"damping.ceiling": ceiling, "damping.input_scale": 1 / tuned.sizes[:-1]}
+        weights = scorer.layout.join(scorer.law.initial | named | scales)
+
+        fastest = np.abs(self._scorer.poles(tuned.descent.weights)).max() + added
+        needed = max(tuned.descent.steps * 2 // 3, stable_steps(scorer, 1.2 * fastest))
+        steps = settings.steps or min(needed, MOST_STEPS)
+        batch_size = settings.batch_size or BATCH_SIZE[scorer.backend.name]
+        count = settings.iterations
+        if count is None:
+            wanted = _ITERATIONS_PER_STATE * (len(point.x) + len(point.ranged))
+            count = iterations(scorer, wanted, batch_size, steps, _NETWORK_SHARE)
+        plan = Plan(
+            "damping",
+            count,
+            batch_size,
+            settings.learning_rate,
+            LossSettings(scorer.running_weight, tuned.cost_scale),
+            tuned.sizes,
+            fixed_steps=bool(settings.steps),
+        )
+        return scorer, descend(self.session, scorer, plan, weights, steps)
+
+    def _start(self, form: Form, baseline: bool = False) -> RegionalScorer:
+        law = build_regional_law(self.point, form, self.request.seed, self.plant.conserved)
+        # Double precision spares any thought about the units, and these programs are short.
+        return start_scorers(self.request, self.point, [law], torch.float64, baseline)[0]
+
+    def _gain(self, weights: np.ndarray) -> np.ndarray:
+        return self._scorer.layout.split(weights)[GAIN].reshape(self.point.B.T.shape)
+
+    def _assess(self, scorer: RegionalScorer, weights: np.ndarray, tuned: Tuned) -> dict[str, Any]:
+        return assess(scorer, self.session.sampler, weights, tuned.sizes, self.settings.test_starts)
+
+    def _assessed(self, tuned: Tuned) -> _Linear:
+        return _Linear(tuned, self._assess(self._scorer, tuned.descent.weights, tuned))
+
+    @staticmethod
+    def _improves(new: _Linear, old: _Linear) -> bool:
+        return no_worse(new.figures, old.figures) and settles_as_often(new.figures, old.figures)
