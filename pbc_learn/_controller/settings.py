@@ -149,7 +149,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     if values.get("route") == "regional":
         unused = {"potential": "potential" in values, "preset": values.get("preset") == "paper"}
         problems += [
-            f'training.{key}: it belongs to the closed-form route; leave it out, or `route`'
+            f"training.{key}: it belongs to the closed-form route; leave it out, or `route`"
             for key, given in unused.items()
             if given
         ]

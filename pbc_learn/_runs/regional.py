@@ -32,7 +32,9 @@ def regional_claims(loop: ClosedLoop, certificate: Certificate) -> dict[str, Any
     numbers = {"P": root.T @ root, "L": loop.weights[GAIN].reshape(-1, n), "holding_input": held}
     passive = Verdict("proved", "on the region below and not outside it, for any weights of K")
     if not certificate.stable:
-        passive = Verdict("undecided", f"it rests on `stable`, which is {certificate.stable.verdict}")
+        passive = Verdict(
+            "undecided", f"it rests on `stable`, which is {certificate.stable.verdict}"
+        )
     return {
         "passive": passive.to_json(),
         "regional": STATEMENTS | {name: values.tolist() for name, values in numbers.items()},

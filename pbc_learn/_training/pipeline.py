@@ -63,9 +63,9 @@ class _Training:
         if self.settings.route == "regional":
             self.passed_over.append("as asked")
             return self._regional_result()
-        if self.settings.route == "auto" and isinstance(self.regional, Unstabilisable):
-            if self.regional.mode.value.real:
-                raise self.regional
+        growing = isinstance(self.regional, Unstabilisable) and self.regional.mode.value.real
+        if growing and self.settings.route == "auto":
+            return self._regional_result()
         found = self._closed_form()
         if found is None:
             return self._regional_result()
@@ -75,7 +75,9 @@ class _Training:
         rival = self.regional if lqr and self._may_switch() else None
         assert not isinstance(rival, DesignError)
         quadratic = rival is not None and rival.cost.quadratic
-        if quadratic and self._loses(name, route, route.reference, lambda: route.classic_certificate, _HEAD_START):
+        if quadratic and self._loses(
+            name, route, route.reference, lambda: route.classic_certificate, _HEAD_START
+        ):
             return self._regional_result()
         outcome = route.finish(_QUADRATIC_WORK if quadratic else 1.0)
         if rival and self._loses(name, route, outcome.figures, lambda: outcome.certificate, 0.0):
@@ -102,7 +104,11 @@ class _Training:
             refusal = error
         self._pass_over(name, refusal)
 
-        if not self.own_design and system.joints is None and not isinstance(self.regional, DesignError):
+        if (
+            not self.own_design
+            and system.joints is None
+            and not isinstance(self.regional, DesignError)
+        ):
             name = "a solved design"
             try:
                 system, task = solved(system, task, self.checkpoint)
@@ -117,7 +123,11 @@ class _Training:
         route = ClosedFormRoute(self.request, self.session, family, task)
         weights, sizes = route.classic.descent.weights, route.classic.sizes
         refusal = self.regional
-        if isinstance(refusal, Unstabilisable) and self.settings.route == "auto" and not self.own_design:
+        if (
+            isinstance(refusal, Unstabilisable)
+            and self.settings.route == "auto"
+            and not self.own_design
+        ):
             # A mode on the axis may yet decay through nonlinear terms.
             scorer, sampler = route.baseline, self.session.sampler
             sample = sampler.nominal(sampler.draw(32, sampler.random("mode")))
@@ -178,7 +188,7 @@ class _Training:
             if not settles_as_often(lqr, figures):
                 return ""
             if behind > allowance:
-                return f"it costs {figures['total_cost']:.6g}, and the clipped LQR {lqr['total_cost']:.6g}"
+                return f"it costs {figures['total_cost']:.6g}, the LQR {lqr['total_cost']:.6g}"
             if behind < -_PRICE and not regional.cost.quadratic:
                 return ""
             if not settles_as_often(figures, lqr):

@@ -25,7 +25,11 @@ _SINGLE_TOLERANCE = 1e-6
 
 
 def start_scorers(
-    request: Request, base: Base, laws: Sequence[AnyLaw], precision: torch.dtype, baseline: bool = False
+    request: Request,
+    base: Base,
+    laws: Sequence[AnyLaw],
+    precision: torch.dtype,
+    baseline: bool = False,
 ) -> list[Scorer[Base, AnyLaw]]:
     """Return a scorer for each law. ``precision`` serves unless the settings give one.
 
@@ -81,5 +85,3 @@ def start_scorers(
     if reason:
         request.warn(f"using the torch engine: {reason}")
     return scorers
-
-

@@ -10,9 +10,9 @@ from scipy.linalg import qr
 
 from pbc_symbolic import DesignError
 from pbc_symbolic._interface import (
+    ZERO,
     Node,
     Program,
-    constant,
     dot,
     enclose,
     jacobian,
@@ -82,13 +82,12 @@ class OperatingPoint(LoweredTask):
                 [scale * entry for entry in row] for scale, row in zip(scales, G, strict=True)
             ]
             return least_squares(scaled, [a * b for a, b in zip(scales, wanted, strict=True)])
-        bias = self._bias(self.values(wanted)) if rows else np.zeros(self.B.shape[1])
-        rest = [w - dot(row, bias.tolist()) for w, row in zip(wanted, G, strict=True)]
-        shares = solve_definite(product(G, transpose(G)), rest) if rows else []
-        return [
-            constant(b) + own
-            for b, own in zip(bias, times(transpose(G), shares) or 0 * bias, strict=True)
-        ]
+        if not rows:
+            return [ZERO] * self.B.shape[1]
+        bias = self._bias(self.values(wanted)).tolist()
+        rest = [w - dot(row, bias) for w, row in zip(wanted, G, strict=True)]
+        shares = times(transpose(G), solve_definite(product(G, transpose(G)), rest))
+        return [share + b for share, b in zip(shares, bias, strict=True)]
 
     @cached_property
     def start_offsets(self) -> np.ndarray:

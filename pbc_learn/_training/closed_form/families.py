@@ -1,4 +1,4 @@
-"""Finds a family for the closed-form route: the user's design, energy balancing, or a solved one."""
+"""The families of the closed-form route: the user's design, energy balancing, or a solved one."""
 
 from __future__ import annotations
 

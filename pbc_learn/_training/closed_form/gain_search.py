@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbc_symbolic import DesignError
-
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
 from ..scoring.scorer import ClosedFormScorer
@@ -29,7 +27,9 @@ class _Trial:
         return (self.flaws, self.cost) < (other.flaws, other.cost - 2e-3 * abs(other.cost))
 
 
-def search_gains(scorer: ClosedFormScorer, sample: Sample, fixed_steps: int | None) -> tuple[np.ndarray, int]:
+def search_gains(
+    scorer: ClosedFormScorer, sample: Sample, fixed_steps: int | None
+) -> tuple[np.ndarray, int]:
     """Return the best weights of a pattern search, and a number of steps that resolves them."""
     search = _Search(scorer, sample, fixed_steps)
     origins = ((0.0, 0.0), (0.0, -3.0), (-3.0, -3.0), (-6.0, -6.0))

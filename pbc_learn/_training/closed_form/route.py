@@ -33,7 +33,7 @@ _SECONDS = 30.0  # for each proof beside those of the family
 
 
 class ClosedFormRoute:
-    """The stages, each run on first use. Raises DesignError if the family cannot keep the limits."""
+    """The stages, each run on first use. Raises DesignError if the limits cannot be kept."""
 
     def __init__(self, request: Request, session: Session, family: Family, task: Task) -> None:
         self._name = "classic" if task is request.task else "classic, solved"

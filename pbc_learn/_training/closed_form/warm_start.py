@@ -14,8 +14,8 @@ from ..scoring.sampling import Sampler
 from ..scoring.scorer import ClosedFormScorer
 from ..scoring.stepping import MOST_STEPS, STABLE, stable_steps
 from ..scoring.workload import FINE_STEPS
-from ..stages.tuning import Tuned
 from ..stages.descent import energy_level
+from ..stages.tuning import Tuned
 
 #: The damping may grow to these multiples of the classic controller's: the first at any price,
 #: and the second where that takes few steps.
@@ -37,7 +37,11 @@ class Start:
 
 
 def warm_start(
-    sampler: Sampler, scorer: ClosedFormScorer, baseline: ClosedFormScorer, classic: Tuned, settings: Settings
+    sampler: Sampler,
+    scorer: ClosedFormScorer,
+    baseline: ClosedFormScorer,
+    classic: Tuned,
+    settings: Settings,
 ) -> Start:
     """Carry the classic gains over, and set every scale from its trajectories."""
     base, law = scorer.base, baseline.law

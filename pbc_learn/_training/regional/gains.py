@@ -100,7 +100,9 @@ class FreeGains(LinearGains):
         moments += _LEAST_SHARE * np.diag(squares)
         self._whitening = np.linalg.inv(np.linalg.cholesky(moments))
         used = np.sqrt(np.einsum("ij,jk,ik->i", self._first, moments, self._first))
-        self._inputs = np.maximum(used, _LEAST_SHARE * (used.max() or 1))[:, None] / len(moments) ** 0.5
+        self._inputs = (
+            np.maximum(used, _LEAST_SHARE * (used.max() or 1))[:, None] / len(moments) ** 0.5
+        )
 
     def gain(self, values: np.ndarray) -> np.ndarray:
         return self._first + self._inputs * values.reshape(self._first.shape) @ self._whitening

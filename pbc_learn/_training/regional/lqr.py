@@ -58,14 +58,19 @@ def cost_weights(scorer: RegionalScorer, sampler: Sampler, plant: LinearPlant) -
 
     def cost(offsets: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:
         rows = offsets.reshape(-1, len(sizes))
-        table = np.c_[t * np.ones(len(rows)), rest + rows * sizes, np.tile(conditions, (len(rows), 1))]
+        table = np.c_[
+            t * np.ones(len(rows)), rest + rows * sizes, np.tile(conditions, (len(rows), 1))
+        ]
         return function(weights, table).reshape(offsets.shape[:-1])
 
     steps = _STEP * np.eye(len(sizes))
     same, opposite = steps + steps[:, None], steps - steps[:, None]
     with np.errstate(all="ignore"):
         W = (cost(same) + cost(-same) - cost(opposite) - cost(-opposite)) / (8 * _STEP**2)
-        offsets = np.c_[point.start_offsets / sizes[:n], random.normal(size=(len(point.start_offsets), len(W) - n))]
+        offsets = np.c_[
+            point.start_offsets / sizes[:n],
+            random.normal(size=(len(point.start_offsets), len(W) - n)),
+        ]
         form = np.einsum("ki,ij,kj->k", offsets, W, offsets)
         excess = cost(offsets, point.horizon * random.random(len(form))) - cost(0 * offsets) - form
     if not (np.isfinite(W).all() and W[:n, :n].any() and scorer.running_weight):
@@ -91,7 +96,9 @@ def tune_lqr(
     candidates = [np.r_[np.zeros(n), np.full(m, price)] for price in prices]
 
     def evaluations(batch: int, steps: int) -> int:
-        return 0 if weights.quadratic else iterations(scorer, 30 + 4 * (n + m), batch, steps, _SHARE)
+        return (
+            0 if weights.quadratic else iterations(scorer, 30 + 4 * (n + m), batch, steps, _SHARE)
+        )
 
     search = partial(cheapest, gains, candidates, fixed_steps)
     return tune(session, name, scorer, gains, search, fixed_steps, evaluations)

@@ -12,8 +12,8 @@ import torch
 from pbc_symbolic import Verdict
 
 from ..._certify.certify import certify_briefly
-from ..._controller.law import Form, Law
-from ..._controller.regional.law import GAIN, ROOT, Regulator, build_regional_law
+from ..._controller.law import Form
+from ..._controller.regional.law import GAIN, Regulator, build_regional_law
 from ..._controller.regional.operating_point import OperatingPoint
 from ..._runs.regional import regional_claims
 from ..outcome import Outcome, classic_is_kept, controller_of
@@ -120,7 +120,9 @@ class RegionalRoute:
         start, steps = self._lqr, self.settings.steps
         if start.figures["settled"] < 1 and self.cost.quadratic:  # other weights may save more
             loose = replace(self.cost, quadratic=False)
-            other = self._assessed(tune_lqr(self.session, self._scorer, self.plant, loose, steps, "lqr weights"))
+            other = self._assessed(
+                tune_lqr(self.session, self._scorer, self.plant, loose, steps, "lqr weights")
+            )
             start = other if self._improves(other, start) else start
 
         visited = start.tuned.offsets / self.point.sizes[0]
@@ -133,12 +135,16 @@ class RegionalRoute:
             return self.settings.iterations
 
         search = partial(cheapest, gains, [np.zeros(count)], steps)
-        tuned = self._assessed(tune(self.session, "gain", self._scorer, gains, search, steps, evaluations))
+        tuned = self._assessed(
+            tune(self.session, "gain", self._scorer, gains, search, steps, evaluations)
+        )
         if not self._improves(tuned, start):
             return start, self._region(start.tuned)
         region = self._region(tuned.tuned)
         saving = start.figures["total_cost"] - tuned.figures["total_cost"]
-        if saving < _SMALL_SAVING * start.tuned.cost_scale and settles_as_often(start.figures, tuned.figures):
+        if saving < _SMALL_SAVING * start.tuned.cost_scale and settles_as_often(
+            start.figures, tuned.figures
+        ):
             first = self._region(start.tuned)
             if region.reach < _KEPT_REACH * first.reach:
                 return start, first

@@ -113,9 +113,11 @@ def _stuck_mode(A: np.ndarray, B: np.ndarray, rate: float) -> Mode | None:
     """Return the least stable mode that fails Hautus's test and does not decay."""
     size, norms = max(float(np.linalg.norm(A, 2)), rate), np.linalg.norm(B, axis=0)
     reach = size * B / np.where(norms > 0, norms, 1)
-    found = []
+    found: list[Mode] = []
     for s in (0.0, *np.linalg.eigvals(A)):
-        scattered = bool(found) and found[0].value == 0 and abs(s) < min(_SCATTER * size, rate / 100)
+        scattered = (
+            bool(found) and found[0].value == 0 and abs(s) < min(_SCATTER * size, rate / 100)
+        )
         if s.real < -_ZERO * size or s.imag < 0 or scattered:
             continue
         left, singular, _ = np.linalg.svd(np.c_[A - s * np.eye(len(A)), reach])
@@ -129,7 +131,9 @@ def _conserved(point: OperatingPoint) -> tuple[list[Node], np.ndarray]:
     """Return the conserved quantities that are independent at the target, and their gradients."""
     kept, slopes = list[Node](), np.zeros((0, len(point.x)))
     for quantity in map(point.plant.scope, conserved_quantities(point.system, point.task)):
-        wider = np.vstack([slopes, point.clean_values(jacobian([quantity], point.x)) * point.sizes[0]])
+        wider = np.vstack(
+            [slopes, point.clean_values(jacobian([quantity], point.x)) * point.sizes[0]]
+        )
         norms = np.linalg.norm(wider, axis=1, keepdims=True)
         if norms.all() and np.linalg.matrix_rank(wider / norms, _ABSENT) == len(wider):
             kept, slopes = [*kept, quantity], wider

@@ -144,15 +144,19 @@ class Objective(Generic[Base, AnyLaw]):
         )
 
     def open_loop_cost(self) -> Program:
-        """Return the program from ``t``, ``x``, ``u`` and ``conditions`` to the running ``cost``."""
+        """Return the running ``cost`` as a program of ``t``, ``x``, ``u`` and ``conditions``."""
         base, u = self.base, variables("u", len(self.loop.input_names))
         cost = self._cost(self._scope(u), "running_cost", [base.t, *base.x, *u, *base.target])
         inputs = {"t": [base.t], "x": base.x, "u": u}
-        return Program(inputs | {"conditions": [*self.terminal.inputs["conditions"]]}, {"cost": [cost]})
+        return Program(
+            inputs | {"conditions": [*self.terminal.inputs["conditions"]]}, {"cost": [cost]}
+        )
 
     def _scope(self, u: Sequence[Node]) -> Scope:
         base, system = self.base, self.base.system
-        at_target = zip((*system.states, *system.inputs), (*base.target, *base.holding_input), strict=True)
+        at_target = zip(
+            (*system.states, *system.inputs), (*base.target, *base.holding_input), strict=True
+        )
         # As for any name, one that the model declares wins.
         names = {"t": base.t} | {f"{symbol.name}_ref": node for symbol, node in at_target}
         names |= {symbol.name: node for symbol, node in zip(system.inputs, u, strict=True)}
@@ -175,9 +179,7 @@ def _shortfall(base: BaseDesign, law: ClosedFormLaw, loss_settings: Sequence[Nod
     e, potential = base.error, law.potential
     margin = [loss_settings[4 + i * len(e) :][: len(e)] for i in range(len(e))]
     least = dot(e, times(margin, e))
-    wanted = (
-        least / (1 + apply("abs", least / loss_settings[3])) ** 0.5
-    )  # far away, less is enough
+    wanted = least / (1 + apply("abs", least / loss_settings[3])) ** 0.5  # far away, less is enough
     shortfall = apply("asinh", apply("max", 1 - dot(potential.rising_slope, e) / wanted, 0))
     counts = apply("less", potential.rising, loss_settings[3]) * apply("less", 0, least)
     (guarded,) = substitute(

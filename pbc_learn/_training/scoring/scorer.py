@@ -53,7 +53,9 @@ class Scores:
 class Scorer(Generic[Base, AnyLaw]):
     """An objective with the engines that run it. Weights are one flat float64 array."""
 
-    def __init__(self, objective: Objective[Base, AnyLaw], backend: Backend, pool: ThreadPoolExecutor) -> None:
+    def __init__(
+        self, objective: Objective[Base, AnyLaw], backend: Backend, pool: ThreadPoolExecutor
+    ) -> None:
         self.objective, self.backend = objective, backend
         self.base, self.law = objective.base, objective.law
         self.layout = self.law.layout

@@ -60,4 +60,6 @@ def no_worse(figures: Mapping[str, Any], reference: Mapping[str, Any]) -> bool:
 
 def settles_as_often(figures: Mapping[str, Any], reference: Mapping[str, Any]) -> bool:
     """Tell whether no more starts diverge, and no fewer settle."""
-    return figures["diverged"] <= reference["diverged"] and figures["settled"] >= reference["settled"]
+    return (
+        figures["diverged"] <= reference["diverged"] and figures["settled"] >= reference["settled"]
+    )

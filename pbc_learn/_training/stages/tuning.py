@@ -17,7 +17,6 @@ from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
 from ..scoring.scorer import Scorer
 from ..scoring.stepping import MOST_STEPS, refined_steps, stable_steps
-from ..scoring.workload import iterations
 from .descent import Descent, Session
 
 #: L-BFGS tries a step of length one first; this is what that means in the gains' logarithms.
