@@ -1,0 +1,174 @@
+"""Train plants of the field with the defaults, and compare each with the clipped LQR.
+
+Without arguments it takes tests/data/field-plants. Each running cost must be quadratic. The
+comparison shares only the model's formulas with the product: it has its own linearisation, its own
+Riccati gain and its own integrator, and runs the saved controller as a user would.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import sympy as sp
+import torch
+from scipy.linalg import solve_continuous_are
+
+import pbc_learn as pl
+import pbc_symbolic as ps
+
+PLANTS = Path(__file__).parents[1] / "tests" / "data" / "field-plants"
+STARTS, HORIZONS = 256, 4  # the starts are followed for so many horizons, to see them settle
+SETTLED = 1e-3  # of each state's largest distance from the target
+
+Law = Callable[[float, np.ndarray], np.ndarray]
+
+
+def numeric(arguments: Sequence[sp.Symbol], formulas: Sequence[sp.Expr]) -> Callable:
+    """Return formulas as a function of rows. Rows that lose their digits, near 0/0, get more."""
+    quick, careful = (sp.lambdify(arguments, formulas, m, cse=True) for m in ("numpy", "mpmath"))
+
+    def function(rows: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            double, longer = (
+                np.stack(np.broadcast_arrays(rows[:, 0], *quick(*rows.T.astype(kind)))[1:], 1)
+                for kind in (float, np.longdouble)
+            )
+            lost = np.abs(double - longer) > 1e-3 * np.abs(longer).mean(axis=0) + 1e-9
+        with mpmath.workdps(80):
+            for i in np.flatnonzero(lost.any(axis=1)):
+                longer[i] = [float(v) for v in careful(*map(mpmath.mpf, rows[i]))]
+        return longer.astype(float)
+
+    return function
+
+
+class Simulator:
+    """A model's task in numpy."""
+
+    def __init__(self, model: ps.Model) -> None:
+        system, task = model.system, model.task
+        x, u, values = sp.Matrix(system.states), sp.Matrix(system.inputs), system.values
+        f = (system.F * sp.Matrix([system.H]).jacobian(x).T + system.source).xreplace(values)
+        g = system.g.xreplace(values)
+        rest = {s: sp.N(task.target[s.name][0], 30) for s in x}
+        B = np.array(g.xreplace(rest), float)
+        self.held = np.linalg.lstsq(B, -np.array(f.xreplace(rest), float)[:, 0], rcond=None)[0]
+        self.target, self.horizon = np.array([*rest.values()], float), float(task.horizon)
+        rest |= dict(zip(u, map(sp.Float, self.held), strict=True))
+
+        references = {f"{s.name}_ref": value for s, value in rest.items()}
+        running, terminal = (
+            cost.xreplace({s: references.get(s.name, s) for s in cost.free_symbols}).xreplace(
+                values
+            )
+            for cost in (task.running_weight * task.running_cost, task.terminal_cost)
+        )
+        self.rate = numeric([*x, *u], [*(f + g * u), running])
+        self.terminal = numeric([*x], [terminal])
+        limits = [task.input_limits.get(s.name, sp.oo) for s in u]
+        self.low, self.high = np.array(
+            [ends if isinstance(ends, tuple) else (-ends, ends) for ends in limits], float
+        ).T
+
+        flat = dict.fromkeys((f + g * u).jacobian(x).atoms(sp.DiracDelta), 0)
+        A = np.array((f + g * u).jacobian(x).xreplace(flat).xreplace(rest), float)
+        Q, R = (np.array(sp.hessian(running, list(v)).xreplace(rest), float) for v in (x, u))
+        self.gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
+        fastest = np.abs(np.linalg.eigvals(np.stack([A, A - B @ self.gain]))).max()
+        self.steps = max(500, int(4 * fastest * self.horizon))
+
+        # Starts may be given in definitions, which are solved for the states.
+        named = {s.name: e for s, e in (*zip(x, x, strict=True), *system.definitions.items())}
+        given = sp.symbols(f"given:{len(x)}")
+        equations = [
+            named[name].xreplace(values) - v for name, v in zip(task.initial, given, strict=True)
+        ]
+        (states,) = sp.solve(equations, list(x), dict=True)
+        low, high = np.array([*task.initial.values()], float).T
+        draws = np.random.default_rng(0).uniform(low, high, (STARTS, len(x)))
+        self.starts = numeric(given, [states[s] for s in x])(draws)
+
+    def lqr(self, t: float, x: np.ndarray) -> np.ndarray:
+        return np.clip(self.held - (x - self.target) @ self.gain.T, self.low, self.high)
+
+    def run(self, law: Law) -> tuple[float, float, bool]:
+        """Return the total cost, the share that settles, and whether the limits were kept."""
+        h, kept = self.horizon / self.steps, True
+        state, reach = np.c_[self.starts, np.zeros(STARTS)], 0.0
+
+        def field(t: float, state: np.ndarray) -> np.ndarray:
+            nonlocal kept
+            u = law(t, state[:, :-1])
+            kept &= bool(((self.low <= u) & (u <= self.high)).all())
+            return self.rate(np.c_[state[:, :-1], u])
+
+        for step in range(1, HORIZONS * self.steps + 1):
+            t = (step - 1) * h
+            k1 = field(t, state)
+            k2 = field(t + h / 2, state + h / 2 * k1)
+            k3 = field(t + h / 2, state + h / 2 * k2)
+            state = state + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(t + h, state + h * k3))
+            error = np.abs(state[:, :-1] - self.target)
+            reach = np.maximum(reach, error.max(axis=0))
+            if step == self.steps:
+                cost = float((self.terminal(state[:, :-1])[:, 0] + state[:, -1]).mean())
+            settled = float((error <= SETTLED * reach).all(axis=1).mean())
+            if step >= self.steps and settled == 1:
+                break
+        return cost, settled, kept
+
+
+def train(model: Path, folder: str) -> tuple[dict, float, float]:
+    """Return the output of `pbc train` with a cold cache, its seconds and its megabytes."""
+    start = time.perf_counter()
+    command = ["train", str(model), "--out", f"{folder}/run", "--quiet", "--json"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "pbc_learn", *command],
+        env=os.environ | {"PBC_CACHE_DIR": f"{folder}/cache"},
+        stdout=subprocess.PIPE,
+    ) as process:
+        output = process.stdout.read()
+        usage = os.wait4(process.pid, 0)[2]
+    return json.loads(output), time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def main() -> None:
+    columns = (
+        "plant, route, `converges`, coverage, settled, limits, cost, of the LQR's, time, memory"
+    )
+    print(f"| {columns.replace(', ', ' | ')} |\n" + "|---" * 10 + "|")
+    for path in map(Path, sys.argv[1:] or sorted(PLANTS.glob("*.toml"))):
+        with tempfile.TemporaryDirectory() as folder:
+            run, seconds, megabytes = train(path, folder)
+            controller = pl.load(f"{folder}/run")
+        simulator = Simulator(ps.load(path))
+        with torch.no_grad():
+            cost, settled, kept = simulator.run(
+                lambda t, x, law=controller: law(t, torch.from_numpy(x)).numpy()
+            )
+        cells = (
+            f"`{path.stem}`",
+            run["route"],
+            run["converges"]["verdict"],
+            f"{int(100 * run['coverage'])}%",
+            f"{int(100 * min(settled, run['settled']))}%",
+            "none" if not controller.task.input_limits else "kept" if kept else "BROKEN",
+            f"{cost:.4g}",
+            f"{cost / simulator.run(simulator.lqr)[0]:.3f}",
+            f"{seconds:.0f} s",
+            f"{megabytes:.0f} MB",
+        )
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
