@@ -146,7 +146,8 @@ class TrainingResult:
             lines.append(
                 f"{name:<10}" + "".join(f"{row[key]:>13.6g}" for key in _COLUMNS) + f"{settled:>13}"
             )
-        lines += ["", f"route      {metrics['route']}: {metrics['route_reason']}"]
+        reasons = metrics["route_reason"].replace("; ", ";\n" + " " * 11)
+        lines += ["", f"route      {metrics['route']}, {reasons}"]
         lines += [f"{key:<10} {text}" for key, text in STATEMENTS.items() if "regional" in metrics]
         lines += [
             f"passive    {Verdict(**metrics['passive'])}",

@@ -143,7 +143,7 @@ class _Training:
     def _pass_over(self, name: str, error: DesignError) -> None:
         if isinstance(error, NativeUnavailable):
             raise error
-        self.passed_over.append(f"not {name} ({_first_sentence(error)})")
+        self.passed_over.append(f"not by {name} ({_gist(error)})")
 
     def _lqr(self) -> tuple[dict[str, Any] | None, list[str]]:
         """Return the figures of the clipped LQR, or a note on why there are none."""
@@ -152,7 +152,7 @@ class _Training:
                 raise self.regional
             return self.regional.lqr_figures, []
         except DesignError as error:
-            return None, [f"there is no LQR to compare with: {_first_sentence(error)}"]
+            return None, [f"there is no LQR to compare with: {_gist(error)}"]
 
     def _may_switch(self) -> bool:
         """Tell whether a closed-form design may be left for doing less well."""
@@ -199,7 +199,7 @@ class _Training:
 
         reason = self.checkpoint.remember(f"objection {allowance}", objection)
         if reason:
-            self.passed_over.append(f"not {name} ({reason})")
+            self.passed_over.append(f"not by {name} ({reason})")
         return bool(reason)
 
     def _regional_result(self) -> TrainingResult:
@@ -217,6 +217,7 @@ class _Training:
         return outcome.result(self.request, self.checkpoint.identity, more, notes)
 
 
-def _first_sentence(error: DesignError) -> str:
-    """Return a refusal without its advice, which follows a full stop or a semicolon."""
-    return re.split(r"[.;] ", str(error))[0].rstrip(".")
+def _gist(error: DesignError) -> str:
+    """Return a refusal without its evidence and its advice, which follow its first clause."""
+    clause = re.split(r"[.;] |: (?!no input moves)", str(error))[0].rstrip(".")
+    return re.sub(r"(?<=the target)(,? \S+ = [^\s,]+)+", "", clause)

@@ -39,8 +39,10 @@ def solved(system: System, task: Task, checkpoint: Checkpoint) -> tuple[System, 
 
     def search() -> str:
         solution = ps.solve(system, task=task, timeout=_SOLVING)
-        if solution:
-            return dumps(Model(solution.model.system, solution.model.design))
+        if solution and (design := solution.model.design):
+            # Input limits hold the gains as they are, so nothing need be proved of other values.
+            design = replace(design, tune=()) if task.input_limits else design
+            return dumps(Model(solution.model.system, design))
         return _UNSOLVED + solution.method
 
     text = checkpoint.remember("solved", search)

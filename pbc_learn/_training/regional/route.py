@@ -34,6 +34,8 @@ from .stabilisability import linear_plant
 #: on the closed-form route.
 _GAIN_SHARE, _NETWORK_SHARE = 0.1, 0.15
 _ITERATIONS_PER_STATE = 300
+#: The network is trained in full if a trial, so many times shorter, saves this share of the cost.
+_TRIALS, _WORTHWHILE = 8, 5e-4
 #: A gain that saves less than the first share of the cost must keep the second of the region.
 _SMALL_SAVING, _KEPT_REACH = 0.02, 0.5
 _FLOOR = Verdict("proved", "H_d is a sum of squares")
@@ -75,8 +77,7 @@ class RegionalRoute:
         figures, history, engine = linear.figures, trained.history, baseline.backend.name
         notes = []
         if self.request.controller == "neural":
-            learner, candidate = self._train_network(linear.tuned, regulator, named)
-            found = self._assess(learner, candidate.weights, linear.tuned)
+            learner, candidate, found = self._train_network(linear, regulator, named)
             history, engine = candidate.history, learner.backend.name
             if no_worse(found, figures) and settles_as_often(found, figures):
                 controller = controller_of(learner, candidate.weights, settings, True)
@@ -158,9 +159,9 @@ class RegionalRoute:
         return fit_region(point, loop, A, tuned.offsets, self.request.seed)
 
     def _train_network(
-        self, tuned: Tuned, regulator: Regulator, named: dict[str, np.ndarray]
-    ) -> tuple[RegionalScorer, Descent]:
-        point, settings = self.point, self.settings
+        self, classic: _Linear, regulator: Regulator, named: dict[str, np.ndarray]
+    ) -> tuple[RegionalScorer, Descent, dict[str, Any]]:
+        point, settings, tuned = self.point, self.settings, classic.tuned
         scorer = self._start(Form(damping=settings.neural_form(point.B.shape[1], 0).damping))
 
         # At its ceiling, K adds about as much damping as the gain gives.
@@ -188,7 +189,16 @@ class RegionalRoute:
             tuned.sizes,
             fixed_steps=bool(settings.steps),
         )
-        return scorer, descend(self.session, scorer, plan, weights, steps)
+        if settings.iterations is None:  # a constant gain is often as good as any K, so try briefly
+            trial = replace(plan, name="trial", iterations=count // _TRIALS, reviews=2)
+            tried = descend(self.session, scorer, trial, weights, steps)
+            found = self._assess(scorer, tried.weights, tuned)
+            saving = classic.figures["total_cost"] - found["total_cost"]
+            if saving < _WORTHWHILE * tuned.cost_scale:
+                return scorer, tried, found
+            weights, steps = tried.weights, tried.steps
+        trained = descend(self.session, scorer, plan, weights, steps)
+        return scorer, trained, self._assess(scorer, trained.weights, tuned)
 
     def _start(self, form: Form, baseline: bool = False) -> RegionalScorer:
         law = build_regional_law(self.point, form, self.request.seed, self.plant.conserved)
