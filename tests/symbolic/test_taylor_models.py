@@ -7,7 +7,15 @@ import mpmath
 import numpy as np
 import pytest
 
-from pbc_symbolic._interface import Balls, Interval, TaylorProgram, apply, constant, variables
+from pbc_symbolic._interface import (
+    UNARY,
+    Balls,
+    Interval,
+    TaylorProgram,
+    apply,
+    constant,
+    variables,
+)
 from pbc_symbolic._model.equilibrium.digits import _mp, _values
 from pbc_symbolic._program.program import Program
 from pbc_symbolic._program.series import Remainder
@@ -15,8 +23,8 @@ from pbc_symbolic._program.series import Remainder
 X, P = variables("x", 3), variables("p", 1)
 RADII = np.array([1e-6, 1e-3, 0.03, 0.1, 0.3, 0.6, 1])
 NOTHING = Interval(np.zeros(0))
-SMOOTH = "sqrt exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf".split()
-BINARY = "add sub mul mul mul div min max atan2 pow".split()
+SMOOTH = [op for op in UNARY if op not in ("abs", "sign", "floor", "sigmoid", "softplus")]
+BINARY = ["add", "sub", "mul", "mul", "mul", "div", "min", "max", "atan2", "pow"]
 
 
 def random_nodes(rng, point):
@@ -76,7 +84,11 @@ def test_models_enclose_random_programs(seeds):
     count = 0
     for seed in seeds:
         rng = random.Random(seed)
-        point = [constant(0), constant(Fraction(rng.randint(-15, 15), 10)), rng.choice([*P, 1 / P[0]])]
+        point = [
+            constant(0),
+            constant(Fraction(rng.randint(-15, 15), 10)),
+            rng.choice([*P, 1 / P[0]]),
+        ]
         count += count_enclosed(random_nodes(rng, point), point, seed)
     assert count > 1500
 

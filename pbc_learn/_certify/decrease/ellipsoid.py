@@ -1,4 +1,4 @@
-"""A regional loop without K, and coordinates in which the level sets of its H_d are balls.
+"""Coordinates in which the level sets of a regional H_d are balls.
 
 The coordinates are x = target + T z. Floating point only suggests T. What is checked is how near
 H_d then is to a multiple of |z|², and that the unit ball is inside the domain and half a turn.
@@ -14,26 +14,15 @@ from scipy.linalg import solve_triangular
 
 from pbc_symbolic._interface import (
     ROUNDED_UP,
-    ZERO,
     Balls,
     Interval,
-    Node,
-    Program,
     TaylorProgram,
-    dependents,
-    dot,
-    enclose,
-    gradient,
-    ordered,
-    substitute,
-    times,
-    transpose,
 )
 
 from ..._closed_loop.angles import periodic_states
-from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..region.boxes import Limit
-from ..region.setting import ON_THE_EDGE, ProofSetting
+from ..region.setting import ON_THE_EDGE
+from .field import Field, linear_parts
 
 _PAST_THE_STARTS = 3.0  # the unit ball reaches so many times as far as the farthest start
 _WITHOUT_STARTS = 10.0  # or so many times max(1, |target|), if the starts are at the target
@@ -44,46 +33,6 @@ _UNIT = np.ones(1)
 
 class NoRegion(Exception):
     """No region can be proved, for the reason that is given."""
-
-
-class Field:
-    """The nodes of x' = f + g u_0, and of H_d, within half a turn of each angle's target."""
-
-    def __init__(self, loop: ClosedLoop, targets: Ranges) -> None:
-        loop = loop.nominal
-        self.setting = setting = ProofSetting(loop, targets)
-        self.x, self.coordinates, self.weights = setting.x, setting.coordinates, loop.weights
-        names = [n for n in ("energy", "u_0", "u_0_clipped", "return") if n in loop.law.outputs]
-        law = loop.law.select(*names).inline(target=self.coordinates.target)
-        varying = dependents(ordered(law["energy"]), self.x)
-        turns = {node: ZERO for node in varying if node.op == "floor"}
-        law = {name: substitute(nodes, turns) for name, nodes in law.items()}
-        (self.H_d,), self.u_0 = law["energy"], law["u_0"]
-        self.slope = gradient(self.H_d, self.x)
-        output = times(transpose(loop.plant.g), self.slope)
-        added = law.get("return", [ZERO] * len(self.x))
-        self.rate, clipped_rate = (
-            [a + b for a, b in zip(loop.plant.dynamics(u), added, strict=True)]
-            for u in (self.u_0, law["u_0_clipped"])
-        )
-        #: −H_d', under the clipped input.
-        self.decrease = -dot(self.slope, clipped_rate)
-        clip = Program({"u": self.u_0}, {"y": law["u_0_clipped"]})
-        endless = np.full(len(self.u_0), np.inf)
-        self.clip_range = enclose(clip, u=Interval(-endless, endless))["y"]
-        #: ∇H_d, x', gᵀ∇H_d and u_0.
-        self.outputs = [*self.slope, *self.rate, *output, *self.u_0]
-        self.program = self.expanded(self.outputs)
-
-    def expanded(self, nodes: list[Node]) -> TaylorProgram:
-        """Return nodes as functions of z."""
-        target, set_points = self.coordinates.target, self.coordinates.set_points
-        return TaylorProgram(nodes, self.x, target, set_points, self.weights)
-
-    @property
-    def middle(self) -> Interval:
-        """The set points in the middle of their ranges."""
-        return Interval(self.coordinates.ranges.middle)
 
 
 @dataclass(frozen=True)
@@ -116,15 +65,16 @@ def ellipsoid_of(field: Field) -> Ellipsoid:
     """Return the coordinates, or raise `NoRegion`."""
     if not field.setting.surrounds_target:
         raise NoRegion(ON_THE_EDGE)
-    n, energy = len(field.x), field.expanded([field.H_d])
+    n, target, set_points = len(field.x), field.coordinates.target, field.coordinates.set_points
+    energy = TaylorProgram([field.H_d], field.x, target, set_points, field.weights)
     singular = NoRegion("the Hessian of H_d is singular at the target, or nearly so")
     try:
         root = np.linalg.cholesky(_quadratic_form(energy, np.eye(n), field.middle)[0]).T
         T = solve_triangular(root, np.eye(n))
     except (np.linalg.LinAlgError, ValueError):
         raise singular from None
-    models = field.program(T, Balls(_UNIT, np.ones(n), 1), field.middle)[1]
-    slope, rate = np.reshape([model.part(1) for model in models[: 2 * n]], (2, n, n))
+    (models,) = field.expansions[0].models(T, Balls(_UNIT, np.ones(n), 1), field.middle)
+    slope, rate = linear_parts(models.slope), linear_parts(models.rate)
     if not np.isfinite(linear := slope.T @ rate).all():
         raise NoRegion("the plant has no derivative at the target")
     rates, axes = np.linalg.eigh(-(linear + linear.T) / 2)

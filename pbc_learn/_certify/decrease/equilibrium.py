@@ -17,15 +17,13 @@ import numpy as np
 from pbc_symbolic._interface import (
     ROUNDED_UP,
     Interval,
-    TaylorProgram,
     are_zero,
     attempt,
-    substitute,
     variables,
 )
 
 from .ball import MARGIN, RADII, BallProof
-from .ellipsoid import Field
+from .field import Expansion, Field
 
 #: An equilibrium may be this far from the target, as a share of the region. A target that was
 #: solved for is far nearer, and one that was typed with a few decimals is not.
@@ -36,25 +34,25 @@ _INNER_MARGIN = 0.25  # κ so near to the target, as a share of the slowest deca
 def is_exact(field: Field, targets: Mapping[str, tuple[Any, Any]], seconds: float) -> bool:
     """Tell whether every target is proved to be an equilibrium under u_0."""
     coordinates = field.coordinates
-    residual = substitute(field.rate, dict(zip(field.x, coordinates.target, strict=True)))
+    residual = field.at_target(field.rate)
     ranged = (ends for ends in targets.values() if ends[0] != ends[1])
     ranges = dict(zip(coordinates.set_points, ranged, strict=True))
     return bool(attempt(seconds, lambda: are_zero(residual, ranges)))
 
 
 def distance_to_rest(proof: BallProof, proved: float, size: float) -> float | None:
-    """Return a bound on |z| at the one equilibrium, given the radii of the ball and the region."""
+    """Return a bound on |z| at the one equilibrium, given a proved radius and the one aimed at."""
     ellipsoid, field = proof.ellipsoid, proof.ellipsoid.field
+    imbalance = np.max([branch.imbalance for branch in proof.branches])
     outer, inner = (
-        proof.imbalance / (margin * ellipsoid.rate) * ROUNDED_UP
-        for margin in (MARGIN, _INNER_MARGIN)
+        imbalance / (margin * ellipsoid.rate) * ROUNDED_UP for margin in (MARGIN, _INNER_MARGIN)
     )
     distance = 2 * (inner if proof.holds(outer, _INNER_MARGIN) else outer)
     if field.coordinates.set_points or not (distance <= NEAR * size and 2 * outer < proved):
         return None
     offsets, extent = variables("offset", len(field.x)), ellipsoid.extent(distance)
     moved = [a + b for a, b in zip(field.coordinates.target, offsets, strict=True)]
-    program = TaylorProgram(field.outputs, field.x, moved, offsets, field.weights)
-    around = BallProof(ellipsoid, 1, Interval(-extent, extent), program)
+    around = BallProof(ellipsoid, Expansion(field, moved, offsets), 1, Interval(-extent, extent))
     across = float(np.maximum(2 * distance, RADII[0]))
-    return distance if around.holds(across) and not len(around.clipped(across)) else None
+    contracts = around.holds(across) and not len(around.branches[0].clipped(across))
+    return float(distance) if contracts else None

@@ -11,6 +11,8 @@ the nonlinear terms are large, from being measured against the decay of a slow o
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pbc_symbolic._interface import ROUNDED_UP, Balls, Interval
@@ -19,6 +21,14 @@ from ..bounds.matrices import definite
 
 #: A computed eigenvalue is raised by this share of the matrix's norm, and then checked.
 _SLACK = 1e-6
+#: The matrix is factorised, so its shorter side is limited, and its entries for memory.
+LONGEST_SIDE, _MOST_ENTRIES = 500, 1e6
+
+
+def is_practical(size: int, degree: int) -> bool:
+    """Tell whether the matrix of a polynomial in this many variables is small enough."""
+    short, long = (math.comb(size + k - 1, k) for k in (degree // 2, degree - degree // 2))
+    return short <= LONGEST_SIDE and short * long <= _MOST_ENTRIES
 
 
 def upper_bound(balls: Balls, coefficients: np.ndarray, degree: int) -> float:

@@ -28,8 +28,9 @@ from ..bounds.branch_and_bound import TOLERANCE, Search
 from ..certificate import MOST_COUNTEREXAMPLES, Certificate, without_region
 from ..region.boxes import Limit
 from .ball import BallProof
-from .ellipsoid import Ellipsoid, Field, NoRegion, ellipsoid_of
+from .ellipsoid import Ellipsoid, NoRegion, ellipsoid_of
 from .equilibrium import distance_to_rest, is_exact
+from .field import Field
 from .radius import best_proof, over_set_points
 from .rising import RisingStates
 from .shell import Shell
@@ -39,8 +40,9 @@ _MOST_SHELL_COORDINATES = 6
 _SYMBOLIC_SHARE, _LEAST_SYMBOLIC_SECONDS = 0.2, 1.0
 _BALL_SHARE = 0.3  # of the time, where a shell follows
 _NEAR_ENOUGH = 0.99  # of the radius of a rising state: 2% of its level
-#: An impatient search ends when twice the time, from a second on, has raised the level by less.
-_WORTHWHILE = 1.15
+#: An impatient search ends when twice the time has raised the level by less than this factor, if it
+#: has a fair share of its goal. It first looks after so many seconds.
+_WORTHWHILE, _FAIR, _FIRST_LOOK = 1.15, 0.5, 1.0
 
 
 def prove_decrease(
@@ -78,13 +80,16 @@ class _Proof:
         ellipsoid, setting = self.ellipsoid, self.setting
         few = len(setting.coordinates.variables) <= _MOST_SHELL_COORDINATES
         proof, radius = self._ball(_BALL_SHARE if few else 1.0)
+        distance = None if exact else self._distance_to_rest(proof, radius)
         method = "Taylor models"
         if few and radius < _NEAR_ENOUGH * self.goal:
             wider = self._shell(radius)
             method += " and branch and bound" * (wider > radius)
         else:
             wider = radius
-        end = "the target" if exact else _nearby_equilibrium(proof, radius, wider)
+        end = "the target"
+        if distance is not None:  # doubled, so that it stays true when it is rounded
+            end = f"one equilibrium, within {2 * distance / wider:.0e} of its size from the target"
         level, box = ellipsoid.level(wider), ellipsoid.box(wider)
         stable = Verdict("proved", f"{method}; the level is limited by {self._limit(wider)}")
         method = f"H_d falls on the whole region, and every motion tends to {end}"
@@ -118,8 +123,16 @@ class _Proof:
             raise NoRegion(_why_no_ball(proof, self.hurried))
         return proof, radius
 
+    def _distance_to_rest(self, proof: BallProof, radius: float) -> float:
+        if (distance := distance_to_rest(proof, radius, self.goal)) is None:
+            raise NoRegion(
+                "the target is not proved to be an equilibrium. If it is one only up to its "
+                "decimals, write it as an expression, or leave that state out of `target`"
+            )
+        return distance
+
     def _shell(self, inner: float) -> float:
-        search = Search(0.0, self.deadline, 1024, None if self.patient else _stalled())
+        search = Search(0.0, self.deadline, 1024, None if self.patient else _stalled(self.goal**2))
         outcome = Shell(self.ellipsoid, inner).search(search, self.goal)
         self.hurried = not outcome.finished
         if outcome.obstacle is not None and self.rising.ranks(outcome.obstacle[None])[0] <= 1:
@@ -136,31 +149,18 @@ class _Proof:
 
 
 def _why_no_ball(proof: BallProof, hurried: bool) -> str:
-    if not (proof.room > 0).all():
+    if not (proof.branches[0].room > 0).all():
         return "the input that holds the target is not strictly inside its limits; widen them"
-    if proof.jumps:
+    if any(branch.jumps for branch in proof.branches):
         return (
             "the plant jumps at the target, or has no bounded slope there, so a motion may stop "
             "beside it, as with dry friction; smooth the formula, for example with tanh"
         )
-    if not proof.radius():
+    if not proof.radius:
         return "H_d is not proved to fall on every side of a kink at the target"
     if hurried:
         return f"no region was proved for every set point, because of {Limit.TIME}"
     return "no region is proved at some of the set points; narrow their range"
-
-
-def _nearby_equilibrium(proof: BallProof, proved: float, radius: float) -> str:
-    distance = distance_to_rest(proof, proved, radius)
-    if distance is None:
-        raise NoRegion(
-            "the target is not proved to be an equilibrium. If it is one only up to its decimals, "
-            "write it as an expression, or leave that state out of `target`"
-        )
-    return (
-        f"its one equilibrium, which is within {2 * distance / radius:.0e} of the region's size "
-        "from the target"  # doubled, so that it stays true when rounded
-    )
 
 
 def _on_leaf(verdict: Verdict) -> Verdict:
@@ -171,15 +171,16 @@ def _on_leaf(verdict: Verdict) -> Verdict:
     )
 
 
-def _stalled() -> Callable[[float], bool]:
+def _stalled(goal: float) -> Callable[[float], bool]:
     """Return a test that is told each level, and ends a search that has become slow."""
-    start, seconds, earlier = time.monotonic(), 0.5, 0.0
+    start, seconds, earlier = time.monotonic(), _FIRST_LOOK, 0.0
 
     def enough(level: float) -> bool:
         nonlocal seconds, earlier
         if time.monotonic() - start < seconds:
             return False
         slow, seconds, earlier = level < _WORTHWHILE * earlier, 2 * seconds, level
-        return slow
+        # A poor level may stand still until the first layer of cells is cleared, and then leap.
+        return slow and level > _FAIR * goal
 
     return enough

@@ -6,7 +6,8 @@ import heapq
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,16 +15,19 @@ from pbc_symbolic._interface import Interval
 
 from ..._closed_loop.closed_loop import ClosedLoop
 from .ball import BallProof
-from .ellipsoid import Ellipsoid, Field, NoRegion, ellipsoid_of
+from .ellipsoid import Ellipsoid, NoRegion, ellipsoid_of
+from .field import Field
+from .forms import LONGEST_SIDE
 
 _HIGHEST_DEGREE = 8
-#: The matrix of a form is factorised, so its shorter side is limited, and its entries for memory.
-_LONGEST_SIDE, _MOST_ENTRIES = 800, 3e6
+_MOST_COEFFICIENTS = 130_000  # of a model: a megabyte
 #: Work is counted in products of two coefficients. Any operation on models costs about so many.
 _OVERHEAD = 1e4
 _QUICK_DEGREE, _QUICK_WORK = 5, 4e7  # about a fifth of a second
 _QUICK_HALVINGS = 8  # of a range of set points, and more while no ball is proved
 _MOST_QUICK_HALVINGS = 64
+#: A higher degree only shrinks the remainders, so none is tried once they take this share.
+_TIGHT = 0.01
 #: A range of set points is halved until it has this share of the radius of its worst member.
 _NEAR = 0.95
 
@@ -39,9 +43,12 @@ def quick_level(loop: ClosedLoop) -> float:
             ellipsoid = ellipsoid_of(field)
         except NoRegion:
             return 0.0
-        cheap = [d for d in degrees(ellipsoid)[:_QUICK_DEGREE] if work(ellipsoid, d) < _QUICK_WORK]
-        proofs = (BallProof(ellipsoid, d, field.middle) for d in sorted({1, max([2, *cheap])}))
-        proof, count = max(proofs, key=BallProof.radius), itertools.count()
+        cheap = [
+            degree
+            for degree in degrees(ellipsoid)[:_QUICK_DEGREE]
+            if work(field, degree) < _QUICK_WORK
+        ]
+        proof, count = _best_of(ellipsoid, [1, max([2, *cheap])]), itertools.count()
 
         def go_on(radius: float) -> bool:
             return next(count) < (_QUICK_HALVINGS if radius else _MOST_QUICK_HALVINGS)
@@ -50,49 +57,50 @@ def quick_level(loop: ClosedLoop) -> float:
 
 
 def degrees(ellipsoid: Ellipsoid) -> list[int]:
-    """Return the degrees whose tables and matrices are of a practical size."""
-    n, fitting = len(ellipsoid.T), [1]
-    for degree in range(2, _HIGHEST_DEGREE + 1):
-        short, long = (math.comb(n + k - 1, k) for k in ((degree + 1) // 2, degree // 2 + 1))
-        if short <= _LONGEST_SIDE and short * long <= _MOST_ENTRIES:
-            fitting.append(degree)
-    return fitting
+    """Return the degrees whose models fit in memory."""
+    n, higher = len(ellipsoid.T), range(2, _HIGHEST_DEGREE + 1)
+    return [1, *(degree for degree in higher if math.comb(n + degree, n) <= _MOST_COEFFICIENTS)]
 
 
-def work(ellipsoid: Ellipsoid, degree: int) -> float:
-    """Return about how long a run of Taylor models takes, in products of two coefficients."""
-    n, program = len(ellipsoid.T), ellipsoid.field.program
-    side = math.comb(n + (degree + 1) // 2 - 1, n - 1)
+def work(field: Field, degree: int) -> float:
+    """Return about how long the proofs of one degree take, in products of two coefficients."""
+    n, program = len(field.x), field.expansions[0].program
+    side = min(math.comb(n + (degree + 1) // 2 - 1, n - 1), LONGEST_SIDE)
     products = program.products * math.comb(2 * n + degree, degree)
-    return products + _OVERHEAD * program.length + side**3
+    runs = sum(len(expansion.choices) for expansion in field.expansions)
+    return runs * (products + _OVERHEAD * program.length + side**3)
 
 
 def best_proof(ellipsoid: Ellipsoid, goal: float, deadline: float) -> tuple[BallProof, bool]:
     """Try rising degrees at the middle target. Also tell whether the time cut that short."""
-    best, radius, seconds_per_work = None, -1.0, 0.0
-    for degree in degrees(ellipsoid):
-        start = time.monotonic()
-        if best is not None and start + seconds_per_work * work(ellipsoid, degree) > deadline:
-            return best, True
-        proof = BallProof(ellipsoid, degree, ellipsoid.field.middle)
-        seconds_per_work = (time.monotonic() - start) / work(ellipsoid, degree)
-        if (found := proof.radius()) > radius:
-            best, radius = proof, found
-        if radius >= goal or not radius:  # at the target itself, every degree shows the same
+    start, best = time.monotonic(), _best_of(ellipsoid, [1])
+    for degree in degrees(ellipsoid)[1:]:
+        if best.radius >= goal or not best.radius:  # at the target, every degree shows the same
             break
-    assert best is not None
+        if degree > 2 and max(b.looseness(best.radius) for b in best.branches) < _TIGHT:
+            break
+        now, growth = time.monotonic(), work(ellipsoid.field, degree)
+        if now + (now - start) * growth / work(ellipsoid.field, degree - 1) > deadline:
+            return best, True
+        start, best = now, max(best, _best_of(ellipsoid, [degree]), key=attrgetter("radius"))
     return best, False
+
+
+def _best_of(ellipsoid: Ellipsoid, tried: Iterable[int]) -> BallProof:
+    field = ellipsoid.field
+    proofs = (BallProof(ellipsoid, e, d, field.middle) for d in tried for e in field.expansions)
+    return max(proofs, key=attrgetter("radius"))
 
 
 def over_set_points(middle: BallProof, go_on: Callable[[float], bool]) -> tuple[float, bool]:
     """Return a radius that is proved for every set point, and whether halving had to stop early."""
-    ellipsoid, ceiling = middle.ellipsoid, middle.radius()
+    ellipsoid, ceiling = middle.ellipsoid, middle.radius
     whole, order = ellipsoid.field.coordinates.ranges, itertools.count()
     if not len(whole.low) or not ceiling:
         return ceiling, False
 
     def radius_on(cell: Interval) -> float:
-        return BallProof(ellipsoid, middle.degree, cell).radius()
+        return BallProof(ellipsoid, middle.expansion, middle.degree, cell).radius
 
     cells = [(radius_on(whole), 0, whole)]
     while (radius := cells[0][0]) < _NEAR * ceiling:

@@ -19,7 +19,6 @@ from pbc_symbolic._interface import (
     Interval,
     Node,
     Program,
-    apply,
     dependents,
     dot,
     gradient,
@@ -37,9 +36,9 @@ from ..bounds.functions import as_symmetric, join, upper_triangle
 from ..bounds.matrices import centred, finite, least_quadratic
 from ..bounds.structure import degrees, roughness
 from .ellipsoid import Ellipsoid
+from .kinks import SWITCHES, gap_of, on_branches
 from .rising import RisingStates
 
-_SWITCHES = ("abs", "sign", "min", "max", "less", "less_equal")
 _MOST_BRANCHES = 27  # of one cell; with more it is halved first
 
 
@@ -52,10 +51,10 @@ class Shell:
         v = [*z, *field.coordinates.set_points]
         W = _in_coordinates(ellipsoid, z)
         varying = dependents(order := ordered([W]), v)
-        self._switches = [node for node in order if node.op in _SWITCHES and node in varying]
+        self._switches = [node for node in order if node.op in SWITCHES and node in varying]
         sides = variables("side", len(self._switches))
-        gaps = [s.args[0] - s.args[1] if len(s.args) > 1 else s.args[0] for s in self._switches]
-        W = _on_branches(W, dict(zip(self._switches, sides, strict=True)))
+        gaps = [gap_of(switch) for switch in self._switches]
+        (W,) = on_branches([W], dict(zip(self._switches, sides, strict=True)))
         slope = gradient(W, v)
 
         def enclosure(**outputs: Sequence[Node]) -> Enclosure:
@@ -137,18 +136,3 @@ def _in_coordinates(ellipsoid: Ellipsoid, z: list[Node]) -> Node:
     centres = substitute(last, dict(zip(x, field.coordinates.target, strict=True)))
     lines = (c + dot(times(T, gradient(a, x)), z) for a, c in zip(last, centres, strict=True))
     return substitute([W], dict(zip(last, lines, strict=True)))[0]
-
-
-def _on_branches(output: Node, sides: dict[Node, Node]) -> Node:
-    """Replace each switch by the branch that a variable chooses: the sign of its gap."""
-    new: dict[Node, Node] = {}
-    for node in ordered([output]):
-        args = [new[arg] for arg in node.args]
-        if node not in sides:
-            new[node] = apply(node.op, *args, data=node.data) if args else node
-        elif node.op in ("abs", "sign"):
-            new[node] = sides[node] * (args[0] if node.op == "abs" else 1)
-        else:
-            branches = {"min": args, "max": args[::-1]}.get(node.op, [1, 0])
-            new[node] = apply("where", apply("less", sides[node], 0), *branches)
-    return new[output]

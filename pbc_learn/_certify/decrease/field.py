@@ -1,0 +1,127 @@
+"""A regional loop without K, as nodes, and as Taylor models around its target."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pbc_symbolic._interface import (
+    ZERO,
+    Balls,
+    Interval,
+    Node,
+    Program,
+    TaylorModel,
+    TaylorProgram,
+    dependents,
+    dot,
+    enclose,
+    gradient,
+    ordered,
+    real_form,
+    substitute,
+    times,
+    transpose,
+)
+
+from ..._closed_loop.closed_loop import ClosedLoop, Ranges
+from ..region.setting import ProofSetting
+from .kinks import NO_BRANCHES, Branches, Drag, branches_of, drag_of, on_branches
+
+
+class Field:
+    """The nodes of H_d and of x' = f + g u_0, within half a turn of each angle's target."""
+
+    def __init__(self, loop: ClosedLoop, targets: Ranges) -> None:
+        loop = loop.nominal
+        self.setting = setting = ProofSetting(loop, targets)
+        self.x, self.coordinates, self.weights = setting.x, setting.coordinates, loop.weights
+        names = [n for n in ("energy", "u_0", "u_0_clipped", "return") if n in loop.law.outputs]
+        law = loop.law.select(*names).inline(target=self.coordinates.target)
+        varying = dependents(ordered(law["energy"]), self.x)
+        turns = {node: ZERO for node in varying if node.op == "floor"}
+        law = {name: substitute(nodes, turns) for name, nodes in law.items()}
+        (self.H_d,), self.u_0 = law["energy"], law["u_0"]
+        self.slope = gradient(self.H_d, self.x)
+        self.output = real_form(times(transpose(loop.plant.g), self.slope))
+        added = law.get("return", [ZERO] * len(self.x))
+        self.rate, clipped_rate = (
+            real_form([a + b for a, b in zip(loop.plant.dynamics(u), added, strict=True)])
+            for u in (self.u_0, law["u_0_clipped"])
+        )
+        #: −H_d', under the clipped input.
+        self.decrease = -dot(self.slope, clipped_rate)
+        clip = Program({"u": self.u_0}, {"y": law["u_0_clipped"]})
+        endless = np.full(len(self.u_0), np.inf)
+        self.clip_range = enclose(clip, u=Interval(-endless, endless))["y"]
+
+        drag = drag_of(self.rate, self.at_target)
+        point, set_points = self.coordinates.target, self.coordinates.set_points
+        #: The first has one branch. A second follows each branch of the switches on the target.
+        self.expansions = [Expansion(self, point, set_points, drag)]
+        if (branches := branches_of(drag.rest, self.at_target)).sides:
+            self.expansions.append(Expansion(self, point, set_points, drag, branches))
+
+    def at_target(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return nodes with the target in place of the state."""
+        return substitute(nodes, dict(zip(self.x, self.coordinates.target, strict=True)))
+
+    @property
+    def middle(self) -> Interval:
+        """The set points in the middle of their ranges."""
+        return Interval(self.coordinates.ranges.middle)
+
+
+class Models(NamedTuple):
+    """The Taylor models of a loop on one choice of branches, and some values at z = 0."""
+
+    slope: list[TaylorModel]  # ∇H_d
+    rate: list[TaylorModel]  # x' without its drag
+    output: list[TaylorModel]  # gᵀ∇H_d
+    u_0: list[TaylorModel]
+    drag: list[tuple[TaylorModel, list[TaylorModel]]]  # each factor, with its column
+    residual: Interval  # x'
+    held: Interval  # u_0
+    defined: bool
+
+
+class Expansion:
+    """The program that gives `Models` around a point."""
+
+    def __init__(
+        self,
+        field: Field,
+        point: Sequence[Node],
+        parameters: Sequence[Node],
+        drag: Drag | None = None,
+        branches: Branches = NO_BRANCHES,
+    ) -> None:
+        drag = drag or Drag(field.rate, [], [])
+        self._sizes = len(field.x), len(field.u_0), len(drag.factors)
+        self.choices = branches.choices
+        plant = [*drag.rest, *field.output]
+        plant = on_branches(plant, branches.sides) if branches.sides else plant
+        outputs = [*field.slope, *plant, *field.u_0, *drag.factors, *drag.columns]
+        parameters = [*parameters, *branches.variables]
+        self.program = TaylorProgram(outputs, field.x, point, parameters, field.weights)
+
+    def models(self, T: np.ndarray, balls: Balls, parameters: Interval) -> Iterator[Models]:
+        """Yield the models for each choice of branches."""
+        n, m, k = self._sizes
+        for choice in self.choices:
+            given = Interval(np.r_[parameters.low, choice], np.r_[parameters.high, choice])
+            centres, found = self.program(T, balls, given)
+            rest = iter(found)
+            slope, rate, output, u_0, factors = ([*islice(rest, c)] for c in (n, n, m, m, k))
+            drag = [(factor, [*islice(rest, n)]) for factor in factors]
+            residual, held = centres[n : 2 * n], centres[2 * n + m : 2 * (n + m)]
+            defined = bool(np.isfinite(centres.magnitude).all())
+            yield Models(slope, rate, output, u_0, drag, residual, held, defined)
+
+
+def linear_parts(models: Sequence[TaylorModel]) -> np.ndarray:
+    """Return the Jacobian in z."""
+    return np.array([model.part(1) for model in models])
