@@ -26,7 +26,7 @@ from .saturation import least_clipping
 
 #: The radii at which remainders are bounded: from 1e-9 to 1, and closest together near 1.
 RADII = 1e-9 ** np.linspace(1, 0, 256) ** 2.5
-MARGIN = 1 / 256  # κ, as a share of the slowest decay at the target
+MARGIN = 1 / 1024  # κ, as a share of the slowest decay at the target
 _HALVINGS = 13  # of the range of log r, which leaves 0.25% of r
 _MATRIX_ROUNDING = 1e-12  # of the terms of a matrix: there is one for each input, and a few more
 _Matrices = np.ndarray | float

@@ -48,7 +48,7 @@ class Ellipsoid:
 
     def level(self, radius: float) -> float:
         """Return a level below which every state is inside a ball."""
-        return self.height * radius**2 / ROUNDED_UP
+        return float(self.height * radius**2 / ROUNDED_UP)
 
     def extent(self, radius: float) -> np.ndarray:
         """Return how far each state is from its target at most, on a ball."""

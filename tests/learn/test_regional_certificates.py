@@ -1,0 +1,220 @@
+"""Certificates of regional loops, against closed forms and against samples of H_d'."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sympy as sp
+import torch
+from scipy.linalg import solve_continuous_are
+
+import pbc_learn as pl
+import pbc_symbolic as ps
+from pbc_learn._certify.decrease.forms import upper_bound
+from pbc_learn._certify.decrease.radius import quick_level
+from pbc_learn._closed_loop.closed_loop import ClosedLoop
+from pbc_learn._closed_loop.origin import Origin
+from pbc_learn._controller.law import Form
+from pbc_learn._controller.regional.law import RETURN, Regulator, build_regional_law
+from pbc_learn._controller.regional.operating_point import OperatingPoint
+from pbc_learn._controller.settings import Settings
+from pbc_symbolic._interface import Balls, bind_task, conserved_quantities, evaluate
+
+PLANTS = sorted((Path(__file__).parents[1] / "data" / "field-plants").glob("*.toml"))
+
+
+def closed(system, task, gain=None, damping=None, returning=None):
+    """Close a loop with H_d = |e|²/2 and a gain, or else with an LQR in the sizes of the states."""
+    point = OperatingPoint(system, task := bind_task(system, task))
+    if gain is None:
+        (A, B), (states, inputs) = point.balanced(), point.sizes
+        P = solve_continuous_are(A, B, np.eye(len(states)), np.eye(len(inputs)))
+        regulator = Regulator(B.T @ P * inputs[:, None] / states, np.linalg.cholesky(P).T / states)
+    else:
+        regulator = Regulator(np.array(gain, dtype=float), np.eye(len(system.states)))
+    conserved = [] if returning is None else conserved_quantities(system, task)
+    law = build_regional_law(point, Form(damping=damping), 0, [*map(point.plant.scope, conserved)])
+    weights = law.initial | regulator.weights | ({RETURN: returning} if conserved else {})
+    loop = ClosedLoop(system, law.program, task.target, task, weights)
+    return replace(loop, origin=Origin(loop.fingerprint.model))
+
+
+def plant(f, g, gain=None, *, spread=2, target=None, limit=None, options=None, **declared):
+    """Return the loop of a plant in the states x, y, z, x3, ..., by default around 0."""
+    names = ["x", "y", "z", *(f"x{i}" for i in range(3, len(f)))][: len(f)]
+    system = ps.System(names, f=f, g=g, **declared)
+    task = ps.Task(
+        horizon=5,
+        target=target or dict.fromkeys(names, 0),
+        initial=dict.fromkeys(names, (-spread, spread)),
+        terminal_cost=0,
+        running_cost=0,
+        input_limits={u.name: limit for u in system.inputs} if limit else None,
+    )
+    return closed(system, task, gain, **(options or {}))
+
+
+def assert_falls(loop, certificate, count=4000):
+    """Run the whole law, K included, at states of the region, many of them near its edge."""
+    n, random = len(loop.state), np.random.default_rng(1)
+    root = np.zeros((n, n))
+    root[np.triu_indices(n)] = loop.weights["regional.root"]
+    w = random.normal(size=(count, n))
+    radii = np.sqrt(2 * certificate.level) * random.uniform(0, 2, (count, 1)).clip(1e-4, 1)
+    w *= radii / np.linalg.norm(w, axis=1, keepdims=True)
+    target = random.uniform(*np.array(list(certificate.target.values())).T, (count, n))
+    x = target + np.linalg.solve(root, w.T).T
+    low, high = np.array(list(certificate.box.values())).T
+    assert ((low <= x) & (x <= high)).all()
+    rate = evaluate(loop.program.select("rate"), loop.weights, t=[0.1], state=x, target=target)
+    assert ((w @ root * rate["rate"]).sum(1) < 0).all()
+
+
+def test_a_cubic_has_its_closed_form_level():
+    loop = plant(["-x + x^3"], [1], [[0]])
+    certificate = pl.certify(loop)
+    assert certificate.stable and certificate.converges
+    assert 0.485 < certificate.level < 0.5 and 0.485 < quick_level(loop) < 0.5
+    assert certificate.coverage == pytest.approx(0.5, abs=0.02)
+    assert "H_d does not fall" in certificate.stable.method
+    assert len(certificate.counterexamples) and (abs(certificate.counterexamples) >= 1).all()
+
+
+@pytest.mark.parametrize(("limit", "reach"), [(1, 1), ((-0.5, 3), 0.5)])
+def test_a_saturated_unstable_plant_is_held_up_to_its_limit(limit, reach):
+    loop = plant(["x"], [1], [[10]], limit=limit)
+    for level in (pl.certify(loop).level, quick_level(loop)):
+        assert 0.97 < level / (reach**2 / 2) < 1
+
+
+def test_many_inputs_may_saturate_at_once():
+    names = ["x", "y", "z", *(f"x{i}" for i in range(3, 9))]
+    loop = plant(names, sp.eye(9), 5 * np.eye(9), limit=1)
+    assert 0.9 < pl.certify(loop).level / 0.5 < 1
+
+
+@pytest.mark.parametrize("states", [2, 7])
+def test_a_narrow_trap_is_never_inside_the_region(states):
+    others = ["z", *(f"x{i}" for i in range(3, states))][: states - 2]
+    trap = "exp(-1e10*((x - 0.6)^2 + (y - 0.3)^2))"
+    f = [f"-x + 9*x*{trap}", "-y", *(f"-{name}" for name in others)]
+    loop = plant(f, sp.eye(states)[:, 0], np.zeros((1, states)))
+    certificate = pl.certify(loop, budget=3)
+    assert certificate.converges
+    assert (0.97 if states == 2 else 0.1) < certificate.level / 0.225 < 1
+    assert quick_level(loop) < 0.225
+
+
+@pytest.mark.parametrize("path", PLANTS, ids=lambda path: path.stem)
+def test_the_energy_falls_on_the_region_of_a_field_plant(path):
+    model = ps.load(path)
+    loop = closed(model.system, model.task)
+    certificate = pl.certify(loop, budget=0.5)
+    assert certificate.converges and certificate.converges.method.endswith("to the target")
+    assert_falls(loop, certificate)
+
+
+@pytest.mark.parametrize(
+    ("f", "level"),
+    [
+        ("-x + x*abs(x)", 0.5),  # drag that pushes
+        ("-x - x*abs(x) + x^3/4", (2 + 8**0.5) ** 2 / 2),
+        ("-x*sqrt(4 - 3*sign(x)) + x^3", 0.5),  # a valve
+        ("-x + 2*Max(x - 1, 0)", 2),
+        ("-x + Piecewise((5*x, x > 1), (0, True))", 0.5),
+    ],
+)
+def test_kinks_and_jumps_have_their_closed_form_levels(f, level):
+    loop = plant([f], [1], [[0]])
+    assert 0.97 < pl.certify(loop).level / level < 1
+    assert 0 < quick_level(loop) < level
+
+
+def test_any_damping_keeps_the_region():
+    options = {"damping": Settings().neural_form(1, 0).damping}
+    loop = plant(["y", "sin(x)"], [0, 1], limit=0.7, options=options)
+    random = np.random.default_rng(0)
+    wild = {k: 9 * random.random(w.shape) for k, w in loop.weights.items() if "damping" in k}
+    loop = replace(loop, weights=loop.weights | wild, origin=Origin(None))  # it is built again
+    assert_falls(loop, pl.certify(loop))
+    with pytest.raises(ps.DesignError, match="must be positive"):
+        pl.certify(replace(loop, weights=loop.weights | {"damping.ceiling": -np.ones(1)}))
+
+
+def test_a_module_in_the_damping_does_not_matter():
+    loop = plant(["x"], [1], [[2]], options={"damping": torch.nn.Linear(2, 1)})
+    assert loop.law.modules and pl.certify(loop).converges
+
+
+def test_an_edited_model_is_refused():
+    loop, edited = plant(["x"], [1], [[2]]), ps.System(["x"], f=["x + 1"], g=[1])
+    with pytest.raises(ps.DesignError, match="edited after training"):
+        pl.certify(replace(loop, system=edited))
+
+
+@pytest.mark.parametrize(
+    ("declared", "end", "limit"),
+    [
+        ({"domain": {"x": (-9, 1)}}, 1, "domain"),
+        ({"angles": ["x"]}, np.pi, "half a turn"),
+        ({}, 6, "size of the box"),
+    ],
+)
+def test_the_region_stops_at_an_edge(declared, end, limit):
+    certificate = pl.certify(plant(["sin(x)/4"], [1], [[2]], **declared))
+    assert 0.999 * end < certificate.box["x"][1] < end and limit in certificate.stable.method
+
+
+def test_one_level_holds_for_a_range_of_set_points():
+    loop = plant(["x^2"], [1], [[4]], target={"x": (-1, 1)})  # e' = e (e + 2 target − 4)
+    assert 0.97 < pl.certify(loop).level / 2 < 1 and 1 < quick_level(loop) < 2
+    assert 0.97 < pl.certify(loop, target=0).level / 8 < 1
+
+
+def test_a_target_that_was_solved_for_is_near_the_one_equilibrium():
+    certificate = pl.certify(plant(["y - x - exp(x) + sin(x)/3", "-y"], [0, 1], target={"y": 2}))
+    assert certificate.converges and "one equilibrium, within" in certificate.converges.method
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "reason"),
+    [
+        (["y - exp(x)", "-y"], {"target": {"x": 0.693147, "y": 2}}, "write it as an expression"),
+        (["y", "-sign(y)"], {}, "dry friction"),
+        (["y", "x"], {"gain": [[0, 0]]}, "does not fall in every direction"),
+        (["-x + 3*abs(y)", "-y"], {"gain": [[0, 0]]}, "every side of a kink"),
+        (["y", "-x"], {"domain": {"x": (0, 1)}}, "widen the domain"),
+    ],
+)
+def test_what_is_not_proved_has_a_reason(f, options, reason):
+    certificate = pl.certify(plant(f, [0, 1], **options))
+    assert certificate.stable.verdict == "undecided" and reason in certificate.stable.method
+    assert certificate.level is None and not certificate.converges
+
+
+def test_a_singular_energy_proves_nothing():
+    loop = plant(["-x", "-y"], [0, 1], [[0, 0]])
+    loop = replace(loop, weights=loop.weights | {"regional.root": np.array([1.0, 1, 0])})
+    assert "singular" in pl.certify(loop).stable.method and quick_level(loop) == 0
+
+
+def test_a_conserved_quantity_is_proved_on_its_leaf_alone():
+    system = ps.System(["a", "b"], f=["(a - b)^3", "(b - a)^3"], g=[1, -1])
+    starts = {"a": 0.1, "b": -0.1}
+    task = ps.Task(horizon=1, target=[0, 0], initial=starts, terminal_cost=0, running_cost=0)
+    certificate = pl.certify(closed(system, task, [[1, -1]], returning=np.ones(2)))
+    assert certificate.converges.verdict == certificate.stable.verdict == "undecided"
+    assert "conserved quantities" in certificate.converges.method and certificate.coverage == 1
+
+
+@pytest.mark.parametrize("degree", range(2, 7))
+def test_a_form_is_below_its_bound(degree):
+    random = np.random.default_rng(degree)
+    balls = Balls(np.ones(1), np.array([1, 30, 1e4]), degree)
+    factors = balls.monomials.factors(degree)
+    coefficients, z = random.normal(size=len(factors)), random.normal(size=(20000, 3)) ** 3
+    scale = np.linalg.norm(z, axis=1) ** (degree - 2) * (z**2 @ balls.weights)
+    assert (z[:, factors].prod(2) @ coefficients / scale).max() <= upper_bound(
+        balls, coefficients, degree
+    )
