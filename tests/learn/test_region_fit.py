@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import pbc_symbolic as ps
+from pbc_learn._certify.decrease.radius import quick_level
 from pbc_learn._closed_loop.closed_loop import ClosedLoop
 from pbc_learn._controller.law import Form
 from pbc_learn._controller.regional.law import Regulator, build_regional_law
@@ -35,10 +36,13 @@ def loaded(path):
     return OperatingPoint(model.system, bind_task(model.system, model.task))
 
 
-def fitted(point, gain, root=None):
-    gain, law = np.array(gain, dtype=float), build_regional_law(point, Form())
-    weights = Regulator(gain, np.eye(len(point.x)) if root is None else root).weights
-    loop = ClosedLoop(point.system, law.program, point.task.target, point.task, weights)
+def loop_of(point, gain, root):
+    law, weights = build_regional_law(point, Form()), Regulator(gain, root).weights
+    return ClosedLoop(point.system, law.program, point.task.target, point.task, weights)
+
+
+def fitted(point, gain):
+    loop = loop_of(point, np.array(gain, dtype=float), np.eye(len(point.x)))
     return fit_region(point, loop, point.A - point.B @ gain, point.start_offsets, seed=0)
 
 
@@ -120,10 +124,16 @@ def test_awkward_tasks_get_a_lyapunov_function(point_of, f, initial, target):
     assert found.root[1, 0] == 0
 
 
-def test_a_rotary_pendulum_gets_the_starts_that_riccati_misses():
-    point = loaded(PLANTS / "qube-furuta.toml")
-    scales = np.array([0.5, 0.2, 0.002, 0.001])
-    A, B = point.A * scales / scales[:, None], 3 * point.B / scales[:, None]
-    P = solve_continuous_are(A, B, np.eye(4), np.eye(1))
-    root = fitted(point, 3 * B.T @ P / scales).root
-    assert (((point.start_offsets @ root.T) ** 2).sum(axis=1) / 2 < 1).all()
+def test_more_starts_of_a_crane_are_proved_than_by_riccati():
+    point = loaded(PLANTS / "crane-3d.toml")
+    states, inputs = np.array([0.5, 0.5, 0.1, 0.1, 4, 1, 0.3, 0.3]), np.array([10, 5])
+    A, B = point.A * states / states[:, None], point.B * inputs / states[:, None]
+    P = solve_continuous_are(A, B, np.eye(8), np.eye(2))
+    gain = inputs[:, None] * (B.T @ P) / states
+
+    def coverage(root):
+        energies = ((point.start_offsets @ root.T) ** 2).sum(axis=1) / 2
+        return (energies < quick_level(loop_of(point, gain, root))).mean()
+
+    assert coverage(np.linalg.cholesky(P).T / states) == 0
+    assert coverage(fitted(point, gain).root) > 0.8

@@ -8,14 +8,21 @@ import numpy as np
 
 from ..._closed_loop.closed_loop import ClosedLoop
 from ..._controller.regional.operating_point import OperatingPoint
+from .region_aims import Aims, energies
 from .region_field import Field
-from .region_search import Lyapunov, Search
+from .region_lyapunov import Lyapunov
+from .region_proved import best_proved
+from .region_search import Search
 
-#: H_d must keep this share of its linear rate, to leave the proof some room.
-_MARGIN = 0.05
 #: In balanced units, every state is given this share of the starts' spread.
 _LEAST_SPREAD = 0.03
-_ROUNDS = 24
+#: No axis of the coordinates is shorter than this share of the longest, so that they invert well.
+_SHORTEST_AXIS = 1e-7
+#: Up to so many states, branch and bound proves nearly all of the true level in seconds.
+_FEW_STATES = 4
+#: With more, Taylor models prove about this share of it.
+_TAYLOR_SHARE = 0.25
+_FALLBACK_REACH = 1e-14  # where nothing is known of the level, any other gain is preferred
 
 
 @dataclass(frozen=True)
@@ -48,15 +55,25 @@ def fit_region(
     visited : array, shape (count, n)
         Offsets from the target along its motions.
     """
-    sizes, n = point.sizes[0], len(A)
+    sizes = point.sizes[0]
     starts = point.start_offsets if point.start_offsets.any() else np.diag(sizes)
-    visited = np.vstack([starts, visited[np.isfinite(visited).all(axis=1)]])
-    moments = (starts / sizes).T @ (starts / sizes) / len(starts)
-    moments += _LEAST_SPREAD**2 * np.trace(moments) / n * np.eye(n)
-    gramian = Lyapunov(point.balanced(A)[0]).solve(moments, adjoint=True)
-    field = Field(point, loop, A, np.linalg.cholesky(gramian))
-    search = Search(field, starts @ field.inverse.T, visited @ field.inverse.T, _MARGIN, seed)
+    few = len(A) <= _FEW_STATES
     with np.errstate(all="ignore"):
-        P = search.grow(search.lyapunov.solve(np.eye(n)), _ROUNDS)
-    root = np.linalg.qr(np.linalg.cholesky(P).T @ field.inverse, mode="r")
-    return FittedRegion(root * np.sign(np.diag(root))[:, None], 1 / search.energies(P).mean())
+        field = Field(point, loop, A, _spread(point.balanced(A)[0], starts / sizes))
+        aims = Aims(starts @ field.inverse.T, visited @ field.inverse.T)
+        search = Search(field, aims, 1 if few else _TAYLOR_SHARE, seed)
+        try:
+            P = search.grow() if few else best_proved(search, loop, search.grow())
+            root = field.root(P)
+        except np.linalg.LinAlgError:  # a mode decays so slowly that rounding hides it
+            P = np.eye(len(A)) / (_FALLBACK_REACH * energies(aims.starts, np.eye(len(A))).mean())
+            root = field.root(P)
+    return FittedRegion(root, float(1 / energies(aims.starts, P).mean()))
+
+
+def _spread(A: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return coordinates in which the linear motions spread evenly, and |z|² falls along them."""
+    n, moments = len(A), starts.T @ starts / len(starts)
+    moments += _LEAST_SPREAD**2 * np.trace(moments) / n * np.eye(n)
+    squares, axes = np.linalg.eigh(Lyapunov(A).solve(moments, adjoint=True))
+    return axes * np.sqrt(np.maximum(squares, _SHORTEST_AXIS**2 * squares[-1])) @ axes.T

@@ -6,7 +6,9 @@ import numpy as np
 
 from pbc_symbolic._interface import Program, dot, evaluate, gradient, variables
 
+from ..._closed_loop.angles import periodic_states
 from ..._closed_loop.closed_loop import ClosedLoop
+from ..._closed_loop.starts import Box
 from ..._controller.regional.operating_point import OperatingPoint
 
 #: The interpreter keeps every node's values. This many fill 64 MB.
@@ -21,7 +23,7 @@ class Field:
     A : array, shape (n, n)
         ∂v/∂z at the middle target.
     faces : array, shape (count, n)
-        The domain holds every z with |faces z| < 1, around any target.
+        Every z with |faces z| < 1 is inside the domain and half a turn, around any target.
     """
 
     def __init__(
@@ -31,9 +33,9 @@ class Field:
         sizes, loop = point.sizes[0], loop.nominal
         self.basis, self.inverse = sizes[:, None] * basis, np.linalg.inv(basis) / sizes
         self.A, self.targets = self.inverse @ A @ self.basis, point.targets
-        room = np.minimum(
-            point.domain.high - point.targets.high, point.targets.low - point.domain.low
-        )
+        domain = Box.of(point.system.domain)
+        room = np.minimum(domain.high - point.targets.high, point.targets.low - domain.low)
+        room = np.where(periodic_states(point.system), np.minimum(room, np.pi), room)
         bounded = np.isfinite(room) & (room > 0)
         self.faces = self.basis[bounded] / room[bounded, None]
 
@@ -57,11 +59,16 @@ class Field:
         found = self._run(self._slope, z, target=targets, covector=covectors @ self.inverse)
         return found["rate"] @ self.inverse.T, found["slope"] @ self.basis
 
+    def root(self, P: np.ndarray) -> np.ndarray:
+        """Return the upper triangular root of a P, in the model's units."""
+        root = np.linalg.qr(np.linalg.cholesky(P).T @ self.inverse, mode="r")
+        return root * np.sign(np.diag(root))[:, None]
+
     def _run(self, program: Program, z: np.ndarray, **inputs: np.ndarray) -> dict[str, np.ndarray]:
         inputs |= {"state": inputs["target"] + z @ self.basis.T, "t": np.zeros((len(z), 1))}
         count = max(1, _MOST_VALUES // len(program.nodes))
         parts = [
             evaluate(program, self._weights, **{k: a[i : i + count] for k, a in inputs.items()})
-            for i in range(0, len(z), count)
+            for i in range(0, max(len(z), 1), count)
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in program.outputs}

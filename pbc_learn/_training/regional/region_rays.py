@@ -14,6 +14,8 @@ from scipy.linalg import eigh
 
 from .region_field import Field
 
+#: H_d must keep this share of its linear rate. More raises no proved level of the field's plants.
+_MARGIN = 0.05
 #: Where a ray is sampled, in radii of the current region: densely around its edge.
 _RADII = np.array([1 / 64, 1 / 16, 1 / 6, 0.33, 0.5, 0.66, 0.8, 0.92, 1.05, 1.2, 1.4, 1.7, 2.2, 3])
 _LOG_ENERGIES = 2 * np.log(_RADII)
@@ -22,6 +24,7 @@ _LOG_ENERGIES = 2 * np.log(_RADII)
 _STEEPNESS = 50.0
 #: The steps that turn a ray towards less slack, and the first one's length in radians.
 _TURNS, _FIRST_TURN = 8, 0.4
+_LONGER, _SHORTER = 1.3, 0.35  # the next step, after one that lowered the slack or did not
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,9 @@ class Rays:
     def sample(cls, field: Field, directions: np.ndarray, targets: np.ndarray) -> Rays:
         count, n = directions.shape
         points = (directions[:, None] * _RADII[:, None]).reshape(-1, n)
-        rates = field(points, np.repeat(targets, len(_RADII), axis=0)).reshape(count, -1, n)
+        rates = field(points, np.repeat(targets, len(_RADII), axis=0)).reshape(
+            count, len(_RADII), n
+        )
         defined = np.isfinite(rates).all(axis=2)
         rates = np.where(defined[..., None], rates, 0) / _RADII[:, None]
         return cls(directions, targets, rates, defined, directions @ field.A.T)
@@ -48,16 +53,16 @@ class Rays:
             *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
-    def __getitem__(self, chosen: np.ndarray) -> Rays:
+    def __getitem__(self, chosen: np.ndarray | slice) -> Rays:
         return Rays(*(array[chosen] for array in vars(self).values()))
 
-    def log_levels(self, P: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    def log_levels(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return log H_d where each ray fails, and w, with direction wᵀ its gradient in P."""
         each, slopes = np.arange(len(self.directions)), self.directions @ P
         square = np.einsum("ri,ri->r", slopes, self.directions)
         linear = np.einsum("ri,ri->r", slopes, self.linear_rates)
         shares = (self.rates @ slopes[..., None])[..., 0] / linear[:, None]
-        slack = shares - margin
+        slack = shares - _MARGIN
         failed = np.logical_or.accumulate((slack <= 0) | ~self.defined, axis=1)
 
         # Between the last radius that holds and the first that fails, the slack is interpolated.
@@ -122,7 +127,10 @@ def turned_to_least_slack(
         trial_share, trial_slope = share_and_slope(trial)
         lower = trial_share < share
         y, slope = np.where(lower, trial, y), np.where(lower, trial_slope, slope)
-        share, lengths = np.minimum(trial_share, share), lengths * np.where(lower, 1.3, 0.35)
+        share, lengths = (
+            np.minimum(trial_share, share),
+            lengths * np.where(lower, _LONGER, _SHORTER),
+        )
     return y @ axes.T
 
 

@@ -1,0 +1,61 @@
+"""Moves a fitted H_d towards plainer ones, for as long as more of its region is proved.
+
+With many states the proof rests on Taylor models alone. They lose most on the long, slanted
+ellipsoids that have the largest true regions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._certify.decrease.radius import quick_level
+from ..._closed_loop.closed_loop import ClosedLoop
+from ..._controller.regional.law import GAIN, Regulator
+from .region_aims import energies
+from .region_search import Search
+
+#: The shares of a plainer H_d that are tried, in turn, while each is better than the last.
+_SHARES = (0.2, 0.45, 0.7)
+
+
+def best_proved(search: Search, loop: ClosedLoop, fitted: np.ndarray) -> np.ndarray:
+    """Return the best blend, scaled to a proved level of 1; or ``fitted`` if none is proved."""
+    field, aims, n = search.field, search.aims, len(fitted)
+    gain = loop.weights[GAIN].reshape(-1, n)
+    # A proof for a whole range of set points is slow, so the rays answer for the others.
+    middle = {name: ((low + high) / 2,) * 2 for name, (low, high) in loop.target.items()}
+
+    def judged(P: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = {**loop.weights, **Regulator(gain, field.root(P)).weights}
+        if not (level := quick_level(replace(loop, target=middle, weights=weights))):
+            return np.inf, P
+        if loop.ranged.any():
+            level = min(level, P[0, 0] / search.explored(P)[0, 0])
+        return aims.loss(P / level, 0)[0], P / level
+
+    def normalised(P: np.ndarray) -> np.ndarray:
+        return P / energies(aims.starts, P).mean()
+
+    states, inputs = (
+        _mean_square(rows, aims.moments) for rows in (field.basis, gain @ field.basis)
+    )
+    plain, regulator = map(search.lyapunov.solve, (np.eye(n), states + inputs))
+    (least, best), fallback = judged(fitted), judged(regulator)
+    if min(least, fallback[0]) == np.inf:
+        return fitted
+    for other in (plain, regulator):
+        start = normalised(best)
+        for share in _SHARES:
+            loss, P = judged((1 - share) * start + share * normalised(other))
+            if loss > least:
+                break
+            least, best = loss, P
+    return best if least <= fallback[0] else fallback[1]
+
+
+def _mean_square(rows: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Return the form that averages the squares of some quantities, each over its own spread."""
+    squares = np.einsum("ri,ri->r", rows @ moments, rows)
+    return rows.T / np.where(squares > 0, squares, np.inf) @ rows / len(rows)
