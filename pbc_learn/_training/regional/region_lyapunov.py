@@ -15,7 +15,12 @@ class Lyapunov:
 
     def __init__(self, A: np.ndarray) -> None:
         alpha = -_KEPT_DECAY * np.linalg.eigvals(A).real.max()
-        self._T, self._U = schur(A + alpha * np.eye(len(A)))
+        self._A = A + alpha * np.eye(len(A))
+        self._T, self._U = schur(self._A)
+
+    def right_side(self, P: np.ndarray) -> np.ndarray:
+        """Return the Q of a P."""
+        return -(self._A.T @ P + P @ self._A)
 
     def solve(self, Q: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """Return P. The adjoint has Aᵀ for A: it gives Gramians, and gradients in Q."""

@@ -18,6 +18,9 @@ from .region_search import Search
 
 #: The shares of a plainer H_d that are tried, in turn, while each is better than the last.
 _SHARES = (0.2, 0.45, 0.7)
+#: Then Q is doubled or halved along each entry of ∇H_d in turn, which gains up to a third. That
+#: is tried where it may take in more starts, and where two proofs for each state are quick.
+_CHANGES, _WITHIN_REACH, _MOST_STATES = (1.0, -0.5), 2.5, 10
 
 
 def best_proved(search: Search, loop: ClosedLoop, fitted: np.ndarray) -> np.ndarray:
@@ -52,7 +55,20 @@ def best_proved(search: Search, loop: ClosedLoop, fitted: np.ndarray) -> np.ndar
             if loss > least:
                 break
             least, best = loss, P
-    return best if least <= fallback[0] else fallback[1]
+    if fallback[0] < least:
+        least, best = fallback
+
+    starts = energies(aims.starts, best)
+    if n <= _MOST_STATES and ((starts > 1) & (starts < _WITHIN_REACH)).any():
+        for state in field.inverse.T:
+            Q, slope = search.lyapunov.right_side(best), best @ state
+            along = np.outer(slope, slope) / (slope @ np.linalg.solve(Q, slope))
+            for change in _CHANGES:
+                loss, P = judged(search.lyapunov.solve(Q + change * along))
+                if loss < least:
+                    least, best = loss, P
+                    break
+    return best
 
 
 def _mean_square(rows: np.ndarray, moments: np.ndarray) -> np.ndarray:
