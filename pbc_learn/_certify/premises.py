@@ -109,8 +109,9 @@ def _is_built_from(family: Family | None, loop: ClosedLoop) -> bool:
         point = OperatingPoint(loop.system, loop.task)
         found = conserved_quantities(loop.system, loop.task) if "return" in loop.law.outputs else ()
         conserved = [point.plant.scope(quantity) for quantity in found]
-        damping = settings.neural_form(len(loop.input_names), len(point.ranged)).damping
-        laws = (build_regional_law(point, Form(damping=K), 0, conserved) for K in (damping, None))
+        counts = {0, len(point.ranged)}
+        networks = [settings.neural_form(len(loop.input_names), count).damping for count in counts]
+        laws = (build_regional_law(point, Form(damping=K), 0, conserved) for K in (*networks, None))
         return any(law.program.outputs == loop.law.outputs for law in laws)
     base = BaseDesign(family, loop.task)
     forms = (settings.neural_form(len(base.z), len(base.ranged)), settings.classic_form())

@@ -39,6 +39,7 @@ from .shell import Shell
 _MOST_SHELL_COORDINATES = 6
 _SYMBOLIC_SHARE, _LEAST_SYMBOLIC_SECONDS = 0.2, 1.0
 _BALL_SHARE = 0.3  # of the time, where a shell follows
+_RUNS = 12  # of Taylor models, at least, for a range of set points
 _NEAR_ENOUGH = 0.99  # of the radius of a rising state: 2% of its level
 #: An impatient search ends when twice the time has raised the level by less than this factor, if it
 #: has a fair share of its goal. It first looks after so many seconds.
@@ -113,7 +114,7 @@ class _Proof:
         now, ranged = time.monotonic(), bool(self.setting.coordinates.set_points)
         seconds = share * (self.deadline - now)
         # Each cell of set points takes a run of its own, so one run must be a small part.
-        until = now + seconds / (50 if ranged else 1)
+        until = now + seconds / (_RUNS if ranged else 1)
         proof, hurried = best_proof(self.ellipsoid, _NEAR_ENOUGH * self.goal, until)
         radius, self.hurried = over_set_points(
             proof, lambda radius: time.monotonic() < (now + seconds if radius else self.deadline)

@@ -54,13 +54,15 @@ class Shell:
         self._switches = [node for node in order if node.op in SWITCHES and node in varying]
         sides = variables("side", len(self._switches))
         gaps = [gap_of(switch) for switch in self._switches]
+        whole = W
         (W,) = on_branches([W], dict(zip(self._switches, sides, strict=True)))
         slope = gradient(W, v)
 
         def enclosure(**outputs: Sequence[Node]) -> Enclosure:
             return Enclosure(Program({"v": v, "sides": sides}, outputs), field.weights)
 
-        self._gaps, self._central = enclosure(gaps=gaps), enclosure(value=[W], slope=slope)
+        self._plain = enclosure(value=[whole], gaps=gaps)
+        self._central = enclosure(value=[W], slope=slope)
         hessian, rough = upper_triangle(jacobian(slope, v)), [roughness([W], v, order=1)]
         self._whole = enclosure(value=[W], hessian=hessian, rough=rough)
 
@@ -80,9 +82,11 @@ class Shell:
     def _examine(self, cells: Interval, goal: float) -> Findings:
         squares = power(cells[:, : self.size], 2).sum(1)
         inside = np.nextafter(self.inner**2, 0)
-        bound = np.where(squares.high < inside, np.inf, np.maximum(squares.low, inside))
+        plain = self._plain(v=cells)
+        clear = (squares.high < inside) | (plain["value"].low[:, 0] > 0)
+        bound = np.where(clear, np.inf, np.maximum(squares.low, inside))
         sensitivity, rough = np.ones_like(cells.low), np.zeros(len(bound), dtype=bool)
-        rows, sides = self._branches(cells, np.flatnonzero(bound < goal))
+        rows, sides = self._branches(plain["gaps"], np.flatnonzero(bound < goal))
         if len(rows):
             found = self._on_branch(cells[rows], sides)
             least = np.full(len(bound), np.inf)
@@ -91,9 +95,9 @@ class Shell:
             bound[rows], sensitivity[rows] = np.maximum(bound, least)[rows], found.sensitivity
         return Findings(bound, sensitivity, rough)
 
-    def _branches(self, cells: Interval, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _branches(self, gaps: Interval, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Repeat rows once for each choice of sides, or leave them out if those are too many."""
-        gaps, sides = self._gaps(v=cells)["gaps"], np.empty((len(rows), 0))
+        sides = np.empty((len(rows), 0))
         for index, switch in enumerate(self._switches):
             gap = gaps[rows, index]
             possible = {-1.0: ~(gap.low > 0), 1.0: ~(gap.high < 0)}
@@ -115,15 +119,23 @@ class Shell:
         falls = (value + least_quadratic(slope, hessian, radius)).low > 0
         falls |= whole["value"].low[:, 0] > 0
 
+        bound, rest = np.full(len(falls), np.inf), np.flatnonzero(~falls)
+        if len(rest):
+            expansion = value[rest], slope[rest], hessian[rest]
+            bound[rest] = self._least_rising(centre[rest], radius[rest], *expansion)
+        doubt = ((hessian.high - hessian.low) @ radius[:, :, None])[..., 0]
+        return Findings(bound, np.sqrt(doubt / radius), np.isnan(doubt).any(1))
+
+    def _least_rising(
+        self, centre: np.ndarray, radius: np.ndarray, W: Interval, slope: Interval, A: Interval
+    ) -> np.ndarray:
+        """Bound |z|² + μW from below, with the μ that leaves it the least slope."""
         is_z = np.arange(centre.shape[1]) < self.size
         z = centre * is_z
         mu = np.maximum(finite(-2 * (z * slope.middle).sum(1) / (slope.middle**2).sum(1)), 0)
-        bend = hessian * mu[:, None, None] + np.diag(2.0 * is_z)
+        bend = A * mu[:, None, None] + np.diag(2.0 * is_z)
         least = least_quadratic(slope * mu[:, None] + 2 * z, bend, radius)
-        bound = np.fmax((power(Interval(z), 2).sum(1) + value * mu + least).low, -np.inf)
-        doubt = ((hessian.high - hessian.low) @ radius[:, :, None])[..., 0]
-        sensitivity = np.sqrt(doubt / radius)
-        return Findings(np.where(falls, np.inf, bound), sensitivity, np.isnan(doubt).any(1))
+        return np.asarray(np.fmax((power(Interval(z), 2).sum(1) + W * mu + least).low, -np.inf))
 
 
 def _in_coordinates(ellipsoid: Ellipsoid, z: list[Node]) -> Node:
