@@ -35,15 +35,15 @@ from .radius import best_proof, over_set_points
 from .rising import RisingStates
 from .shell import Shell
 
-#: With more states and set points, branch and bound adds nothing to the ball in a minute.
+#: With six states and set points, branch and bound needs tens of seconds to add to the ball.
 _MOST_SHELL_COORDINATES = 6
 _SYMBOLIC_SHARE, _LEAST_SYMBOLIC_SECONDS = 0.2, 1.0
 _BALL_SHARE = 0.3  # of the time, where a shell follows
 _RUNS = 12  # of Taylor models, at least, for a range of set points
 _NEAR_ENOUGH = 0.99  # of the radius of a rising state: 2% of its level
 #: An impatient search ends when twice the time has raised the level by less than this factor, if it
-#: has a fair share of its goal. It first looks after so many seconds.
-_WORTHWHILE, _FAIR, _FIRST_LOOK = 1.15, 0.5, 1.0
+#: has a fair share of its goal. The looks are after so many seconds; the last asks for no share.
+_WORTHWHILE, _FAIR, _FIRST_LOOK, _LAST_LOOK = 1.15, 0.5, 1.0, 4.0
 
 
 def prove_decrease(
@@ -182,6 +182,6 @@ def _stalled(goal: float) -> Callable[[float], bool]:
             return False
         slow, seconds, earlier = level < _WORTHWHILE * earlier, 2 * seconds, level
         # A poor level may stand still until the first layer of cells is cleared, and then leap.
-        return slow and level > _FAIR * goal
+        return slow and (level > _FAIR * goal or seconds > _LAST_LOOK)
 
     return enough
