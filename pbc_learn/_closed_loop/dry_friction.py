@@ -31,7 +31,7 @@ _CREEP = 1e-100  # a momentum at which friction is as good as zero, unless it ju
 _JUMP = 1e-12  # a smaller deceleration is taken for none
 
 
-def signs_in(plant: Plant) -> list[Node]:
+def _signs_in(plant: Plant) -> list[Node]:
     """Return the signs of functions of the state in a plant's source."""
     nodes = ordered(plant.source)
     varying = dependents(nodes, plant.x)
@@ -44,7 +44,7 @@ def smoothed(
 ) -> list[Node]:
     """Return a rate with smooth signs. ``at`` gives the target and the plant's free parameters."""
     smooth = {}
-    for sign in signs_in(plant):
+    for sign in _signs_in(plant):
         push = [gradient(force, [sign])[0] for force in plant.source]
         slowing = dot(gradient(sign.args[0], plant.x), push)
         value = _size(slowing, plant, [at])

@@ -12,7 +12,7 @@ import torch
 from pbc_symbolic._interface import listed
 
 from .._certify.certificate import Certificate
-from .._closed_loop.dry_friction import fading, signs_in
+from .._closed_loop.dry_friction import fading, smoothed
 from .._closed_loop.origin import Origin, fingerprint
 from .._controller.controller import Controller
 from .._controller.lowered_task import LoweredTask
@@ -92,7 +92,9 @@ def classic_is_kept(figures: Mapping[str, Any]) -> str:
 def has_dry_friction(base: LoweredTask) -> bool:
     """Tell whether the plant has friction that jumps at rest."""
     target = dict(zip(base.x, base.targets.middle.tolist(), strict=True))
-    return bool(signs_in(base.plant) or fading(base.system, base.plant, target, base.horizon))
+    plant, source = base.plant, base.plant.source
+    in_cases = fading(base.system, plant, target, base.horizon)
+    return bool(in_cases) or smoothed(source, plant, target, base.horizon) != source
 
 
 def _warnings(base: LoweredTask, metrics: Mapping[str, Any]) -> list[str]:

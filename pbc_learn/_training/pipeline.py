@@ -29,12 +29,14 @@ from .regional.route import RegionalRoute
 from .regional.stabilisability import Unstabilisable
 from .request import Request
 from .scoring.sampling import Sampler
-from .stages.assessment import no_worse, settles_as_often
+from .stages.assessment import settles_as_often
 from .stages.descent import Session
 
 #: Under a quadratic cost the networks gain little. They are trained only if the classic controller
 #: is within this share of the LQR's cost, and get this share of the usual work.
 _HEAD_START, _QUADRATIC_WORK = 0.01, 0.3
+#: Costs that differ by less than this share are the same, as far as tuning on samples can tell.
+_TIE = 5e-4
 #: Under any other cost, a proof or more starts that settle are worth at most this share of it.
 _PRICE = 0.1
 
@@ -80,9 +82,13 @@ class _Training:
         ):
             return self._regional_result()
         outcome = route.finish(_QUADRATIC_WORK if quadratic else 1.0)
-        if rival and self._loses(name, route, outcome.figures, lambda: outcome.certificate, 0.0):
+        if rival and self._loses(name, route, outcome.figures, lambda: outcome.certificate, _TIE):
             return self._regional_result()
-        if lqr and not no_worse(outcome.figures, lqr) and settles_as_often(lqr, outcome.figures):
+        if (
+            lqr
+            and _behind(route, outcome.figures, lqr) > _TIE
+            and settles_as_often(lqr, outcome.figures)
+        ):
             notes.append("the clipped LQR costs less; `--route regional` starts from it")
         reason = "; ".join([f"by {name}", *self.passed_over])
         return self._result(outcome, "closed-form", reason, lqr, notes)
@@ -175,7 +181,7 @@ class _Training:
         regional = self.regional
         assert isinstance(regional, RegionalRoute)
         lqr = regional.lqr_figures
-        behind = (figures["total_cost"] - lqr["total_cost"]) / route.classic.cost_scale
+        behind = _behind(route, figures, lqr)
         provable = (
             self.settings.certify_seconds is None
             and not hasattr(self.settings.damping, "forward")
@@ -215,6 +221,11 @@ class _Training:
     ) -> TrainingResult:
         more = {"route": route, "route_reason": reason, "lqr": lqr}
         return outcome.result(self.request, self.checkpoint.identity, more, notes)
+
+
+def _behind(route: ClosedFormRoute, figures: Mapping[str, Any], lqr: Mapping[str, Any]) -> float:
+    """Return how much more than the LQR a controller costs, as a share of the avoidable cost."""
+    return (figures["total_cost"] - lqr["total_cost"]) / route.classic.cost_scale
 
 
 def _gist(error: DesignError) -> str:

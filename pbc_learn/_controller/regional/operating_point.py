@@ -34,6 +34,7 @@ from ..lowered_task import LoweredTask
 _DEPENDENT = 1e-7
 #: Each limit is drawn in by this share of its value, so that rounding in float32 cannot cross it.
 _MARGIN = 1e-6
+_SET_POINTS = 32  # that stand for a range
 _STARTS = 256  # that measure how far each state is from its target
 
 
@@ -54,11 +55,15 @@ class OperatingPoint(LoweredTask):
     @cached_property
     def A(self) -> np.ndarray:
         """∂(f + g u)/∂x at the target, under the holding input."""
+        return self.clean_values(self._jacobian)
+
+    @cached_property
+    def _jacobian(self) -> list[list[Node]]:
         u = variables("u", len(self.system.inputs))
         held = dict(zip(u, self.holding_input, strict=True))
-        return self.clean_values(
-            [substitute(row, held) for row in jacobian(self.plant.dynamics(u), self.x)]
-        )
+        slopes = [entry for row in jacobian(self.plant.dynamics(u), self.x) for entry in row]
+        entries = iter(substitute(slopes, held))
+        return [[next(entries) for _ in self.x] for _ in self.x]
 
     @cached_property
     def driven_rows(self) -> list[int]:
@@ -116,9 +121,24 @@ class OperatingPoint(LoweredTask):
 
     def balanced(self, A: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return A and B in units of `sizes`."""
+        return self._in_sizes(self.A if A is None else A, self.B)
+
+    @cached_property
+    def set_points(self) -> np.ndarray:
+        """Targets that are spread over their range, corners included; or the one target."""
+        unit = np.random.default_rng(0).random((_SET_POINTS, len(self.x)))
+        return np.unique(self.targets.at(np.vstack([unit, unit.round()])), axis=0)
+
+    def balanced_elsewhere(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return A and B at each of the `set_points`, in units of `sizes`."""
+        targets, matrices = self.set_points, (self._jacobian, self.plant.g)
+        flat = (self.values([e for row in M for e in row], targets, targets) for M in matrices)
+        A, B = (np.nan_to_num(values).reshape(len(targets), len(self.x), -1) for values in flat)
+        return self._in_sizes(A, B)
+
+    def _in_sizes(self, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         states, inputs = self.sizes
-        A = self.A if A is None else A
-        return A * states / states[:, None], self.B * inputs / states[:, None]
+        return A * states / states[:, None], B * inputs / states[:, None]
 
     def clean_values(self, matrix: Sequence[Sequence[Node]]) -> np.ndarray:
         """Return a matrix at the target, with 0 for what is only rounding, such as sin(π)."""

@@ -126,7 +126,7 @@ class ClosedFormRoute:
         count = settings.iterations
         if count is None:
             wanted = _ITERATIONS_PER_STATE * (len(self.base.x) + len(self.base.ranged))
-            count = iterations(scorer, wanted, batch_size, start.steps, share)
+            count = iterations(scorer, int(share * wanted), batch_size, start.steps, share)
         plan = Plan(
             "neural",
             count,

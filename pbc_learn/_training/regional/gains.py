@@ -39,6 +39,12 @@ class LinearGains(Gains):
         closed = self.plant.A - self.plant.B @ self.gain(values)
         return np.linalg.eigvals(closed) if np.isfinite(closed).all() else np.full(1, np.nan)
 
+    def decay(self, values: np.ndarray) -> float:
+        """Return the slowest rate of decay at any of the targets, or NaN if there is no gain."""
+        A, B = self.plant.elsewhere
+        closed = A - B @ self.gain(values)
+        return -np.linalg.eigvals(closed).real.max() if np.isfinite(closed).all() else np.nan
+
     def weights(self, values: np.ndarray) -> np.ndarray:
         own = {GAIN: self.gain(values) * self._units, RETURN: self.plant.restoring}
         return self.scorer.layout.join(self.scorer.law.initial | own)
@@ -49,7 +55,7 @@ class LinearGains(Gains):
 
     def allows(self, values: np.ndarray) -> bool:
         # A finite horizon does not mind a slow mode that never settles.
-        first, now = (-self.poles(v).real.max() for v in (0 * values, values))
+        first, now = self.decay(0 * values), self.decay(values)
         return bool(now >= _SLOWER * min(first, 2 / self.scorer.base.horizon) and now > 0)
 
     def _by_gain(self, gradient: np.ndarray) -> np.ndarray:

@@ -115,6 +115,7 @@ def cheapest(
             "the Riccati equation has no solution in floating point: an input has almost no hold "
             "on a mode that does not decay. Add an input that acts on it, or move the target"
         )
+    stable = [values for values in stable if gains.decay(values) > 0] or stable
     # A clipped loop has the plant's own poles, and smoothed friction adds some.
     own = np.abs(np.linalg.eigvals(gains.plant.A)).max()
     rates = [max(own, np.abs(scorer.poles(gains.weights(values))).max()) for values in stable]

@@ -124,7 +124,7 @@ class RegionalRoute:
             other = self._assessed(
                 tune_lqr(self.session, self._scorer, self.plant, loose, steps, "lqr weights")
             )
-            start = other if self._improves(other, start) else start
+            start = other if _improves(other, start) else start
 
         visited = start.tuned.offsets / self.point.sizes[0]
         gains = FreeGains(self._scorer, self.plant, start.tuned.descent.weights, visited)
@@ -139,7 +139,7 @@ class RegionalRoute:
         tuned = self._assessed(
             tune(self.session, "gain", self._scorer, gains, search, steps, evaluations)
         )
-        if not self._improves(tuned, start):
+        if not _improves(tuned, start):
             return start, self._region(start.tuned)
         region = self._region(tuned.tuned)
         saving = start.figures["total_cost"] - tuned.figures["total_cost"]
@@ -214,6 +214,10 @@ class RegionalRoute:
     def _assessed(self, tuned: Tuned) -> _Linear:
         return _Linear(tuned, self._assess(self._scorer, tuned.descent.weights, tuned))
 
-    @staticmethod
-    def _improves(new: _Linear, old: _Linear) -> bool:
-        return no_worse(new.figures, old.figures) and settles_as_often(new.figures, old.figures)
+
+def _improves(new: _Linear, old: _Linear) -> bool:
+    """Compare by the starts that diverge, then by those that settle, and then by the cost."""
+    first, second = (
+        (f["diverged"], -f["settled"], f["total_cost"]) for f in (new.figures, old.figures)
+    )
+    return first < second

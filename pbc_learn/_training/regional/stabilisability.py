@@ -27,7 +27,6 @@ _ZERO = 1e-9
 _SCATTER = 1e-5
 #: A smaller part of a mode, or of a start in a mode, is rounding.
 _ABSENT = 1e-6
-_SET_POINTS = 65  # at which the holding input is compared with its limits
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,8 @@ class LinearPlant:
 
     Attributes
     ----------
+    elsewhere : two arrays
+        A and B at each of some targets of the task's range.
     conserved : list of Node
         Quantities that no input changes, in which the starts agree with the target.
     restoring : array, shape (n, len(conserved))
@@ -76,6 +77,7 @@ class LinearPlant:
 
     A: np.ndarray
     B: np.ndarray
+    elsewhere: tuple[np.ndarray, np.ndarray]
     conserved: list[Node]
     restoring: np.ndarray
     provable: bool
@@ -106,7 +108,9 @@ def linear_plant(point: OperatingPoint) -> LinearPlant:
         rows = np.vstack([mode.rows.real, mode.rows.imag])
         A = A - rate * np.linalg.pinv(rows, _ABSENT) @ rows
         mode = _stuck_mode(A, B, rate)
-    return LinearPlant(A, B, conserved, sizes[:, None] * restoring, provable)
+    each_A, each_B = point.balanced_elsewhere()
+    elsewhere = each_A + A - point.balanced()[0], each_B
+    return LinearPlant(A, B, elsewhere, conserved, sizes[:, None] * restoring, provable)
 
 
 def _stuck_mode(A: np.ndarray, B: np.ndarray, rate: float) -> Mode | None:
@@ -141,9 +145,7 @@ def _conserved(point: OperatingPoint) -> tuple[list[Node], np.ndarray]:
 
 
 def _check_limits(point: OperatingPoint) -> None:
-    unit = np.random.default_rng(0).random((_SET_POINTS, len(point.x)))
-    targets = point.targets.at(np.vstack([unit, unit.round()]))
-    held = point.values(point.holding_input, targets, targets)
+    held = point.values(point.holding_input, point.set_points, point.set_points)
     for i, symbol in enumerate(point.system.inputs):
         least, most = held[:, i].min(), held[:, i].max()
         if least <= point.clip_range.low[i] or most >= point.clip_range.high[i]:
