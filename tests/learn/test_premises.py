@@ -98,7 +98,7 @@ def test_a_target_must_be_exactly_assignable(rest, proved):
 
 def test_a_limit_holds_at_starts_outside_the_domain_or_is_refused():
     with pytest.raises(ps.DesignError, match="take q outside"):
-        train(fault("limit-outside-domain"), **CLASSIC)
+        train(fault("limit-outside-domain"), route="closed-form", **CLASSIC)
     controller = train(fault("limit-outside-domain", ("u1 = 3", "u1 = 7")), **CLASSIC).controller
     x = torch.cartesian_prod(torch.linspace(-5, 5, 101), torch.linspace(-1, 1, 21)).double()
     assert controller(0.0, x).abs().max() <= 7

@@ -265,7 +265,6 @@ def test_bad_arguments_are_named(options, message):
 @pytest.mark.parametrize(
     ("name", "changes", "message"),
     [
-        ("van-der-pol", {}, "not passive"),
         ("pendulum", {"target": {"q": 0, "p": 1}}, "assignable"),
         ("pendulum", {"terminal_cost": "log(q**2 + p**2)"}, "not finite at the target"),
         ("pendulum", {"horizon": 1e7}, "solver steps"),
@@ -274,6 +273,11 @@ def test_bad_arguments_are_named(options, message):
 def test_hopeless_tasks_are_refused_with_the_reason(name, changes, message):
     with pytest.raises(ps.DesignError, match=message):
         train(name, changes)
+
+
+def test_energy_balancing_needs_a_passive_plant():
+    with pytest.raises(ps.DesignError, match="not passive"):
+        train("thin-negative-damping", route="closed-form")
 
 
 def test_a_plant_that_is_undefined_at_some_starts_is_refused():

@@ -9,6 +9,7 @@ import numpy as np
 
 from pbc_symbolic import DesignError
 
+from ..._controller.settings import Settings
 from ..._engines.choice import torch_function
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample, Sampler
@@ -27,6 +28,8 @@ _QUADRATIC = 1e-4
 _UNSEEN = 1e-7
 #: The logarithms of the factors on the inputs' weights that the coarse search tries.
 _PRICES = (0, -1, 1, -2, 2, -3, 3, -4.5, 4.5)
+#: It then changes one logarithm by so much, up to so many times.
+_STRIDE, _MOVES = 2.0, 4
 _CHEAP_STEPS = 400  # that the coarse search may always spend
 _SHARE = 0.05  # of a stage's work
 
@@ -86,22 +89,35 @@ def tune_lqr(
     scorer: RegionalScorer,
     plant: LinearPlant,
     weights: CostWeights,
-    fixed_steps: int | None,
+    settings: Settings,
     name: str = "lqr",
 ) -> Tuned:
     """Return the LQR of a quadratic cost. For any other, its weights are tuned."""
     n, m = plant.B.shape
     gains = RiccatiGains(scorer, plant, np.eye(n + m) if weights.W is None else weights.W)
-    prices = _PRICES[:1] if weights.quadratic else _PRICES
-    candidates = [np.r_[np.zeros(n), np.full(m, price)] for price in prices]
+    if weights.quadratic:
+        only = partial(cheapest, gains, [np.zeros(n + m)], settings.steps)
+        return tune(session, name, scorer, gains, only, settings.steps, lambda batch, steps: 0)
+
+    def search(sample: Sample) -> tuple[np.ndarray, int]:
+        prices = [np.r_[np.zeros(n), np.full(m, price)] for price in _PRICES]
+        best, steps = cheapest(gains, prices, settings.steps, sample)
+        # A weight that is too small to matter has no gradient, so each is also tried much changed.
+        moves = _STRIDE * np.vstack([np.zeros(n + m), np.eye(n + m), -np.eye(n + m)])
+        affordable = iterations(scorer, _MOVES * len(moves), len(sample), 2 * steps, _SHARE / 2)
+        for _ in range(affordable // len(moves)):
+            last, (best, steps) = best, cheapest(gains, list(best + moves), settings.steps, sample)
+            if (best == last).all():
+                break
+        return best, steps
 
     def evaluations(batch: int, steps: int) -> int:
-        return (
-            0 if weights.quadratic else iterations(scorer, 30 + 4 * (n + m), batch, steps, _SHARE)
-        )
+        wanted = 30 + 4 * (n + m)
+        if scorer.backend.name == "torch" and settings.iterations is not None:
+            wanted = min(wanted, settings.iterations)  # so that a short trial is short
+        return iterations(scorer, wanted, batch, steps, _SHARE)
 
-    search = partial(cheapest, gains, candidates, fixed_steps)
-    return tune(session, name, scorer, gains, search, fixed_steps, evaluations)
+    return tune(session, name, scorer, gains, search, settings.steps, evaluations)
 
 
 def cheapest(

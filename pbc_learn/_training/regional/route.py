@@ -113,7 +113,7 @@ class RegionalRoute:
     @cached_property
     def _lqr(self) -> _Linear:
         return self._assessed(
-            tune_lqr(self.session, self._scorer, self.plant, self.cost, self.settings.steps)
+            tune_lqr(self.session, self._scorer, self.plant, self.cost, self.settings)
         )
 
     def _classic(self) -> tuple[_Linear, FittedRegion]:
@@ -122,7 +122,9 @@ class RegionalRoute:
         if start.figures["settled"] < 1 and self.cost.quadratic:  # other weights may save more
             loose = replace(self.cost, quadratic=False)
             other = self._assessed(
-                tune_lqr(self.session, self._scorer, self.plant, loose, steps, "lqr weights")
+                tune_lqr(
+                    self.session, self._scorer, self.plant, loose, self.settings, "lqr weights"
+                )
             )
             start = other if _improves(other, start) else start
 
