@@ -36,8 +36,9 @@ _GAIN_SHARE, _NETWORK_SHARE = 0.1, 0.15
 _ITERATIONS_PER_STATE = 300
 #: The network is trained in full if a trial, so many times shorter, saves this share of the cost.
 _TRIALS, _WORTHWHILE = 8, 5e-4
-#: A gain that saves less than the first share of the cost must keep the second of the region.
-_SMALL_SAVING, _KEPT_REACH = 0.02, 0.5
+#: Each hundredth of the cost that a gain saves is worth a quarter of the region's level, up to a
+#: factor of a hundred.
+_REGION_PER_SAVING, _MOST_SHRINKING = 25, 100
 _FLOOR = Verdict("proved", "H_d is a sum of squares")
 
 
@@ -144,12 +145,10 @@ class RegionalRoute:
         if not _improves(tuned, start):
             return start, self._region(start.tuned)
         region = self._region(tuned.tuned)
-        saving = start.figures["total_cost"] - tuned.figures["total_cost"]
-        if saving < _SMALL_SAVING * start.tuned.cost_scale and settles_as_often(
-            start.figures, tuned.figures
-        ):
-            first = self._region(start.tuned)
-            if region.reach < _KEPT_REACH * first.reach:
+        if settles_as_often(start.figures, tuned.figures):
+            saving = start.figures["total_cost"] - tuned.figures["total_cost"]
+            worth = min(1 + _REGION_PER_SAVING * saving / start.tuned.cost_scale, _MOST_SHRINKING)
+            if (first := self._region(start.tuned)).reach > worth * region.reach:
                 return start, first
         return tuned, region
 
