@@ -160,6 +160,18 @@ class ClosedLoop:
         """Whether a trained law and its model are still what the one was derived for."""
         return self.origin is not None and self.origin.model == self.fingerprint.model
 
+    @property
+    def proved_level(self) -> float | None:
+        """The level below which a regional law is proved to lower H_d, if one is on record.
+
+        That H_d is a quadratic form, so the level alone gives the region.
+        """
+        record = self.origin.level if self.regional and self.origin else None
+        if record is None or record.about != self.fingerprint:
+            return None
+        targets = dict(zip(self.target, self.targets.tolist(), strict=True))
+        return record.level if record.targets == targets else None
+
     def with_memory(self, x: np.ndarray) -> np.ndarray:
         """Complete states of the plant, of shape (..., n), with a memory of zeros."""
         return np.concatenate([x, np.zeros((*x.shape[:-1], len(self.memory)))], axis=-1)

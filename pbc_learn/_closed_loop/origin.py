@@ -22,6 +22,20 @@ class Fingerprint(NamedTuple):
     weights: str
 
 
+class ProvedLevel(NamedTuple):
+    """The level of a certificate that is proved stable, with the loop and the targets it is for."""
+
+    level: float
+    about: Fingerprint
+    targets: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, certificate: Mapping[str, Any], about: Fingerprint | None) -> ProvedLevel | None:
+        """Read a certificate as plain data. One that is undecided may have a level too."""
+        proved = certificate["stable"]["verdict"] == "proved" and certificate["level"] is not None
+        return cls(certificate["level"], about, certificate["target"]) if proved and about else None
+
+
 @dataclass(frozen=True)
 class Origin:
     """Where a trained law comes from.
@@ -35,11 +49,14 @@ class Origin:
         Those of its training, with which it can be derived again.
     proved : bool
         Whether every premise of a certificate was proved for that loop.
+    level : ProvedLevel or None
+        From the certificate that came with it.
     """
 
     model: str | None
     settings: Mapping[str, Any] = field(default_factory=dict)
     proved: bool = False
+    level: ProvedLevel | None = None
 
 
 def fingerprint(

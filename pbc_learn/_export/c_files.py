@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 
-from pbc_symbolic._interface import Dialect, Program, folded, input_ranges
+from pbc_symbolic._interface import Dialect, Program, dependents, folded, input_ranges
 
 from .._closed_loop.closed_loop import ClosedLoop
-from .._rounding import inside
+from .._rounding import below, inside
 from .c_code import definitions, dialect_of, signature
 from .frozen import freeze, from_velocity
+from .guarantee import guarantee
+
+_WIDTH = 96  # of a comment's lines
 
 
 def c_files(
@@ -50,10 +54,14 @@ def _header(
     sizes = {"STATES": n, "INPUTS": len(loop.input_names)}
     if loop.plant.M is not None:
         sizes["COORDINATES"] = n // 2
+    constants: dict[str, object] = dict(sizes)
+    if (level := loop.proved_level) is not None:
+        constants["LEVEL"] = dialect.literal(float(below(level)))
+    falls = "falls in a proved region" if loop.regional else "should never rise"
     purposes = {
         name: "Write the input u for the state x.",
         f"{name}_from_velocity": "The same, from the coordinates q and their velocities dq.",
-        f"{name}_energy": "Return the closed-loop energy H_d, which should never rise.",
+        f"{name}_energy": f"Return the closed-loop energy H_d, which {falls}.",
     }
     lines = [
         "/*",
@@ -62,7 +70,7 @@ def _header(
         f"#ifndef {macro}_H",
         f"#define {macro}_H",
         "",
-        *(f"#define {macro}_{what} {size}" for what, size in sizes.items()),
+        *(f"#define {macro}_{what} {value}" for what, value in constants.items()),
         '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
         *(
             f"/* {purposes[key]} */\n{signature(key, program, dialect)};\n"
@@ -102,10 +110,11 @@ def _description(loop: ClosedLoop, notes: Sequence[str], derived: bool) -> list[
     for i, u in enumerate(inputs):
         low, high = input_ranges(loop.system, task)[i] if task else (-math.inf, math.inf)
         ends = f"within +-{high:.9g}" if low == -high else f"from {low:.9g} to {high:.9g}"
-        bound = f": {ends} while x is in the model's domain" * (low > -math.inf or high < math.inf)
+        where = "at every x" if loop.regional else "while x is in the model's domain"
+        bound = f": {ends} {where}" * (low > -math.inf or high < math.inf)
         lines.append(f"u[{i}]  {u}{bound}")
     lines.append("")
-    if task is None:
+    if task is None or not _reads_time(loop):
         lines.append("t is ignored.")
     else:
         lines.append(
@@ -116,7 +125,14 @@ def _description(loop: ClosedLoop, notes: Sequence[str], derived: bool) -> list[
         lines.append("target has an entry for each state, of which only the set points are read.")
     else:
         lines.append("target is ignored, and may be NULL.")
+    for statement in guarantee(loop):
+        lines += ["", *textwrap.wrap(statement, _WIDTH)]
     return lines
+
+
+def _reads_time(loop: ClosedLoop) -> bool:
+    law = loop.law.select("u")
+    return bool(dependents(law.nodes, law.inputs["t"]).intersection(law.outputs["u"]))
 
 
 def _explained(names: Sequence[str], meanings: Sequence[str]) -> list[str]:

@@ -31,6 +31,8 @@ class Exported:
     verdicts: dict[str, Verdict]  # of a design, or those that a trained law lacks
     rounding: float | None  # the error of single precision
     warnings: list[str]
+    regional: bool
+    level: float | None  # of a regional law's proved region
 
 
 def export(
@@ -124,7 +126,7 @@ def write(
     rendered = render(loop, name, precision == "single", notes, "derived" not in verdicts)
     files = {Path(out) / file: contents for file, contents in rendered.items()}
     write_files(files, force=force)
-    return Exported(list(files), verdicts, rounding, notes)
+    return Exported(list(files), verdicts, rounding, notes, loop.regional, loop.proved_level)
 
 
 def _verify(loop: ClosedLoop) -> dict[str, Verdict]:

@@ -11,6 +11,7 @@ from pbc_symbolic._interface import Program
 
 from .._closed_loop.closed_loop import ClosedLoop
 from .frozen import freeze
+from .guarantee import guarantee
 from .onnx_graph import to_model
 
 
@@ -29,6 +30,8 @@ def onnx_files(
         "target": loop.targets.tolist() if derived else None,
         "warnings": notes,
     }
+    if loop.regional:
+        facts |= {"level": loop.proved_level, "guarantee": guarantee(loop) if derived else []}
     if robot := loop.system.mechanism and loop.system.mechanism.robot:
         facts["state_joints"] = robot.joints * 2
         facts["input_joints"] = [drive.joint for drive in robot.drives]

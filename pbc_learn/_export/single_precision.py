@@ -12,16 +12,21 @@ from .._simulation.rollouts import scales
 from .frozen import freeze
 
 _SAMPLES = 1024
+#: Half of the states are drawn up to so many decades nearer to the target, because an input that
+#: is clipped shows no rounding.
+_DECADES = 6
 
 
 def single_precision_error(loop: ClosedLoop) -> float:
     """Return the largest error of an input, over its largest value, at states around the target."""
     random, (low, high) = np.random.default_rng(0), loop.targets.T
     targets = random.uniform(low, high, (_SAMPLES, len(low)))
-    sizes = scales(loop, 1.1 * targets[:1], targets[:1]).states
+    start = targets[:1] * (1 if loop.task else 1.1)  # a task's own starts set the sizes
+    sizes = scales(loop, start, targets[:1]).states
     domain = np.array([loop.system.domain[x] for x in loop.system.states], dtype=float).T
     below, above = np.maximum(domain[0] - targets, -sizes), np.minimum(domain[1] - targets, sizes)
-    x = targets + 0.9 * random.uniform(below, above)
+    nearer = 0.1 ** np.maximum(random.uniform(-_DECADES, _DECADES, (_SAMPLES, 1)), 0)
+    x = targets + 0.9 * nearer * random.uniform(below, above)
     t = random.uniform(0, float(loop.task.horizon) if loop.task else 1, (_SAMPLES, 1))
 
     law = TorchProgram(freeze(loop.law.select("u"), loop.weights))

@@ -64,6 +64,8 @@ class ReportData:
         self.system, self.task = result.controller.system, result.controller.task
         self.states = [x.name for x in self.system.states]
         self.inputs = [u.name for u in self.system.inputs]
+        #: Whether the law is passive on a region alone, with a quadratic H_d and a K that may be 0.
+        self.regional = self.metrics["route"] == "regional"
         self.horizon = float(self.task.horizon)
         self._starts = Starts(self.system, self.task)
         self.start_box, self.target_box = self._starts.hull, Box.of(self.task.target)
@@ -82,7 +84,14 @@ class ReportData:
         # The first moments and the last before the horizon are the fastest.
         even = np.linspace(0, _SHOWN, 97)
         close = np.geomspace(0.0005, 0.02, 8)
-        self.times = self.horizon * np.unique(np.r_[even, close, 1 - close].round(9))
+        early = np.linspace(0, 0.2, 49)  # where a loop that settles soon does all its moving
+        self.times = self.horizon * np.unique(np.r_[even, early, close, 1 - close].round(9))
+
+    @cached_property
+    def level(self) -> float | None:
+        """The level of the certified region, if one is proved."""
+        certificate = self.result.certificate
+        return certificate.level if certificate.stable and certificate.box else None
 
     def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return evenly spread starts and targets, the same on every call.
@@ -140,11 +149,12 @@ class ReportData:
 
     @cached_property
     def planes(self) -> list[tuple[int, int]]:
-        """Pairs of states that exchange energy through F, such as a position and its momentum."""
+        """Pairs of states that drive each other, such as a position and its momentum."""
+        F, f, x = self.system.F, self.system.f, self.system.states
         left, pairs = list(range(len(self.states))), []
         while len(left) > 1:
             i = left.pop(0)
-            j = next((j for j in left if self.system.F[i, j] != 0), left[0])
+            j = next((j for j in left if (F[i, j] != 0 if f is None else f[i].has(x[j]))), left[0])
             left.remove(j)
             pairs.append((i, j))
         return pairs + [(pairs[0][0], i) for i in left if pairs]

@@ -6,10 +6,11 @@ import html
 import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from .._figures import printable
 
-_SUBSCRIPT = re.compile(r"(?<![A-Za-z0-9_])([FHVM])_([ad0])(?![A-Za-z0-9_])")
+_SUBSCRIPT = re.compile(r"(?<![A-Za-z0-9_])([FHVMu])_([ad0])(?![A-Za-z0-9_])")
 
 
 def text(value: object) -> str:
@@ -25,6 +26,22 @@ def prose(value: object) -> str:
 def paragraph(value: object, kind: str = "") -> str:
     """Return a paragraph of a CSS class."""
     return f'<p class="{kind}">{prose(value)}</p>' if kind else f"<p>{prose(value)}</p>"
+
+
+def sentence(words: str) -> str:
+    """Return a clause with a capital and a full stop."""
+    return words[:1].upper() + words[1:] + "."
+
+
+def folded(title: str, body: str) -> str:
+    """Return a part that opens on a click."""
+    return f"<details><summary>{text(title)}</summary>{body}</details>"
+
+
+def matrix(name: str, rows: Sequence[str], columns: Sequence[str], values: Any) -> str:
+    """Return a table of numbers with named rows and columns."""
+    cells = ((row, *(number(v, 6) for v in line)) for row, line in zip(rows, values, strict=True))
+    return table([name, *columns], cells)
 
 
 def number(value: float, digits: int = 5) -> str:

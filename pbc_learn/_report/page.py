@@ -9,13 +9,14 @@ from importlib.resources import files
 from .._figures import house_style
 from .data import ReportData, Training
 from .markup import paragraph, text
-from .sections import gallery, mathematics, tables
+from .sections import gallery, mathematics, route, tables
 
 _log = logging.getLogger("pbc")
 
 #: A section that returns nothing does not apply to the run.
 _SECTIONS: dict[str, Callable[[ReportData], str]] = {
     "Costs": tables.costs,
+    "Route": route.route,
     "Verdicts": tables.verdicts,
     "Trajectories": gallery.trajectories,
     "Energy and input": gallery.effort,
@@ -25,6 +26,7 @@ _SECTIONS: dict[str, Callable[[ReportData], str]] = {
     "Uncertainty": gallery.uncertainty,
     "Learning": gallery.learning,
     "Derivation": mathematics.derivation,
+    "The law": route.regional_law,
     "Task": tables.task,
 }
 _PAGE = """<!DOCTYPE html>
@@ -78,6 +80,8 @@ def _section(title: str, data: ReportData) -> str:
 def _summary(data: ReportData) -> str:
     design = data.task.design
     method = "energy balancing" if design is None or design.F_d is None else "IDA-PBC"
+    if data.regional:
+        method = "the regional route"
     sizes = {"state": len(data.states), "input": len(data.inputs)}
     plant = " and ".join(f"{count} {name}{'s' * (count > 1)}" for name, count in sizes.items())
     goal = ", for a range of set points" * data.set_points

@@ -52,9 +52,8 @@ def load_run(
     controller, classic = (_controller(folder, run, role, modules or {}) for role in ROLES)
     manifest = run.manifest
     metrics = not_null(manifest["metrics"])
-    # A run need not name its route, or have an LQR beside it.
-    metrics = {"route": "closed-form", "route_reason": "as trained", **metrics}
-    metrics["lqr"] = metrics["lqr"] if manifest["metrics"].get("lqr") else None
+    if manifest["metrics"]["lqr"] is None:  # this null is not a number
+        metrics["lqr"] = None
     if manifest["python_costs"]:
         metrics["python_costs"] = manifest["python_costs"]
     with reporting_damage(folder, MANIFEST):

@@ -15,7 +15,7 @@ from .._certify.certificate import Certificate
 from .._certify.certify import certify_briefly
 from .._certify.premises import faulty_scales
 from .._closed_loop.closed_loop import ClosedLoop
-from .._closed_loop.origin import Fingerprint, fingerprint
+from .._closed_loop.origin import Fingerprint, ProvedLevel, fingerprint
 from .._controller.controller import Controller
 from .._storage.destination import drafting
 from .regional import STATEMENTS, regional_claims
@@ -46,7 +46,8 @@ class TrainingResult:
     history : tuple of float
         The total cost of each training batch, by the training solver.
     metrics : mapping
-        The figures that ``pbc train --json`` prints; docs/training.md lists them.
+        The figures that ``pbc train --json`` prints; docs/training.md lists them. Their verdicts
+        are about the controller as it is now.
     certificate : Certificate
         It is undecided once you change the controller's weights or model. `save` proves it anew.
     settings : mapping
@@ -64,17 +65,17 @@ class TrainingResult:
     @property
     def terminal_cost(self) -> float:
         """The mean on fresh starts, by an accurate solve, as are the other two costs."""
-        return self.metrics["terminal_cost"]
+        return self._recorded["terminal_cost"]
 
     @property
     def running_cost(self) -> float:
         """The mean integral of the running cost, without its weight."""
-        return self.metrics["running_cost"]
+        return self._recorded["running_cost"]
 
     @property
     def total_cost(self) -> float:
         """The objective."""
-        return self.metrics["total_cost"]
+        return self._recorded["total_cost"]
 
     def plot(self) -> Figure:
         """Draw the trajectories, the energy, the input and the learning curve."""
@@ -93,48 +94,58 @@ class TrainingResult:
             write_run(current, current.identity, draft)
 
     def __getattribute__(self, name: str) -> Any:
+        if name == "metrics":
+            return self._current()._recorded
         value = super().__getattribute__(name)
         if name == "certificate" and value._about != _fingerprint(self.controller):
             return Certificate(_OUTDATED, _OUTDATED)
         return value
 
+    @property
+    def _recorded(self) -> Mapping[str, Any]:
+        """The metrics as they were given, whatever has become of the controller."""
+        return vars(self)["metrics"]
+
     def _closed_loop(self) -> ClosedLoop:
-        return self.controller._closed_loop()
+        loop, certificate = self.controller._closed_loop(), vars(self)["certificate"]
+        level = ProvedLevel.of(certificate.to_json(), certificate._about)
+        return replace(loop, origin=loop.origin and replace(loop.origin, level=level))
 
     def _current(self) -> TrainingResult:
         """Return the result without the claims that a change to its controller has outdated."""
         now = _fingerprint(self.controller)
         if self._assessed == now:
             return self
-        # Both hold for any trained weights, but the floor of H_d may rest on the tuned parameters.
+        # A closed-form law has both for any weights, but its floor may rest on tuned parameters.
+        recorded = self._recorded
         outdated = ["passive", "bounded_below"]
         if (
             self._assessed
             and self._assessed.model == now.model
             and not faulty_scales(self.controller.arrays())
         ):
-            outdated = ["bounded_below"] * bool(self.metrics["tuned"])
-        notes = [*(note for note in self.metrics["notes"] if note != _CHANGED), _CHANGED]
-        metrics = {**self.metrics, **dict.fromkeys(outdated, _OUTDATED.to_json()), "notes": notes}
+            outdated = ["bounded_below"] * bool(recorded["tuned"])
+        notes = [*(note for note in recorded["notes"] if note != _CHANGED), _CHANGED]
+        metrics = {**recorded, **dict.fromkeys(outdated, _OUTDATED.to_json()), "notes": notes}
         return replace(self, metrics=metrics, identity="", _assessed=now)._restated()
 
     def _restated(self) -> TrainingResult:
         """Return the result with the claims of a regional controller as they stand now."""
-        if "regional" not in self.metrics:
+        if "regional" not in self._recorded:
             return self
         claims = regional_claims(self._closed_loop(), self.certificate)
-        return replace(self, metrics={**self.metrics, **claims})
+        return replace(self, metrics={**self._recorded, **claims})
 
     def to_json(self) -> dict[str, Any]:
         """Return the figures and the certificate as plain data."""
         proved = self.certificate.to_json()
         return {
-            **self._current().metrics,
+            **self.metrics,
             **{key: proved[key] for key in ("stable", "converges", "level", "box", "coverage")},
         }
 
     def __repr__(self) -> str:
-        metrics = self._current().metrics
+        metrics = self.metrics
         rows = {metrics["controller"]: metrics, "classic": metrics["classic"]}
         rows |= {"lqr": metrics["lqr"]} if metrics["lqr"] else {}
         lines = [

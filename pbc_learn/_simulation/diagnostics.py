@@ -6,25 +6,6 @@ import numpy as np
 
 from .._closed_loop.closed_loop import ClosedLoop
 
-#: A hold lets H_d creep up at every turning point, at any rate. A rise counts once it passes this
-#: share of the energy that was left ...
-RISE = 1e-3
-#: ... and this share of the whole motion's, below which the solver's error decides.
-_NOISE = 1e-8
-
-
-def energy_rise(t: np.ndarray, above_target: np.ndarray, scale: float) -> str | None:
-    """Describe the largest rise of H_d over an earlier value, if there is one that counts."""
-    lowest = np.fmin.accumulate(above_target)
-    rise = np.nan_to_num(above_target - lowest)
-    counts = rise > RISE * np.abs(lowest) + _NOISE * scale
-    if not counts.any():
-        return None
-    return (
-        f"first at t = {t[counts.argmax()]:.4g}, and by up to {rise[counts].max():.3g} "
-        f"(it starts {above_target[0]:.3g} above the target's)"
-    )
-
 
 def outside_domain(loop: ClosedLoop, t: np.ndarray, x: np.ndarray) -> list[str]:
     """Name each state that is at some time outside the model's domain."""

@@ -18,6 +18,7 @@ def draw(
     inputs: Sequence[tuple[str, np.ndarray]],
     energy: np.ndarray,
     rate: float | None,
+    level: float | None,
 ) -> Picture:
     """Give every state and input a panel of its own, since their units differ.
 
@@ -39,6 +40,9 @@ def draw(
             _curve(axes, name, t, u, color=AMBER, drawstyle=steps)
         last = figure.add_subplot(grid[-1, :])
         _curve(last, "H_d", t, energy, color=GREEN)
+        if level is not None and energy[0] >= level:
+            last.axhline(level, color=GREY, linewidth=0.8, linestyle="--", label="proved below")
+            last.legend(loc="upper right")
         last.set_xlabel("t")
         hold = "" if rate is None else f", input held at {rate:g} Hz"
         figure.suptitle(label(title or "closed loop", 50) + hold)

@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from pbc_symbolic._interface import brief
 from .._closed_loop.angles import near_target
 from .._closed_loop.closed_loop import ClosedLoop
 from .._storage.subject import Subject, closed_loop_of
-from .diagnostics import energy_rise, outside_domain, outside_targets
+from .diagnostics import outside_domain, outside_targets
+from .energy_check import EnergyCheck
 from .integration import continuous, held
 from .rollouts import closed_field, observe, scales
 from .states import read_start, read_target
@@ -64,8 +66,9 @@ def simulate(
     Warns
     -----
     RuntimeWarning
-        For each of the trajectory's ``warnings``: if the energy rises, the state leaves the domain
-        or the trajectory ends early.
+        For each of the trajectory's ``warnings``: if the energy rises where it should not, the
+        start is outside a regional controller's region, the state leaves the domain, or the
+        trajectory ends early.
     """
     loop = closed_loop_of(subject)
     x, goal = read_start(loop.system, start), read_target(loop, target)
@@ -107,18 +110,18 @@ def follow(
     u, energy = observe(loop, motion.t, motion.x, target)
     at_target = observe(loop, 0.0, rest, target)[1]
 
-    notes = outside_targets(loop, target) + outside_domain(loop, motion.t, motion.x)
-    if rise := energy_rise(motion.t, energy - at_target, scale.energy):
-        if (
-            rate is None
-            or follow(loop, start[: len(target)], target, duration, None, points).energy_rises
-        ):
-            notes.append(
-                f"the energy H_d rises{' even without a hold' * (rate is not None)}, {rise}: the "
-                "design does not match or dissipate here; see 'pbc check'"
-            )
-        else:
-            notes.append(f"at {rate:g} Hz the energy H_d rises, {rise}; sample faster")
+    notes = outside_targets(loop, target)
+    level = None if notes else loop.proved_level
+    check = EnergyCheck(motion.t, energy - at_target, scale.energy, loop.regional, level)
+
+    @cache
+    def without_hold() -> EnergyCheck:
+        smooth = continuous(loop, start, target, times, scale.states)
+        above_target = observe(loop, smooth.t, smooth.x, target)[1] - at_target
+        return replace(check, t=smooth.t, energy=above_target)
+
+    rises, messages = check.findings(rate, without_hold)
+    notes += outside_domain(loop, motion.t, motion.x) + messages
     reached = near_target(loop.system, target, motion.x[-1, : len(target)])
     failure = None
     if motion.failure:
@@ -134,9 +137,10 @@ def follow(
         energy,
         loop.with_memory(reached),
         rate,
-        rise is not None,
+        rises,
         failure,
         tuple(notes),
+        level,
     )
 
 

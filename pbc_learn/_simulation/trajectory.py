@@ -37,10 +37,12 @@ class Trajectory:
     rate : float or None
         The sample rate in Hz.
     energy_rises : bool
-        Whether H_d rose, which passivity forbids.
+        Whether H_d rose where passivity forbids it: for a regional controller, in its region.
     failure : str or None
         Why the trajectory ends early, if it does.
     warnings : tuple of str
+    level : float or None
+        A regional controller's proved region is H_d < level. None if no such region is known.
     """
 
     name: str
@@ -55,6 +57,7 @@ class Trajectory:
     energy_rises: bool
     failure: str | None
     warnings: tuple[str, ...]
+    level: float | None = None
 
     def plot(self) -> Picture:
         """Draw the states, the inputs and the energy over time."""
@@ -62,7 +65,7 @@ class Trajectory:
 
         states = list(zip(self.states, self.x.T, self.target, strict=True))
         inputs = list(zip(self.inputs, self.u.T, strict=True))
-        return draw(self.name, self.t, states, inputs, self.energy, self.rate)
+        return draw(self.name, self.t, states, inputs, self.energy, self.rate, self.level)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None, *, force: bool = False) -> str:
         """Return the table of t, x, u and H_d, and write it to ``path`` if one is given.

@@ -52,6 +52,13 @@ ENTRIES: dict[str, Any] = {
     "history": list,
 }
 _SINCE_FORMAT_2 = {"digests": dict.fromkeys((MODEL, LAWS, WEIGHTS), str), "premises": str}
+#: What the metrics of a run mean if they leave these keys out.
+_ROUTE_DEFAULTS = {"route": "closed-form", "route_reason": "as trained", "lqr": None}
+_LQR = {**_FIGURES, "gain": list, "tuned": bool}
+_REGIONAL = {
+    **dict.fromkeys(("law", "H_d", "F_d", "inside", "outside"), str),
+    **dict.fromkeys(("P", "L", "holding_input"), list),
+}
 
 
 @contextmanager
@@ -82,11 +89,27 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         _check(manifest, {"format": int})
         if manifest["format"] <= FORMAT:
             _check(manifest, ENTRIES | (_SINCE_FORMAT_2 if manifest["format"] > 1 else {}))
-            return dict(manifest)
+            return {**manifest, "metrics": _with_route(manifest["metrics"])}
     raise ModelError(
         f"{folder} has run format {manifest['format']}, and this release reads up to "
         f"{FORMAT}; upgrade pbc-toolkit"
     )
+
+
+def _with_route(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the metrics with their route and their LQR, checked."""
+    metrics = {**_ROUTE_DEFAULTS, **given}
+    if metrics["route"] not in ("closed-form", "regional"):
+        raise ValueError("the key 'metrics.route' is neither 'closed-form' nor 'regional'")
+    entries: dict[str, Any] = {"route_reason": str}
+    if metrics["lqr"] is not None:
+        entries["lqr"] = _LQR
+    if metrics["route"] == "regional":
+        entries["regional"] = _REGIONAL
+    elif "regional" in metrics:
+        raise ValueError("it has the key 'metrics.regional', but 'metrics.route' is not 'regional'")
+    _check(metrics, entries, "metrics.")
+    return metrics
 
 
 def _check(table: Any, entries: Mapping[str, Any], place: str = "") -> None:

@@ -16,8 +16,17 @@ from pbc_symbolic import System
 from pbc_symbolic._interface import Program
 
 from .._closed_loop.closed_loop import ClosedLoop
-from .._closed_loop.origin import Origin, digest
-from .manifest import LAWS, MODEL, ROLES, WEIGHTS, edited_files, read_manifest, reporting_damage
+from .._closed_loop.origin import Origin, ProvedLevel, digest
+from .manifest import (
+    LAWS,
+    MANIFEST,
+    MODEL,
+    ROLES,
+    WEIGHTS,
+    edited_files,
+    read_manifest,
+    reporting_damage,
+)
 
 
 @dataclass(frozen=True)
@@ -55,14 +64,19 @@ def read_run(folder: Path) -> StoredRun:
             )
             for role, law in laws.items()
         }
+    with reporting_damage(folder, MANIFEST):
+        _check_fit(manifest["metrics"], loops["controller"])
 
     edited = edited_files(folder, manifest)
     as_derived: bool | None = set(edited) <= {WEIGHTS} and manifest.get("premises") != "edited"
     if manifest["format"] == 1:
         as_derived = _has_its_identity(folder, manifest, model.system) or None
+    certified = None if edited else loops["controller"].fingerprint
+    level = ProvedLevel.of(manifest["certificate"], certified)
     for role, loop in loops.items():
         derived_for = loop.fingerprint.model if as_derived else None if as_derived is None else ""
-        origin = Origin(derived_for, manifest["settings"], manifest.get("premises") == "proved")
+        proved = manifest.get("premises") == "proved"
+        origin = Origin(derived_for, manifest["settings"], proved, level)
         loops[role] = replace(loop, origin=origin)
     return StoredRun(manifest, loops, weights, frozen, bool(edited) or as_derived is None)
 
@@ -83,6 +97,29 @@ def _has_its_identity(folder: Path, manifest: Mapping[str, Any], system: System)
         identity(text, system, manifest["settings"], controller, manifest["metrics"]["seed"])
         for controller in ("neural", "classic")
     )
+
+
+def _check_fit(metrics: Mapping[str, Any], loop: ClosedLoop) -> None:
+    """Refuse metrics that describe another kind of law, or a plant of another size."""
+    if (metrics["route"] == "regional") != loop.regional:
+        raise ValueError(f"the key 'metrics.route' does not name the route of the law in {LAWS}")
+    n, m = len(loop.target), len(loop.input_names)
+    shapes: dict[str, dict[str, tuple[int, ...]]] = {
+        "lqr": {"gain": (m, n)},
+        "regional": {"P": (n, n), "L": (m, n), "holding_input": (m,)},
+    }
+    for table, entries in shapes.items():
+        for key, shape in entries.items() if metrics.get(table) else ():
+            if not _has_shape(metrics[table][key], shape):
+                size = " by ".join(map(str, shape))
+                raise ValueError(f"the key 'metrics.{table}.{key}' does not hold {size} numbers")
+
+
+def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
+    if not shape:
+        return isinstance(value, int | float | None)  # null is a number that is not finite
+    fits = isinstance(value, list) and len(value) == shape[0]
+    return fits and all(_has_shape(entry, shape[1:]) for entry in value)
 
 
 def _law(system: System, data: Any) -> Program:

@@ -26,9 +26,9 @@ FORMAT = 1
 INDEX, TABLE, PLOT, RUNS = "sweep.json", "sweep.csv", "pareto.png", "runs"
 
 #: The entries of a row that a run's metrics give, and those that its certificate gives.
-_METRICS = ("terminal_cost", "running_cost", "total_cost", "settled", "diverged", "engine")
+_METRICS = ("terminal_cost", "running_cost", "total_cost", "settled", "diverged", "engine", "route")
 _VERDICTS = ("stable", "converges")
-FIGURES = (*_METRICS, *_VERDICTS, "coverage")
+FIGURES = (*_METRICS, "lqr_total_cost", *_VERDICTS, "coverage")
 
 
 def prepare(folder: Path, jobs: Sequence[Job], force: bool) -> None:
@@ -107,6 +107,7 @@ def finished(run: Path) -> dict[str, Any] | None:
     return {
         "status": "done",
         **{key: metrics[key] for key in _METRICS},
+        "lqr_total_cost": manifest["metrics"]["lqr"] and metrics["lqr"]["total_cost"],
         **{key: certificate[key]["verdict"] for key in _VERDICTS},
         "coverage": certificate["coverage"],
         "message": "; ".join(map(str, metrics["notes"])),

@@ -14,25 +14,29 @@ from typing import Any
 from pbc_symbolic import ModelError, System
 from pbc_symbolic._interface import brief, find, suggestion, unquoted
 
+from .._controller.settings import read_settings
+
 MOST_RUNS = 10_000
 CONTROLLERS = ("neural", "classic")
 
 
 @dataclass(frozen=True)
 class Point:
-    """One run. A weight of None is the task's own."""
+    """One run. A weight or a route of None is the task's own."""
 
     parameters: tuple[tuple[str, float], ...]
     controller: str
     weight: float | None
     seed: int
+    route: str | None = None
 
     @property
     def name(self) -> str:
         """The name of its folder, which stays the same when the grid grows."""
         values = [*([] if self.weight is None else [("weight", self.weight)]), *self.parameters]
         words = (f"{key}={repr(value).removesuffix('.0')}" for key, value in values)
-        name = "_".join([self.controller, *words, f"seed={self.seed}"])
+        route = [] if self.route is None else [f"route={self.route}"]
+        name = "_".join([self.controller, *route, *words, f"seed={self.seed}"])
         safe = re.sub(r"[^A-Za-z0-9_=.+-]", "_", name)[:100]
         # A parameter may have any name, even "weight".
         if safe != name or "weight" in dict(self.parameters):
@@ -42,7 +46,7 @@ class Point:
 
 
 def read_grid(
-    system: System, weights: Any, seeds: Any, parameters: Any, controllers: Any
+    system: System, weights: Any, seeds: Any, parameters: Any, controllers: Any, routes: Any = None
 ) -> list[Point]:
     """Return every combination, or raise ModelError with every problem."""
     problems: list[str] = []
@@ -73,6 +77,7 @@ def read_grid(
     names = sorted(swept)
     axes: list[list[Any]] = [
         *(swept[name] for name in names),
+        [None] if routes is None else axis("routes", routes, _route),
         axis("controllers", controllers, _controller),
         [None] if weights is None else axis("weights", weights, lambda v: _weight(system, v)),
         axis("seeds", seeds, _seed),
@@ -82,8 +87,8 @@ def read_grid(
     if problems:
         raise ModelError(*problems[:20])
     return [
-        Point(tuple(zip(names, values, strict=True)), controller, weight, seed)
-        for *values, controller, weight, seed in itertools.product(*axes)
+        Point(tuple(zip(names, values, strict=True)), controller, weight, seed, route)
+        for *values, route, controller, weight, seed in itertools.product(*axes)
     ]
 
 
@@ -105,6 +110,13 @@ def _seed(value: Any) -> int:
     if not whole or not 0 <= value < 2**63:
         raise ValueError(f"expected a whole number from 0 to 2**63 - 1, not {brief(value)}")
     return int(value)
+
+
+def _route(value: Any) -> str:
+    try:
+        return read_settings({"route": value}).route
+    except ModelError as error:
+        raise ValueError(str(error).removeprefix("training.route: ")) from None
 
 
 def _controller(value: Any) -> str:

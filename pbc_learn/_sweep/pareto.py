@@ -12,7 +12,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from .._figures import BLUE, Picture, house_style, label, name_axes
+from .._figures import AMBER, BLUE, Picture, house_style, label, name_axes
 
 Row = Mapping[str, Any]
 
@@ -39,25 +39,34 @@ def pareto(title: str, table: Sequence[Row]) -> Picture:
     def place(row: Row) -> float:
         return row["weight"] if along is None else row["parameters"][along]
 
-    cases = _grouped(rows, lambda row: tuple(row["parameters"][name] for name in varied))
+    routes = len({row["route_asked"] for row in rows}) > 1
+
+    def case_of(row: Row) -> tuple[Any, ...]:
+        return (row["route_asked"], *(row["parameters"][name] for name in varied))
+
+    cases = _grouped(rows, case_of)
     with house_style():
         figure = Picture(figsize=(10, 4.4), layout="constrained")
         front, total = figure.subplots(1, 2)
         name_axes(front, "running cost", "terminal cost")
         name_axes(total, along or "weight", "total cost")
-        for k, (values, case) in enumerate(cases.items()):
+        for k, ((route, *values), case) in enumerate(cases.items()):
             words = [f"{label(name, 16)} = {v:g}" for name, v in zip(varied, values, strict=True)]
+            words += [route] * routes
             for controller, runs in _grouped(case, lambda row: row["controller"]).items():
                 look = _LOOKS[controller] | {"label": ", ".join([controller, *words])}
                 if len(cases) > 1:
                     look["color"] = colormaps["viridis"](0.85 * k / (len(cases) - 1))
                 _series(front, total, runs, place, look, annotate=len(cases) == 1)
+            _lqr(total, case, place, AMBER if len(cases) == 1 else look["color"])
         _spread(total, sorted(set(map(place, rows))))
         front.margins(0.1)
         front.set_title(f"Pareto front, by {label(along or 'weight')}", pad=12)
         total.set_title("Total cost", pad=12)
         if 0 < len(cases) <= _MOST_LABELS // 2:
-            figure.legend(*front.get_legend_handles_labels(), loc="outside right center")
+            handles, names = total.get_legend_handles_labels()
+            entries = dict(zip(names, handles, strict=True))
+            figure.legend(entries.values(), entries.keys(), loc="outside right center")
         figure.suptitle(label(title, 90), x=0.01, ha="left", size=12)
     return figure
 
@@ -91,6 +100,14 @@ def _series(
             style = {"textcoords": "offset points", "size": 8, "color": look["color"], **side}
             front.annotate(f"{value:.3g}", (x, y), **style)
             last = np.array([x, y])
+
+
+def _lqr(total: Axes, runs: Sequence[Row], place: Callable[[Row], float], colour: Any) -> None:
+    """Draw the total cost of the clipped LQR, where there is one."""
+    groups = _grouped([row for row in runs if row["lqr_total_cost"] is not None], place)
+    if places := sorted(groups):
+        means = [np.mean([row["lqr_total_cost"] for row in groups[x]]) for x in places]
+        total.plot(places, means, "x:", color=colour, ms=5, linewidth=1.2, label="clipped LQR")
 
 
 def _spread(axes: Axes, values: Sequence[float]) -> None:

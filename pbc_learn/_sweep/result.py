@@ -45,16 +45,20 @@ class Sweep:
 
     def __repr__(self) -> str:
         swept = list(self.rows[0]["parameters"])
-        table = [["controller", *swept, "weight", "seed", *_COSTS.values(), "settled", "converges"]]
+        asked = ["asked"] * (len({row["route_asked"] for row in self.rows}) > 1)
+        figures = [*_COSTS.values(), "lqr", "settled", "converges", "route"]
+        table = [["controller", *swept, "weight", "seed", *asked, *figures]]
         for row in self.rows:
             numbers = [*row["parameters"].values(), row["weight"]]
             cells = [row["controller"], *("" if v is None else f"{v:g}" for v in numbers)]
-            cells.append(str(row["seed"]))
+            cells += [str(row["seed"]), *[row["route_asked"]] * len(asked)]
             if row["status"] == "done":
                 settled = f"{int(1000 * row['settled']) / 10:g}%"  # never rounded up to 100
-                cells += [*(f"{row[key]:.6g}" for key in _COSTS), settled, row["converges"]]
+                costs = (row[key] for key in (*_COSTS, "lqr_total_cost"))
+                cells += ["" if cost is None else f"{cost:.6g}" for cost in costs]
+                cells += [settled, row["converges"], row["route"]]
             else:
-                cells += [row["status"], *[""] * 4]
+                cells += [row["status"], *[""] * (len(figures) - 1)]
             table.append(cells)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [

@@ -39,6 +39,7 @@ def sweep(
     seeds: Iterable[int] = (0,),
     parameters: Mapping[Any, Iterable[float]] | None = None,
     controllers: Iterable[str] = CONTROLLERS,
+    routes: Iterable[str] | None = None,
     workers: int | None = None,
     threads: int | None = None,
     scheduler: Any = None,
@@ -48,7 +49,7 @@ def sweep(
     progress: bool = True,
     **settings: Any,
 ) -> Sweep:
-    """Train for every combination of weights, seeds, parameters and controllers.
+    """Train for every combination of weights, seeds, parameters, controllers and routes.
 
     Runs that ``out`` already holds are kept, and unfinished ones go on. A run that fails is a row
     with its reason, and stops no other.
@@ -66,6 +67,8 @@ def sweep(
     parameters : mapping, optional
         Values for some parameters of the model.
     controllers : iterable of {"neural", "classic"}
+    routes : iterable of {"auto", "closed-form", "regional"}, optional
+        Values of the setting ``route``.
     workers : int, optional
         The number of local processes. By default one for each of torch's threads.
     threads : int, optional
@@ -92,8 +95,7 @@ def sweep(
     base, variant = _open(model, task)
     assert base.task is not None
     settings = {**base.task.training, **settings}
-    read_settings(settings)
-    points = read_grid(base.system, weights, seeds, parameters, controllers)
+    points = read_grid(base.system, weights, seeds, parameters, controllers, routes)
     _check_counts(workers, threads, scheduler)
     choose_engine("torch" if engine == "native" else engine, torch.device("cpu"), False, False)
     if scheduler is None:  # a cluster's devices are not ours
@@ -163,12 +165,17 @@ def _plan(
     """Return each point's row by name, and a job for each point whose model is well formed."""
     model_at = cache(lambda parameters: variant(dict(parameters)))
 
+    def settings_at(route: str | None) -> Mapping[str, Any]:
+        return settings if route is None else {**settings, "route": route}
+
+    asked = {route: read_settings(settings_at(route)).route for route in {p.route for p in points}}
+
     @cache
-    def problem_at(parameters: Any, weight: float | None) -> Problem:
+    def problem_at(parameters: Any, weight: float | None, route: str | None) -> Problem:
         model = model_at(parameters)
         assert model.task is not None
         task = model.task if weight is None else replace(model.task, running_weight=weight)
-        return Problem.of(replace(model, task=task), settings)
+        return Problem.of(replace(model, task=task), settings_at(route))
 
     rows, jobs = {}, []
     for point in points:
@@ -177,6 +184,7 @@ def _plan(
             "parameters": dict(point.parameters),
             "weight": point.weight,
             "seed": point.seed,
+            "route_asked": asked[point.route],
             "status": "waiting",
             **dict.fromkeys(files.FIGURES),
             "run": f"{files.RUNS}/{point.name}",
@@ -190,7 +198,7 @@ def _plan(
         if point.weight is None and model.task is not None:
             row["weight"] = float(model.task.running_weight)
         own = {**options, "controller": point.controller, "seed": point.seed}
-        jobs.append(Job(point.name, problem_at(point.parameters, point.weight), own))
+        jobs.append(Job(point.name, problem_at(point.parameters, point.weight, point.route), own))
     return rows, jobs
 
 

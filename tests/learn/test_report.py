@@ -21,6 +21,7 @@ from pbc_learn._figures import Picture, house_style, printable
 from pbc_learn._report.data import ReportData
 from pbc_learn._report.page import render
 from pbc_learn._report.panels import energy, motion
+from pbc_learn._report.panels.region import Region
 from pbc_learn._report.sections import gallery, tables
 from pbc_learn._report.sections.mathematics import typeset
 from pbc_symbolic._present.blocks import Formula, equals
@@ -117,7 +118,7 @@ def test_the_natural_potential_is_the_plants(pendulum):
 
 def test_a_start_is_in_the_region_only_if_it_is_in_the_box_and_below_the_level(pendulum):
     small = replace(pendulum.certificate, level=30.0, box={"q": (-9, 1), "p": (-9, 9)})
-    region = energy.Region.of(ReportData(replace(pendulum, certificate=small)))
+    region = Region.of(ReportData(replace(pendulum, certificate=small)))
     low = pendulum.controller.energy(torch.tensor(region.starts)).detach().numpy() < 30
     assert (region.inside == (low & (region.starts[:, 0] <= 1))).all()
     assert 0 < region.inside.sum() < low.sum()

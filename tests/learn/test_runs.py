@@ -20,6 +20,18 @@ from pbc_learn._training.stages import descent
 
 X = torch.tensor([[1.0, -2.0], [0.3, 4.0]], dtype=torch.float64)
 FILES = {"run.json", "model.toml", "laws.json", "weights.safetensors", "report.html"}
+UNSTABILISABLE = """
+[system]
+states = ["a", "b"]
+f = ["a", "-b"]
+g = [0, 1]
+[task]
+horizon = 1
+target = { a = 0, b = 0 }
+initial = { a = [-1, 1], b = [-1, 1] }
+terminal_cost = "a^2 + b^2"
+running_cost = "u1^2"
+"""
 
 
 def train(**options):
@@ -154,6 +166,8 @@ def paths_of(table, place=()):
 def test_a_missing_key_is_named_with_the_way_on(result, run):
     text = (run / "run.json").read_text()
     for *place, key in paths_of(json.loads(text)):
+        if place == ["metrics"] and key in ("route", "route_reason", "lqr"):  # a run may lack these
+            continue
         manifest = json.loads(text)
         del reduce(dict.get, place, manifest)[key]
         (run / "run.json").write_text(json.dumps(manifest))
@@ -249,7 +263,7 @@ def test_ctrl_c_and_resume_give_the_same_result(result, tmp_path, monkeypatch):
         train(out=run)
     with pytest.raises(ps.ModelError, match="another model, seed or settings"):
         train(out=run, resume=True, seed=1)
-    with pytest.raises(ps.ModelError, match="engine 'native"):
+    with pytest.raises(ps.ModelError, match=r"engine.* 'native"):
         train(out=run, resume=True, engine="torch")
 
     steps = []
@@ -296,9 +310,9 @@ def test_the_command_refuses_before_it_trains_and_leaves_nothing(pbc, quick_mode
     assert pbc("train", quick_model, "--out", run)[0] == 2
     status, output = pbc("train", DATA / "cases" / "series-rlc.toml", "--out", tmp_path / "new")
     assert (status, "no [task]" in output["error"]) == (2, True)
-    quick_model.write_text(quick_model.read_text().replace("beta = 0.01", "beta = -0.01"))
+    quick_model.write_text(UNSTABILISABLE)
     status, output = pbc("train", quick_model, "--out", tmp_path / "new")
-    assert (status, "not passive" in output["error"]) == (1, True)
+    assert (status, "cannot be stabilised" in output["error"]) == (1, True)
     assert not (tmp_path / "new").exists()
     assert pbc("train", quick_model, "--speed", "9")[0] == 2
 

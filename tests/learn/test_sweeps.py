@@ -20,14 +20,15 @@ from pbc_learn._sweep.folder import prepare
 from pbc_learn._sweep.grid import Point
 from pbc_learn._sweep.sweep import _shares
 
-# With u = -K x/C, the best constant K and its cost have a closed form.
+# With u = -K x/C, the best constant K and its cost have a closed form. At leak = -1 the
+# tank is unstable, and the input has no effect.
 TANK = """
 name = "tank"
 [system]
 states = ["x"]
 H = "x^2/(2*C)"
 F = [["-leak"]]
-g = [[1]]
+g = [["1 + leak"]]
 [parameters]
 C = 1
 leak = 0
@@ -107,7 +108,7 @@ def test_each_run_has_its_weight_and_the_starts_that_follow_its_parameter(swept)
 
 def test_a_failed_run_is_a_row_with_its_reason(swept):
     assert [row["status"] for row in swept.rows] == ["done", "done", "failed", "failed"]
-    assert "not passive" in swept.rows[2]["message"]
+    assert "cannot be stabilised" in swept.rows[2]["message"]
     assert "2 of 4 runs done" in repr(swept)
 
 

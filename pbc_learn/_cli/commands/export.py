@@ -8,6 +8,7 @@ from pathlib import Path
 
 from pbc_symbolic._interface import exit_status
 
+from ..._rounding import below
 from ..outcome import Outcome
 
 
@@ -49,6 +50,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
     lines = [f"{key:<12} {verdict}" for key, verdict in exported.verdicts.items()]
     if "matches" in exported.verdicts:
         data["design"] = {key: verdict.to_json() for key, verdict in exported.verdicts.items()}
+    if exported.regional:
+        data["level"] = level = exported.level
+        region = "none is on record; see `pbc certify`"
+        if level is not None:
+            region = f"H_d < {below(level)}; outside it H_d may rise"
+        lines.append(f"region       {region}")
     if exported.rounding is not None:
         data["rounding"] = exported.rounding
         lines.append(f"rounding     up to {exported.rounding:.1e} of an input's peak, on samples")

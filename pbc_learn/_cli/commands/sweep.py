@@ -1,4 +1,4 @@
-"""Train over a grid of weights, seeds, parameters and controllers, and draw the Pareto front."""
+"""Train over a grid of weights, seeds, parameters, controllers and routes; draw its front."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--weight", "W", "values of running_weight (default: the task's)"),
         ("--seed", "N", "default: 0"),
         ("--controller", "NAME", "neural, classic or, by default, both"),
+        ("--route", "NAME", "auto, closed-form or regional (default: the model's setting)"),
         ("--parameter", "NAME=A,B", "values of a parameter, such as m=1,1.5,2"),
     ):
         grid.add_argument(flag + "s", flag, nargs="+", action="extend", metavar=metavar, help=text)
@@ -47,6 +48,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "weights": _values(arguments.weights),
         "seeds": arguments.seeds and list(map(_whole, _values(arguments.seeds) or ())),
         "controllers": _values(arguments.controllers),
+        "routes": _values(arguments.routes),
         "parameters": _parameters(arguments.parameters or []),
     }
 

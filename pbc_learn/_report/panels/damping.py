@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from ..._figures import curves, label, log_ticks, name_axes, span
@@ -29,11 +29,19 @@ def varies(K: np.ndarray) -> bool:
     return bool((known.max(axis=0) > known.min(axis=0) * (1 + 1e-6)).filled(False).any())
 
 
+def is_absent(K: np.ndarray) -> bool:
+    """Return whether gains are zero throughout, as those of a classic regional law are."""
+    return not np.nan_to_num(K).any()
+
+
 def gain_over_time(axes: Axes, data: ReportData, along: list[np.ndarray], input: int) -> None:
     """Draw the gain that the trajectories meet."""
     for motions, K in zip(data.controllers, along, strict=True):
         curves(axes, data.times[:, None], K[..., input], **style_of(data, motions))
     time_axis(axes, data, "gain K")
+    if data.regional:  # its K ends at zero
+        axes.set_ylim(span(0, *(K[..., input] for K in along)))
+        return
     axes.set_yscale("log")
     ends = _positive_span(*(K[..., input] for K in along))
     axes.set_ylim(ends)
@@ -60,11 +68,12 @@ def gain_maps(figure: Figure, data: ReportData, input: int) -> None:
     side = round(len(maps) ** 0.5)
     margins = {"left": 0.16, "right": 0.81, "bottom": 0.14, "top": 0.93, "hspace": 0.28}
     table = figure.subplots(side, side, squeeze=False, gridspec_kw=margins | {"wspace": 0.12})
-    ends = _positive_span(maps)
+    ends = (0, span(0, maps, margin=0)[1]) if data.regional else _positive_span(maps)
+    norm = Normalize(*ends) if data.regional else LogNorm(*ends)
     extent = (lines[0][0], lines[0][-1], lines[1][0], lines[1][-1])
     for k, (axes, K) in enumerate(zip(table.flat, maps, strict=True)):
         image = axes.imshow(
-            K, "viridis", LogNorm(*ends), aspect="auto", origin="lower", extent=extent,
+            K, "viridis", norm, aspect="auto", origin="lower", extent=extent,
             interpolation="bilinear",
         )  # fmt: skip
         if data.planes:
@@ -85,7 +94,10 @@ def gain_maps(figure: Figure, data: ReportData, input: int) -> None:
             axes.set(xticks=[], xlabel="")
     bar = figure.add_axes((0.835, margins["bottom"], 0.025, margins["top"] - margins["bottom"]))
     figure.colorbar(image, bar).outline.set_visible(False)
-    log_ticks(bar, ends)
+    if data.regional:
+        bar.yaxis.set_major_formatter("{x:.3g}")
+    else:
+        log_ticks(bar, ends)
 
 
 def _positive_span(*values: np.ndarray) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from ..._closed_loop.angles import near_target
 from ..._figures import AMBER, BLUE, GREY, INK, RED, curves, log_ticks, name_axes
 from ..._simulation.rollouts import Rollouts
 from ..data import Motions, ReportData
+from .level import level_axis
 
 Pick = Callable[[Rollouts], np.ndarray]
 TARGET_STYLE: dict[str, Any] = {"marker": "*", "ms": 12, "mfc": AMBER, "mec": INK, "mew": 0.6}
@@ -89,6 +90,9 @@ def input_over_time(axes: Axes, data: ReportData, input: int) -> None:
 def energy_over_time(axes: Axes, data: ReportData) -> None:
     """Draw H_d along the trajectories."""
     _over_time(axes, data, "closed-loop energy", lambda paths: paths.energy, [0])
+    if data.regional and data.level is not None:
+        paths = data.controllers[-1].paths
+        level_axis(axes, data.level, paths.energy[0], paths.energy[:, data.controllers[-1].sound])
 
 
 def time_axis(axes: Axes, data: ReportData, name: str) -> None:

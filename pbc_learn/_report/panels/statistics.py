@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._figures import AMBER, BLUE, GREY, INK, label, name_axes, span
+from ..._figures import AMBER, BLUE, GREEN, GREY, INK, label, name_axes, span
 from ..data import ReportData
 
 _POINTS = 400  # of a learning curve, however long it is
+_BASELINES = {"classic": GREY, "LQR": GREEN}
 
 
 def assessments(metrics: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    """Return the figures of the run's controller, and of the baseline if that is another."""
+    """Return the figures of the run's controller, and then of each baseline that is another."""
     rows = {metrics["controller"]: metrics}
-    return rows | {name: metrics[name] for name in ["classic"] if name not in rows}
+    baselines = {"classic": metrics["classic"], "LQR": metrics["lqr"]}
+    return rows | {name: row for name, row in baselines.items() if row and name not in rows}
 
 
 def learning_curve(axes: Axes, data: ReportData) -> None:
@@ -33,12 +35,13 @@ def learning_curve(axes: Axes, data: ReportData) -> None:
     totals = {name: row["total_cost"] for name, row in assessments(data.metrics).items()}
     for name, total in totals.items():
         if np.isfinite(total):
-            colour = INK if name == data.metrics["controller"] else GREY
+            colour = INK if name == data.metrics["controller"] else _BASELINES[name]
             axes.axhline(total, color=colour, lw=1.1, linestyle="--", label=f"{name}, assessed")
     # A sharp terminal cost makes the first batches thousands of times dearer than the rest.
     known = medians[np.isfinite(medians)]
     usual = np.quantile(known, [0, 0.8]) if len(known) else known
-    low, high = span(usual, list(totals.values()), margin=0.15)
+    # An LQR can be as far off, so it does not set the scale.
+    low, high = span(usual, [total for name, total in totals.items() if name != "LQR"], margin=0.15)
     axes.set(xlim=(0, max(count, 1)), ylim=(low, high + 0.5 * (high - low)))
     name_axes(axes, "iteration", "total cost")
     if not count:
@@ -67,7 +70,7 @@ def across_parameter(
         y = np.ma.masked_invalid(
             samples["resting_error"][state] if state else samples["total_cost"]
         )
-        colour = BLUE if row is data.metrics else GREY
+        colour = BLUE if row is data.metrics else _BASELINES[name]
         axes.plot(x, y, "o", ms=2.5, mew=0, color=colour, alpha=0.4)
         groups = np.array_split(np.argsort(x), min(len(x), 8))
         means = [_known(np.mean, y[group]) for group in groups]
@@ -77,7 +80,7 @@ def across_parameter(
     axes.axvline(nominal, color=AMBER, linewidth=1, zorder=1)
     axes.set(xlim=span(x, nominal), ylim=span(*seen))
     name_axes(axes, parameter, f"error in {label(state, 22)}" if state else "total cost")
-    axes.legend(loc="upper center", ncols=2, reverse=True)
+    axes.legend(loc="upper center", ncols=3, reverse=True)
 
 
 def _known(average: Callable[..., Any], values: np.ma.MaskedArray) -> float:

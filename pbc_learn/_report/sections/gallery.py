@@ -13,8 +13,9 @@ import torch
 from ..._figures import Picture
 from ..._rounding import below, inside
 from ..data import ReportData
-from ..markup import number, paragraph, percent, signed, table, text
+from ..markup import folded, number, paragraph, percent, signed, table, text
 from ..panels import damping, energy, motion, statistics
+from ..panels.region import Region, region_by_energy, region_in_plane
 
 _MOST = 8  # panels of one kind
 _MOST_MAPS = 3
@@ -38,6 +39,7 @@ def trajectories(data: ReportData) -> str:
     words = (
         f"The same {len(data.starts)} starts under each controller, on their way to {targets}. "
         "The time after the horizon is shaded."
+        + " The LQR is not drawn." * bool(data.metrics["lqr"])
         + " The plant has its nominal parameters." * bool(data.task.uncertain)
         + _cut_short(shown, _MOST, "coordinates" if data.mechanical else "states")
     )
@@ -55,20 +57,35 @@ def effort(data: ReportData) -> str:
         for i, name in enumerate(data.inputs[:_MOST])
     ]
     words = "Each controller has its own H_d, which is zero at the target and never rises."
+    if data.regional:
+        words = "H_d is zero at the target. " + (
+            "No region is proved in which it falls."
+            if data.level is None
+            else "Where it is under the green line it is proved to fall; above that it may rise."
+        )
     return paragraph(words + _cut_short(data.inputs, _MOST, "inputs")) + _key(data) + _grid(panels)
 
 
 def shaping(data: ReportData) -> str:
-    """Return the shaped against the natural energy."""
+    """Return the shaped against the natural energy, where the route shapes one."""
+    if data.regional:
+        return ""
+    natural = data.system.f is None
     kind = "potential" if data.mechanical else "energy"
     panels = [
-        _panel(f"Shaped and natural {kind} along {data.states[i]}", energy.potential, data, i)
+        _panel(
+            f"Shaped {'and natural ' * natural}{kind} along {data.states[i]}",
+            energy.potential,
+            data,
+            i,
+        )
         for i in data.positions[:_MOST]
     ]
     if data.mechanical and len(panels) == len(data.inputs) == 1:
         panels.append(_panel("Input that shapes it", energy.shaping_input, data, 0))
     words = (
-        f"The plant's own {kind} and the closed loop's, both measured from the target"
+        (f"The plant's own {kind} and the closed loop's, both" if natural else "H_d,")
+        + " measured from the target"
         + (", with every other state held there." if len(data.states) > 1 else ".")
         + " There is a curve for each of three set points." * data.set_points
         + _cut_short(data.positions, _MOST, "of them")
@@ -79,6 +96,8 @@ def shaping(data: ReportData) -> str:
 def injected_damping(data: ReportData) -> str:
     """Return maps of K over time, or K itself if it is constant."""
     along = damping.along_trajectories(data)
+    if damping.is_absent(along[-1]):
+        return paragraph("The gain K is zero, so all the damping is that of the state feedback.")
     if not damping.varies(along[-1]):
         target = torch.tensor(data.target[None])
         K = data.result.controller.damping(0.0, target, target)[0].tolist()
@@ -93,7 +112,8 @@ def injected_damping(data: ReportData) -> str:
         title = f"Damping for {name} along the trajectories"
         panels.append(_panel(title, damping.gain_over_time, data, along, i))
     words = (
-        "The gain K over the state as time goes on, on a logarithmic scale."
+        "The gain K over the state as time goes on"
+        + (". It is zero after the horizon." if data.regional else ", on a logarithmic scale.")
         + " White dots show where the trajectories then are." * bool(data.planes)
         + " The states that are not shown are at the target." * (len(data.states) > 2)
         + " The maps are for the middle set point." * data.set_points
@@ -105,25 +125,33 @@ def injected_damping(data: ReportData) -> str:
 
 def certified_region(data: ReportData) -> str:
     """Return the certified region over the starts, or nothing if there is none."""
-    region = energy.Region.of(data)
+    region = Region.of(data)
     if region is None:
         return ""
     names, planes = data.states, data.planes[:2]
     if data.mechanical and len(data.positions) > 1:
         planes = [(0, 1), planes[0]]
     panels = [
-        _panel(f"Region in {names[i]} and {names[j]}", energy.region_in_plane, data, region, (i, j))
+        _panel(f"Region in {names[i]} and {names[j]}", region_in_plane, data, region, (i, j))
         for i, j in planes
     ]
-    panels.append(
-        _panel("Energy of the starts, and the level", energy.region_by_energy, data, region)
-    )
+    panels.append(_panel("Energy of the starts, and the level", region_by_energy, data, region))
+    shape = "the ellipsoid" if data.regional else "the green region"
     words = (
-        f"No motion leaves the green region, where H_d < {signed(below(region.level))} within "
-        f"the box. It holds {percent(data.result.certificate.coverage or 0)} of the task's starts. "
+        f"No motion leaves {shape}, where H_d < {signed(below(region.level))}"
+        + " within the box" * (not data.regional)
+        + f". It holds {percent(data.result.certificate.coverage or 0)} of the task's starts. "
         "A black dot is a start inside it, and a red cross one outside."
     )
-    if planes and (len(names) > 2 or data.set_points):
+    if data.regional:
+        words += (
+            " The green ellipse is its cut through the target, and the dashed one its shadow on "
+            "the plane. Each start is judged by its whole state."
+        ) * (len(names) > 2) + (
+            " The ellipsoid moves with the set point, so in a plane each start is moved with its "
+            "own to the middle one."
+        ) * bool(planes and data.set_points)
+    elif planes and (len(names) > 2 or data.set_points):
         words += (
             f" A plane shows only the cut through the {'middle ' * data.set_points}target, while "
             "each start is judged by its whole state" + " and its own target" * data.set_points
@@ -132,7 +160,8 @@ def certified_region(data: ReportData) -> str:
         (name, *map(signed, inside(*row.tolist())))
         for name, row in zip(names, region.box, strict=True)
     ]
-    box = f"<details><summary>The box</summary>{table(['state', 'low', 'high'], ends)}</details>"
+    title = "A box around it" if data.regional else "The box"
+    box = folded(title, table(["state", "low", "high"], ends))
     return paragraph(words) + _grid(panels) + box
 
 
@@ -164,7 +193,7 @@ def learning(data: ReportData) -> str:
     """Return the learning curve."""
     words = (
         "The batches are scored by the training solver, and the dashed lines by an accurate one. "
-        "Batches that cost far more than the rest are off the scale."
+        "What costs far more than the rest is off the scale."
     )
     return paragraph(words) + _grid([_panel("Learning curve", statistics.learning_curve, data)])
 

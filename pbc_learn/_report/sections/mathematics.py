@@ -37,6 +37,8 @@ _LAW = (
 
 def derivation(data: ReportData) -> str:
     """Return the trained law, the analysis of the plant, and the checks of the design."""
+    if data.regional:  # its law rests on none of this
+        return ""
     system, design = data.system, data.task.design or ps.Design()
     own = design.shapeable if design.H_d is None else None
     parts = sections(ps.analyze(system, shapeable=own, timeout=_SECONDS))
@@ -61,7 +63,7 @@ def _law(balancing: bool) -> str:
     base = "" if balancing else " H_0 and F_d are those of the design below."
     return (
         "<h3>The trained law</h3>"
-        + _line(latex, {})
+        + displayed(latex)
         + paragraph(
             f"Training chooses the added potential Φ and the gain K.{base} The law matches for "
             "any Φ, and K is positive definite for any weights, so H_d cannot rise."
@@ -91,6 +93,11 @@ def typeset(block: Formula) -> str:
     rest = len(lines) - _MOST_LINES
     more = paragraph(f"… and {rest} more lines, which `pbc check` prints.", "aside") * (rest > 0)
     return "".join(_line(line, odd) for line in lines[:_MOST_LINES]) + more
+
+
+def displayed(latex: str) -> str:
+    """Return a formula that holds none of a user's names."""
+    return _line(latex, {})
 
 
 def _line(latex: str, odd: dict[str, str]) -> str:

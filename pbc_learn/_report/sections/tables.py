@@ -12,7 +12,7 @@ from pbc_symbolic import Verdict
 from pbc_symbolic._interface import Formula, Name, equals
 
 from ..data import ReportData
-from ..markup import number, paragraph, percent, prose, table
+from ..markup import folded, matrix, number, paragraph, percent, prose, sentence, table
 from ..panels.statistics import assessments
 from .mathematics import typeset
 
@@ -20,7 +20,7 @@ _COSTS = {"terminal_cost": "terminal", "running_cost": "running", "total_cost": 
 
 
 def costs(data: ReportData) -> str:
-    """Return the cost table beside the classic controller, and the run's notes."""
+    """Return the cost table beside the baselines, and the run's notes."""
     metrics = data.metrics
     columns = assessments(metrics)
     rows = [
@@ -28,29 +28,43 @@ def costs(data: ReportData) -> str:
         for key, name in _COSTS.items()
     ]
     rows.append(["starts that settle", *(percent(row["settled"]) for row in columns.values())])
-    if any(row["diverged"] for row in columns.values()):
+    if diverge := any(row["diverged"] for row in columns.values()):
         rows.append(["starts that diverge", *(f"{row['diverged']:,}" for row in columns.values())])
     head = ["", *columns]
-    if len(columns) > 1:
-        head.append("change")
-        changes = [_change(metrics[key], metrics["classic"][key]) for key in _COSTS]
+    for name, baseline in list(columns.items())[1:]:
+        head.append(f"against {name}")
+        changes = [_change(metrics[key], baseline[key]) for key in _COSTS]
         rows = [[*row, change] for row, change in zip(rows, [*changes, "", ""], strict=False)]
     weight = number(float(data.task.running_weight))
     words = (
         f"Means over {metrics['starts']:,} starts that training has not seen, by an accurate "
         f"adaptive solver. The total is the terminal cost plus {weight} "
-        "times the running cost. The classic controller is the textbook form with its gains tuned "
-        "for the same task."
+        f"times the running cost. {_baselines(data)}"
+        + " The costs leave out the starts that diverge."
+        * diverge
     )
-    notes = (paragraph(note[:1].upper() + note[1:] + ".", "note") for note in metrics["notes"])
+    notes = (paragraph(sentence(note), "note") for note in metrics["notes"])
     return paragraph(words) + table(head, rows, "numbers costs") + "".join(notes)
+
+
+def _baselines(data: ReportData) -> str:
+    form = "a linear state feedback" if data.regional else "the textbook form"
+    words = f"The classic controller is {form} with its gains tuned for the same task."
+    if lqr := data.metrics["lqr"]:
+        weights = "weights that are tuned for" if lqr["tuned"] else "the weights of"
+        words += (
+            f" The LQR is the regulator of the linearised plant, with {weights} this cost"
+            + ", clipped to the input limits" * bool(data.task.input_limits)
+            + "."
+        )
+    return words
 
 
 def _change(new: float, old: float) -> str:
     """Return a difference: relative, unless a cost with an offset makes that meaningless."""
     if not math.isfinite(new - old):
         return "–"
-    change = f"{new / old - 1:+.1%}" if old > 0 and new >= 0 else f"{new - old:+.3g}"
+    change = f"{new / old - 1:+z.1%}" if old > 0 and new >= 0 else f"{new - old:+.3g}"
     return change.replace("-", "−")
 
 
@@ -71,7 +85,7 @@ def verdicts(data: ReportData) -> str:
             reason += ", at " + ", ".join(f"{x} = {number(v)}" for x, v in verdict.witness.items())
         badge = f'<span class="badge {kind}">{kind}</span>'
         cards.append(f"<li><b>{prose(claim)}</b>{badge}{paragraph(reason)}</li>")
-    words = "The last two concern the certified region." if certificate.box else ""
+    words = "" if data.level is None else "The last two concern the certified region."
     return f'<ul class="verdicts">{"".join(cards)}</ul>' + paragraph(words, "aside") * bool(words)
 
 
@@ -106,6 +120,7 @@ def task(data: ReportData) -> str:
     pieces += [
         _folded("Parameters", values),
         _folded("Gains of the classic controller", _gains(metrics["classic"])),
+        _lqr_gain(data),
         _folded("Settings", settings | run),
     ]
     return "".join(pieces)
@@ -119,9 +134,14 @@ def _gains(classic: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
+def _lqr_gain(data: ReportData) -> str:
+    if not (lqr := data.metrics["lqr"]):
+        return ""
+    return folded("Gain of the LQR", matrix("", data.inputs, data.states, lqr["gain"]))
+
+
 def _folded(title: str, facts: Mapping[str, object]) -> str:
-    body = table([], facts.items())
-    return f"<details><summary>{title}</summary>{body}</details>" if facts else ""
+    return folded(title, table([], facts.items())) if facts else ""
 
 
 def _range(ends: tuple[Any, Any]) -> str:

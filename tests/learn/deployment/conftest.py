@@ -1,7 +1,3 @@
-import ctypes
-import os
-import shutil
-import subprocess
 from functools import cache
 
 import numpy as np
@@ -17,8 +13,6 @@ from pbc_symbolic._model.reader import loads
 from pbc_symbolic._model.task import bind_task
 from pbc_symbolic._program.node import BINARY, UNARY, apply, matvec, pack, unpack, variables, weight
 from pbc_symbolic._program.program import Program
-
-STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 
 OSCILLATOR = """
 [mechanical]
@@ -63,40 +57,6 @@ def untrained():
         return Controller(model.system, task, law.program, weights, law.frozen, law.form.modules)
 
     return make
-
-
-@pytest.fixture(scope="session")
-def compiler():
-    path = shutil.which(os.environ.get("CC", "cc"))
-    return path or pytest.skip("there is no C compiler")
-
-
-@pytest.fixture(scope="session")
-def build(compiler):
-    """Compile a source strictly, and return a caller of its functions."""
-
-    def load(source, real=np.float64, using=compiler):
-        library = source.with_suffix(".so")
-        conversions = ["-Wconversion", "-Wshadow"]
-        command = [using, *STRICT, *conversions, "-shared", "-fPIC", source, "-o", library, "-lm"]
-        subprocess.run(command, check=True)
-        functions, scalar = ctypes.CDLL(str(library)), np.ctypeslib.as_ctypes_type(real)
-
-        def call(name, *arguments, outputs=0):
-            """Numbers go by value, and sequences by pointer. Outputs come last."""
-            result = np.full(outputs, np.nan, real)
-            given = [a if a is None else np.array(a, real) for a in arguments]
-            given += [result] if outputs else []
-            function = getattr(functions, name)
-            function.restype = None if outputs else scalar
-            value = function(
-                *(a if a is None else a.ctypes if a.ndim else scalar(a.item()) for a in given)
-            )
-            return result if outputs else value
-
-        return call
-
-    return load
 
 
 @pytest.fixture(scope="session")
