@@ -250,3 +250,10 @@ def test_plants_of_the_field_get_a_certified_controller(path):
     result = pl.train(model.system, model.task, iterations=16, test_starts=256, progress=False)
     assert result.certificate.converges and result.metrics["settled"] == 1
     assert result.total_cost <= 1.001 * result.metrics["lqr"]["total_cost"]
+
+
+def test_a_kink_just_beside_the_target_does_not_leave_a_tiny_region():
+    model = ps.load(plants.DATA / "plants" / "hydraulic-servo.toml")
+    result = pl.train(model.system, model.task, route="regional", **CLASSIC | PROVING)
+    assert result.certificate.converges and result.certificate.coverage > 0.9
+    assert not any("friction" in note for note in result.metrics["notes"])

@@ -25,6 +25,8 @@ _NO_REGION = 1e-14
 _SOFTNESS = 0.04  # the width, in log level, of the smooth minimum over rays
 #: Rays sampled for one level resolve another within this factor, and are otherwise sampled again.
 _SAME_SCALE, _MOST_RESCALINGS = 4.0, 6
+#: A ray far longer than the region is shortened by this factor, which keeps its failure in sight.
+_SHORTENING = 8
 #: The weight of the mean log decay rate. Without it Q turns singular, and the search stalls.
 _BARRIER = 0.2
 _SAME_EIGENVALUE = 1e-7  # below this gap, a derivative stands for a divided difference
@@ -64,8 +66,10 @@ class Search:
             targets[: len(worst.targets)] = worst.targets
             points *= np.sqrt(level / energies(points, P))[:, None]
             points = turned_to_least_slack(self.field, P, points, targets)
-            old = old[energies(old.directions, P) < _SAME_SCALE**2 * level]
-            self._rays = old + Rays.sample(self.field, points, targets)
+            coarse = energies(old.directions, P) > _SAME_SCALE**2 * level
+            points = np.vstack([points, old.directions[coarse] / _SHORTENING])
+            targets = np.vstack([targets, old.targets[coarse]])
+            self._rays = old[~coarse] + Rays.sample(self.field, points, targets)
             if 1 / _SAME_SCALE < self._level(P) / level < _SAME_SCALE:
                 break
         return P / self._level(P)
