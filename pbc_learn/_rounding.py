@@ -1,4 +1,4 @@
-"""Prints the bounds of a proved region. They are rounded inward, so that the text is true too."""
+"""Prints the bounds of a proved region. Each is rounded so that the text is true too."""
 
 from __future__ import annotations
 
@@ -18,6 +18,16 @@ def below(value: float, base: float = 0.0) -> str:
 def inside(low: float, high: float) -> tuple[str, str]:
     """Return the ends of a range, each rounded towards the other."""
     return _rounded(low, high - low, ROUND_CEILING), _rounded(high, high - low, ROUND_FLOOR)
+
+
+def above(value: float) -> str:
+    """Return a positive upper bound, rounded up."""
+    return _rounded(value, value, ROUND_CEILING)
+
+
+def outside(low: float, high: float) -> tuple[str, str]:
+    """Return the ends of a range, each rounded away from the other."""
+    return _rounded(low, high - low, ROUND_FLOOR), _rounded(high, high - low, ROUND_CEILING)
 
 
 def _rounded(value: float, width: float, direction: str) -> str:

@@ -12,13 +12,35 @@ import numpy as np
 from pbc_symbolic import ModelError, Verdict
 
 from .._closed_loop.origin import Fingerprint
-from .._rounding import below, inside
+from .._rounding import above, below, inside, outside
 
 MOST_COUNTEREXAMPLES = 64
+NOT_ATTEMPTED = Verdict("undecided", "it was not attempted; run `pbc certify`")
 
 
 def _no_states() -> np.ndarray:
     return np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """What a report draws of the proof of `arrives`.
+
+    Attributes
+    ----------
+    times : ndarray, shape (k,)
+    low, high : ndarray, shape (k, states)
+        At each time, a box around the motions of the proved cells that are still on their way.
+        k is 0 if no cell had to be carried.
+    proved_low, proved_high : ndarray, shape (cells, states)
+        Boxes of proved starts, in the coordinates that the task's ``initial`` names.
+    """
+
+    times: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    proved_low: np.ndarray
+    proved_high: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,6 +65,16 @@ class Certificate:
     counterexamples, counterexample_targets : ndarray, shape (count, states)
         States that keep the region from covering the starts, and the target for each. None
         are given if the time ran out.
+    arrives : Verdict
+        Every start of the task tends to the target, and keeps the state limits at all times.
+        The witness of a refutation is the start.
+    arrival_time : float or None
+        By this time every start is in the region; None unless `arrives` is proved.
+    arrived_share : float or None
+        A proved lower bound on the share of the starts that arrive, by volume in the coordinates
+        that the task's ``initial`` names, and in the set points.
+    remaining : mapping of str to (float, float), or None
+        A box around the starts that are not proved to arrive, in those coordinates.
     """
 
     stable: Verdict
@@ -55,7 +87,12 @@ class Certificate:
     counterexample_targets: np.ndarray = field(
         default_factory=_no_states, compare=False, repr=False
     )
+    arrives: Verdict = NOT_ATTEMPTED
+    arrival_time: float | None = None
+    arrived_share: float | None = None
+    remaining: Mapping[str, tuple[float, float]] | None = None
 
+    _tube: Tube | None = field(default=None, compare=False, repr=False)
     _floor: float = field(default=0.0, compare=False, repr=False)  # H_d at the target
     _about: Fingerprint | None = field(default=None, compare=False, repr=False)  # a trained loop
 
@@ -76,8 +113,16 @@ class Certificate:
             region = f"H_d < {below(self.level, self._floor)} in the box"
             rows += [("region", region), ("box", _ranges(self.box))]
         if self.coverage is not None:
-            share = int(1000 * self.coverage) / 10  # never rounded up to 100
-            rows.append(("coverage", f"{share:g}% of the task's starts"))
+            rows.append(("coverage", f"{_percent(self.coverage)} of the task's starts"))
+        rows.append(("arrives", str(self.arrives)))
+        if self.arrival_time is not None:
+            when = f"by t = {above(self.arrival_time)}" if self.arrival_time else "from t = 0"
+            rows.append(("arrival", f"every start is in the region {when}"))
+        elif self.arrived_share is not None:
+            rows.append(("arrived", f"at least {_percent(self.arrived_share)} of the starts"))
+        if self.remaining is not None:
+            ends = ((name, *outside(*pair)) for name, pair in self.remaining.items())
+            rows.append(("remaining", ", ".join("{} in [{}, {}]".format(*e) for e in ends)))
         return rows
 
     def __str__(self) -> str:
@@ -101,6 +146,10 @@ class Certificate:
             "target": {name: list(ends) for name, ends in self.target.items()},
             "counterexamples": self.counterexamples.tolist(),
             "counterexample_targets": self.counterexample_targets.tolist(),
+            "arrives": self.arrives.to_json(),
+            "arrival_time": self.arrival_time,
+            "arrived_share": self.arrived_share,
+            "remaining": self.remaining and {k: list(ends) for k, ends in self.remaining.items()},
         }
 
     @classmethod
@@ -116,6 +165,10 @@ class Certificate:
                 _pairs(data["target"]),
                 data["counterexamples"],
                 data["counterexample_targets"],
+                Verdict(**data["arrives"]) if "arrives" in data else NOT_ATTEMPTED,
+                data.get("arrival_time"),
+                data.get("arrived_share"),
+                _pairs(data["remaining"]) if data.get("remaining") else None,
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ModelError(f"this is not a certificate: {error!r}") from None
@@ -125,6 +178,10 @@ def without_region(stable: Verdict, has_starts: bool) -> Certificate:
     """Return the certificate of a loop that is not proved stable."""
     converges = Verdict("undecided", "no region is proved stable")
     return Certificate(stable, converges, coverage=0.0 if has_starts else None)
+
+
+def _percent(share: float) -> str:
+    return f"{int(1000 * share) / 10:g}%"  # never rounded up to 100
 
 
 def _pairs(ranges: Mapping[str, Any]) -> dict[str, tuple[float, float]]:

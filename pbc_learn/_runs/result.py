@@ -98,7 +98,7 @@ class TrainingResult:
             return self._current()._recorded
         value = super().__getattribute__(name)
         if name == "certificate" and value._about != _fingerprint(self.controller):
-            return Certificate(_OUTDATED, _OUTDATED)
+            return Certificate(_OUTDATED, _OUTDATED, arrives=_OUTDATED)
         return value
 
     @property
@@ -139,10 +139,8 @@ class TrainingResult:
     def to_json(self) -> dict[str, Any]:
         """Return the figures and the certificate as plain data."""
         proved = self.certificate.to_json()
-        return {
-            **self.metrics,
-            **{key: proved[key] for key in ("stable", "converges", "level", "box", "coverage")},
-        }
+        shown = ("stable", "converges", "arrives", "level", "box", "coverage")
+        return {**self.metrics, **{key: proved[key] for key in shown}}
 
     def __repr__(self) -> str:
         metrics = self.metrics

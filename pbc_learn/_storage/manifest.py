@@ -52,6 +52,11 @@ ENTRIES: dict[str, Any] = {
     "history": list,
 }
 _SINCE_FORMAT_2 = {"digests": dict.fromkeys((MODEL, LAWS, WEIGHTS), str), "premises": str}
+#: Entries of a certificate that an older run lacks.
+_ARRIVAL = {
+    **{"arrives": _VERDICT, "remaining": dict | None},
+    **dict.fromkeys(("arrival_time", "arrived_share"), _NUMBER),
+}
 #: What the metrics of a run mean if they leave these keys out.
 _ROUTE_DEFAULTS = {"route": "closed-form", "route_reason": "as trained", "lqr": None}
 _LQR = {**_FIGURES, "gain": list, "tuned": bool}
@@ -89,6 +94,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         _check(manifest, {"format": int})
         if manifest["format"] <= FORMAT:
             _check(manifest, ENTRIES | (_SINCE_FORMAT_2 if manifest["format"] > 1 else {}))
+            if "arrives" in manifest["certificate"]:
+                _check(manifest, {"certificate": _ARRIVAL})
             return {**manifest, "metrics": _with_route(manifest["metrics"])}
     raise ModelError(
         f"{folder} has run format {manifest['format']}, and this release reads up to "
