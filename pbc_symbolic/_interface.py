@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         bind_task,
         callable_costs,
         input_ranges,
+        kept_limits,
         start_box,
         start_states,
         unsupported_keys,

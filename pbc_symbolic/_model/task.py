@@ -19,6 +19,7 @@ from .plant.robot_loads import check_uncertain_inertia
 from .system import System, context_of
 from .task_parts.costs import input_rates_in, is_callable, read_cost
 from .task_parts.limits import (
+    UNLIMITED,
     check_target_inside,
     ends_of,
     positive,
@@ -107,6 +108,26 @@ def input_ranges(system: System, task: Task) -> list[tuple[float, float]]:
     """Return (low, high) for every input of a bound task. An end without a limit is infinite."""
     ranges = (ends_of(task.input_limits.get(u.name)) for u in system.inputs)
     return [(float(low), float(high)) for low, high in ranges]
+
+
+def kept_limits(system: System, task: Task) -> dict[str, tuple[sp.Expr, sp.Expr, sp.Expr]]:
+    """Return (quantity, low, high) by name, for every limit on the state of a bound task.
+
+    These are the task's ``state_limits`` and a robot's limits on travel and speed; where both
+    name a quantity, the tighter ends hold. The quantity is an expression of the states, the
+    velocities and the parameters. The ends are exact, and one of them may be infinite.
+    """
+    context = context_of(system)
+    robot = system.mechanism.robot if system.mechanism else None
+    sources = (task.state_limits, robot.state_limits if robot else {})
+    limits = {}
+    for symbol in context.quantities:
+        ranges = [source[symbol.name] for source in sources if symbol.name in source]
+        low = max((low for low, _ in ranges), default=-sp.oo)
+        high = min((high for _, high in ranges), default=sp.oo)
+        if (low, high) != UNLIMITED:
+            limits[symbol.name] = (context.convert(symbol), low, high)
+    return limits
 
 
 def unsupported_keys(system: System, task: Task) -> list[str]:
