@@ -13,7 +13,7 @@ import pytest
 import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._cli.main import build_parser, main
-from pbc_learn._training import pipeline
+from pbc_learn._training.closed_form import route
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +44,7 @@ def test_every_snippet_runs(page, request, tmp_path, monkeypatch):
     ):
         shutil.copytree(request.getfixturevalue("workspace"), tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pipeline, "_ITERATIONS_PER_STATE", 20)
+    monkeypatch.setattr(route, "_ITERATIONS_PER_STATE", 20)
     namespace = {"__name__": "snippet"}
     for language, text in blocks(page):
         if language == "python":

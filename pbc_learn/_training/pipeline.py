@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pbc_symbolic import DesignError, Task
+from pbc_symbolic import Design, DesignError, Task
 from pbc_symbolic._interface import Family, derive_family
 
 from .._certify.certificate import Certificate
@@ -54,7 +54,7 @@ class _Training:
         self.session = Session(Sampler(self.point, request.seed), checkpoint, request.progress)
         self.own_design = has_own_design(request.task)
         #: Why each way that was tried was left.
-        self.passed_over: list[str] = []
+        self.reasons: list[str] = []
         self.regional: RegionalRoute | DesignError
         try:
             self.regional = RegionalRoute(request, self.session, self.point)
@@ -63,7 +63,7 @@ class _Training:
 
     def result(self) -> TrainingResult:
         if self.settings.route == "regional":
-            self.passed_over.append("as asked")
+            self.reasons.append("as asked")
             return self._regional_result()
         growing = isinstance(self.regional, Unstabilisable) and self.regional.mode.value.real
         if growing and self.settings.route == "auto":
@@ -90,39 +90,37 @@ class _Training:
             and settles_as_often(lqr, outcome.figures)
         ):
             notes.append("the clipped LQR costs less; `--route regional` starts from it")
-        reason = "; ".join([f"by {name}", *self.passed_over])
+        reason = "; ".join([f"by {name}", *self.reasons])
         return self._result(outcome, "closed-form", reason, lqr, notes)
 
     def _closed_form(self) -> tuple[str, ClosedFormRoute] | None:
         """Return the first closed-form design that can be trained, with its classic gains tuned."""
         system, task = self.request.system, self.request.task
-        alone = self.settings.route != "auto" or isinstance(self.regional, DesignError)
-        name = "the model's [design]" if self.own_design else "energy balancing"
-        try:
-            derive = derive_family if alone or self.own_design else brief_family
-            return name, self._tuned(derive(system, task), task)
-        except DesignError as error:
-            # A design that is wrong is a mistake in the file, and must not go unnoticed.
-            if self.own_design and not isinstance(error, LimitsNotHeld):
-                raise
-            if self.settings.route == "auto" and isinstance(self.regional, DesignError):
-                raise self.regional from None
-            refusal = error
-        self._pass_over(name, refusal)
-
-        if (
-            not self.own_design
-            and system.joints is None
-            and not isinstance(self.regional, DesignError)
-        ):
+        auto, hopeless = self.settings.route == "auto", isinstance(self.regional, DesignError)
+        design, refusals = task.design or Design(), []
+        # An F_d without an H_d is a question for `solve`.
+        open_design = design.H_d is None and design.F_d is not None
+        if not open_design:
+            name = "the model's [design]" if self.own_design else "energy balancing"
+            derive = (
+                brief_family if auto and not hopeless and not self.own_design else derive_family
+            )
+            try:
+                return name, self._tuned(derive(system, task), task)
+            except DesignError as error:
+                # A design that is wrong is a mistake in the file, and must not go unnoticed.
+                if self.own_design and not isinstance(error, LimitsNotHeld):
+                    raise
+                refusals.append(self._passed_over(name, error))
+        if open_design or not (self.own_design or hopeless or system.joints):
             name = "a solved design"
             try:
                 system, task = solved(system, task, self.checkpoint)
                 return name, self._tuned(brief_family(system, task), task)
             except DesignError as error:
-                self._pass_over(name, error)
-        if alone:
-            raise refusal
+                refusals.append(self._passed_over(name, error))
+        if not auto:
+            raise refusals[0]
         return None
 
     def _tuned(self, family: Family, task: Task) -> ClosedFormRoute:
@@ -146,10 +144,11 @@ class _Training:
                 raise refusal
         return route
 
-    def _pass_over(self, name: str, error: DesignError) -> None:
+    def _passed_over(self, name: str, error: DesignError) -> DesignError:
         if isinstance(error, NativeUnavailable):
             raise error
-        self.passed_over.append(f"not by {name} ({_gist(error)})")
+        self.reasons.append(f"not by {name} ({_gist(error)})")
+        return error
 
     def _lqr(self) -> tuple[dict[str, Any] | None, list[str]]:
         """Return the figures of the clipped LQR, or a note on why there are none."""
@@ -205,7 +204,7 @@ class _Training:
 
         reason = self.checkpoint.remember(f"objection {allowance}", objection)
         if reason:
-            self.passed_over.append(f"not by {name} ({reason})")
+            self.reasons.append(f"not by {name} ({reason})")
         return bool(reason)
 
     def _regional_result(self) -> TrainingResult:
@@ -213,7 +212,7 @@ class _Training:
             raise self.regional
         outcome = self.regional.finish()
         notes = ["the model's [design] is not used on the regional route"] * self.own_design
-        reason = "; ".join(self.passed_over)
+        reason = "; ".join(self.reasons)
         return self._result(outcome, "regional", reason, self.regional.lqr_figures, notes)
 
     def _result(

@@ -214,6 +214,14 @@ def test_the_matching_equations_are_solved_where_energy_balancing_fails(tmp_path
     assert pl.certify(tmp_path / "run").converges
 
 
+def test_a_design_without_an_energy_is_solved_with_its_structure():
+    motor = ps.System(["phi", "p"], [[-1, -2], [2, -1]], [1, 0], "(phi^2 + p^2)/2")
+    task = ps.Task(2, {"p": 2}, {"phi": (0, 2), "p": (0, 3)}, "(p - 2)^2", "abs(u1 - u1_ref)")
+    result = pl.train(motor, task, design=ps.Design(F_d=[[-3, -2], [2, -1]]), **CLASSIC)
+    assert result.metrics["route_reason"] == "by a solved design"
+    assert result.controller.task.design.F_d.tolist() == [[-3, -2], [2, -1]]
+
+
 def test_a_design_is_left_only_for_its_limits_and_then_with_a_note():
     system, task = upright()
     design = ps.Design("p_q^2/2 + q^2", [0, 0])

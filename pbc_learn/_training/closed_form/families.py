@@ -47,6 +47,8 @@ def solved(system: System, task: Task, checkpoint: Checkpoint) -> tuple[System, 
 
     text = checkpoint.remember("solved", search)
     if text.startswith(_UNSOLVED):
-        raise DesignError(text.removeprefix(_UNSOLVED))
+        raise DesignError(
+            f"{text.removeprefix(_UNSOLVED)}; `pbc solve` has more time, and says why"
+        )
     model = loads(text)
     return model.system, bind_task(model.system, replace(task, design=model.design))
