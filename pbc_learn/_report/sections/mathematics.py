@@ -30,7 +30,7 @@ from ..markup import paragraph, prose
 _SECONDS = 10.0  # for the analysis, for the design, and for typesetting
 _MOST_LINES = 40  # of one formula
 _LAW = (
-    r"H_d = {base} + \Phi(z), \qquad u = g^{{+}} ({F} \nabla H_d - F \nabla H)"
+    r"H_d = {base} + \Phi(z), \qquad u = g^{{+}} ({F} \nabla H_d - f)"
     r" - K(t, x) \, g^{{\top}} \nabla H_d"
 )
 
@@ -65,8 +65,9 @@ def _law(balancing: bool) -> str:
         "<h3>The trained law</h3>"
         + displayed(latex)
         + paragraph(
-            f"Training chooses the added potential Φ and the gain K.{base} The law matches for "
-            "any Φ, and K is positive definite for any weights, so H_d cannot rise."
+            "The plant is x' = f + g u. Training chooses the added potential Φ and the gain "
+            f"K.{base} The law matches for any Φ, and "
+            "K is positive definite for any weights, so H_d cannot rise."
         )
     )
 
