@@ -10,7 +10,7 @@ proofs
 programs
     Build a straight-line program from expressions or nodes, and differentiate it.
 back ends
-    Run a program in numpy, torch or C, or bound it with intervals or Taylor models.
+    Run a program in numpy, torch or C, or bound it by intervals, affine forms or Taylor models.
 presentation
     A derivation as sections, and those as text or LaTeX.
 """
@@ -83,6 +83,7 @@ if TYPE_CHECKING:
     from ._program.program import Program, invariants
 
     # back ends
+    from ._program.backends.affine.tape import AffineTape, affine_source
     from ._program.backends.c_backend import Body, Dialect, group_size
     from ._program.backends.interval import EPS, TINY, Interval, matmul
     from ._program.backends.interval_backend import Enclosure, enclose

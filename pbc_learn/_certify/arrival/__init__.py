@@ -1,0 +1,1 @@
+"""The verdict `arrives`: every start is carried into the region, within its limits."""

@@ -1,0 +1,256 @@
+/* Carries a cell of starts along the flow, step by step, until it is in the goal.
+
+   Theorem. If the outcome is ARRIVED, then every motion from the cell has all outputs of `goal`
+   negative at the time that is given, and has kept all outputs of `guards` negative until then. If
+   it is BROKEN, each has the guard that is named positive at that time, and has kept the first
+   `domain` guards until then. If it is LATE, each has kept those, and is in the set that is given.
+
+   The choice of steps and the advice on where to split are not part of the proof. */
+
+#include <time.h>
+
+enum { ARRIVED, BROKEN, UNSURE, LATE, WIDE, STALLED, INTERRUPTED, NO_MEMORY };
+
+#define MOST_STEPS 400000
+#define MARGIN_TRIES 3
+#define SPARE_MARGIN 1.3
+#define STEP_GROWTH 1.5
+#define MOST_BEND 0.1      /* of P_2, which is what the step boxes */
+#define STEP_SHARE 0.3     /* a step may add this share to the error that the set's width causes */
+#define REFUSED 4.0        /* a step that adds so many times too much is taken again */
+#define SHORTEST 1e-10     /* step, of the time allowed */
+#define MEASURE_EVERY 4    /* steps, the error that the set's width causes */
+#define ADVISE_EVERY 16    /* steps, what halving each side of the cell would gain */
+
+typedef struct {
+    const Tape *start, *field, *goal, *guards;
+    int domain;  /* so many of the guards come first, and must hold for a motion to mean anything */
+    int order;   /* generators for errors, per state */
+    int persist; /* go on where a limit is neither proved nor refuted */
+    int bins;
+    double bin_width, tolerance, widest, until, patience, seconds;
+} Job;
+
+typedef struct {
+    int outcome, guard, steps, bins, generators;
+    double time;
+    double *advice; /* for each side of the cell */
+    double *tube;   /* for each bin of time, the low and the high corner of a box */
+    double *set;    /* the last one: for each state its centre and its generators */
+} Result;
+
+typedef struct {
+    const Job *job;
+    Result *result;
+    Stepper stepper;
+    Machine goal, guards;
+    Zonotope set, trial;
+    Inclusion probe;
+    Vector margin;
+    double h, own_error, entered;
+    int sides, measured, doubted;
+} Carrier;
+
+static double now(void) {
+    struct timespec clock;
+    clock_gettime(CLOCK_MONOTONIC, &clock);
+    return clock.tv_sec + 1e-9 * clock.tv_nsec;
+}
+
+/* Returns the first output that is not proved negative on a set, or −1. */
+static int first_open(Machine *m, const Zonotope *set) {
+    if (m->tape->outputs) run(m, set);
+    EACH(i, m->tape->outputs) if (!(tightened(m, output(m, i))->high < 0)) return i;
+    return -1;
+}
+
+static double error_of(const Inclusion *f) {
+    Vector radius;
+    radii_of(&f->rest, radius);
+    return length(radius, f->rest.n);
+}
+
+static double error_on(Carrier *c, const Zonotope *set) {
+    return linearise(&c->stepper.field, set, &c->probe) ? error_of(&c->probe) : INFINITY;
+}
+
+static void measure(Carrier *c) {
+    if (c->measured != c->result->steps) c->own_error = error_on(c, &c->set);
+    c->measured = c->result->steps;
+}
+
+/* Credits each side with the error that halving it would save, against the size of the set. */
+static void advise(Carrier *c) {
+    Vector radius;
+    measure(c), radii_of(&c->set, radius), copy_set(&c->trial, &c->set);
+    EACH(j, c->sides) {
+        EACH(i, c->set.n) ROW(&c->trial, i)[j] /= 2;
+        const double saved = c->own_error - error_on(c, &c->trial);
+        if (saved > 0 && saved < LARGEST)
+            c->result->advice[j] += saved * c->h / length(radius, c->set.n);
+        EACH(i, c->set.n) ROW(&c->trial, i)[j] = ROW(&c->set, i)[j];
+    }
+}
+
+static void record(Carrier *c, double h) {
+    const Job *job = c->job;
+    Result *result = c->result;
+    const Zonotope *sweep = &c->stepper.sweep;
+    const int n = sweep->n, last = least(up(result->time + h) / job->bin_width, job->bins - 1);
+    Vector radius;
+    radii_of(sweep, radius);
+    for (int bin = least(down(result->time) / job->bin_width, job->bins); bin <= last; bin++) {
+        double *low = result->tube + 2 * n * bin, *high = low + n;
+        if (bin == result->bins) {
+            EACH(i, n) low[i] = INFINITY, high[i] = -INFINITY;
+            result->bins++;
+        }
+        EACH(i, n) {
+            low[i] = least(low[i], down(sweep->centre[i] - radius[i]));
+            high[i] = most(high[i], up(sweep->centre[i] + radius[i]));
+        }
+    }
+}
+
+static int enclose_with_margin(Carrier *c, double h) {
+    EACH(attempt, MARGIN_TRIES) {
+        const int found = enclose_step(&c->stepper, &c->set, h, c->margin);
+        if (found == TOO_LONG) return 0;
+        if (found == ENCLOSED) return 1;
+        EACH(i, c->set.n)
+            c->margin[i] = most(c->margin[i], SPARE_MARGIN * SPARE_MARGIN * c->stepper.needed[i]);
+    }
+    return 0;
+}
+
+/* How much error the length of the step adds, as a share of what it may add. */
+static double excess(const Carrier *c) {
+    const Stepper *s = &c->stepper;
+    Vector speed;
+    radii_of(&s->V, speed);
+    EACH(i, c->set.n) speed[i] += fabs(s->drift[i]);
+    const double allowed = STEP_SHARE * c->own_error + c->job->tolerance * length(speed, c->set.n);
+    return most((error_of(&s->f) - c->own_error) / allowed, 0);
+}
+
+/* Takes one step and returns −1, or returns the outcome that ends the run. */
+static int take_step(Carrier *c, int unsure) {
+    const Job *job = c->job;
+    Stepper *s = &c->stepper;
+    const int n = c->set.n;
+    /* Steps are multiples of a power of two, so that their sum is exact. */
+    const double quantum = ldexp(1, ilogb(SHORTEST * job->until));
+    const double short_enough = c->h * sqrt(job->tolerance);
+    predict(s, &c->set);
+    for (double h = least(c->h, job->until - c->result->time + quantum);; h /= 2) {
+        if (!(h >= quantum)) return STALLED;
+        h = quantum * floor(h / quantum);
+        int good = enclose_with_margin(c, h);
+        if (good && excess(c) > REFUSED && h > short_enough && h >= 4 * quantum) {
+            measure(c);
+            good = !(excess(c) > REFUSED);
+        }
+        const int open = good ? first_open(&c->guards, &s->sweep) : -1;
+        if (open >= 0) {
+            const int shortest = h < 4 * quantum || h < job->tolerance * job->patience;
+            if (!shortest && (!unsure || open < job->domain)) good = 0;
+            else if (c->result->guard = open, open < job->domain || !job->persist) return UNSURE;
+            else c->doubted = 1;
+        }
+        if (!good) {
+            EACH(i, n) c->margin[i] = least(c->margin[i] / 4, job->widest * job->tolerance);
+            continue;
+        }
+        const double by_error = 1 / sqrt(excess(c)), by_bend = sqrt(MOST_BEND / s->series.bend);
+        const double by_norm = 0.9 * LONGEST_STEP / norm_of(s->series.first, n);
+        const double growth = most(least(least(by_error, by_bend), least(by_norm, STEP_GROWTH)), 0.5);
+        EACH(i, n) c->margin[i] = SPARE_MARGIN * s->needed[i] * growth * most(growth, 1);
+        if (job->bins) record(c, h);
+        advance(s, &c->set, h, c->sides, job->order * n);
+        c->result->time += h, c->result->steps++, c->h = most(h * growth, quantum);
+        return -1;
+    }
+}
+
+static int centre_is_in_goal(Machine *goal) {
+    EACH(i, goal->tape->outputs) if (!(output(goal, i)->value < 0)) return 0;
+    return 1;
+}
+
+static int follow(Carrier *c) {
+    const Job *job = c->job;
+    Result *result = c->result;
+    const double deadline = now() + job->seconds;
+    if (!linearise(&c->stepper.field, &c->set, &c->stepper.guess))
+        return first_open(&c->goal, &c->set) < 0 && first_open(&c->guards, &c->set) < 0 ? ARRIVED
+                                                                                        : STALLED;
+    c->h = least(sqrt(job->tolerance) / norm_of(c->stepper.guess.A, c->set.n), job->patience);
+    for (;;) {
+        const int open = first_open(&c->guards, &c->set);
+        if (open >= 0) {
+            result->guard = open;
+            if (open < job->domain) return UNSURE;
+            for (int i = open; i < job->guards->outputs; i++)
+                if (tightened(&c->guards, output(&c->guards, i))->low > 0)
+                    return result->guard = i, BROKEN;
+            if (!job->persist) return UNSURE;
+            c->doubted = 1;
+        }
+        if (first_open(&c->goal, &c->set) < 0) return c->doubted ? UNSURE : ARRIVED;
+        if (!centre_is_in_goal(&c->goal)) c->entered = result->time;
+        Vector radius;
+        radii_of(&c->set, radius);
+        if (!(largest(radius, c->set.n) < job->widest)) return WIDE;
+        if (result->time > 3 * c->entered + job->patience) return WIDE;
+        if (result->time >= job->until) return LATE;
+        if (result->steps >= MOST_STEPS) return STALLED;
+        if (result->steps % ADVISE_EVERY == 0 && now() > deadline) return INTERRUPTED;
+        if (result->steps % ADVISE_EVERY == 0 && !job->persist) advise(c);
+        if (result->steps % MEASURE_EVERY == 0) measure(c);
+        const int outcome = take_step(c, open >= 0);
+        if (outcome >= 0) return outcome;
+    }
+}
+
+/* The first generators of the set are the images of the cell's sides. */
+static int place(Carrier *c, Machine *start, Zonotope *cell, Inclusion *map) {
+    Zonotope *set = &c->stepper.scratch;
+    if (!linearise(start, cell, map)) return 0;
+    set->count = 0;
+    add_image(set, map->A, cell);
+    EACH(i, set->n) {
+        double *own = ROW(&map->rest, i) + map->rest.count - set->n + i;
+        *own = up(*own + ROUND * sum_of_sizes(ROW(set, i), set->count));
+        set->centre[i] = map->rest.centre[i];
+        memcpy(ROW(set, i) + set->count, ROW(&map->rest, i), map->rest.count * sizeof(double));
+    }
+    set->count += map->rest.count;
+    reduce(&c->stepper.reducer, set, c->sides, c->job->order * set->n);
+    copy_set(&c->set, set);
+    return 1;
+}
+
+void pbc_carry(const Job *job, const double *low, const double *high, Result *result) {
+    const int n = job->field->inputs, sides = job->start->inputs;
+    const int generators = sides + (job->order + 1) * n, swept = 2 * generators + 1 + n;
+    Pool pool = {0}, second = {0};
+    Carrier c = {job, result, stepper_for(job->field, generators, &second),
+                 machine_for(job->goal, generators, &pool), machine_for(job->guards, swept, &pool),
+                 zonotope_for(n, generators, &pool), zonotope_for(n, generators, &pool),
+                 inclusion_for(job->field, &pool), .sides = sides, .measured = -1};
+    Machine start = machine_for(job->start, sides, &pool);
+    Zonotope cell = zonotope_for(sides, sides, &pool);
+    Inclusion map = inclusion_for(job->start, &pool);
+    result->outcome = NO_MEMORY;
+    if (!pool.failed && !second.failed) {
+        set_box(&cell, low, high);
+        result->outcome = place(&c, &start, &cell, &map) ? follow(&c) : STALLED;
+        result->generators = c.set.count;
+        EACH(i, n) {
+            double *row = result->set + i * (1 + c.set.count);
+            row[0] = c.set.centre[i];
+            memcpy(row + 1, ROW(&c.set, i), c.set.count * sizeof(double));
+        }
+    }
+    release(&pool), release(&second);
+}

@@ -1,0 +1,106 @@
+"""Carries cells of the unit cube into the goal, the largest first, and halves those that fail."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from pbc_symbolic._interface import Interval
+
+from .inside import halves
+from .native import Flow, Outcome, Run
+
+#: The steps of the whole cube may add this error; those of a smaller cell less, by its mean side.
+_TOLERANCE, _LEAST_TOLERANCE = 3e-3, 1e-7
+_NARROWEST = 2.0**-40
+_BATCH = 64
+#: The tube has so many bins up to the time that samples take, and this many in all.
+_BINS_PER_ARRIVAL, _BINS = 100, 500
+#: A cell that fails after a multiple of so many halvings is suspect, if its centre fails too.
+_SUSPECT_DEPTH = 8
+
+
+class Cell(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+    depth: int  # its volume is 2 to the minus this
+
+
+class Cells:
+    """A partition of the cube into cells that are proved to arrive, and cells that are open."""
+
+    def __init__(self, flow: Flow, workers: Executor, typical_time: float) -> None:
+        self.flow, self.workers, sides = flow, workers, flow.start.inputs
+        self.proved: list[Cell] = []
+        self._waiting = deque([Cell(np.zeros(sides), np.ones(sides), 0)])
+        self._given_up: list[Cell] = []
+        self._volume = Fraction(0)
+        self.time = 0.0  # by which every proved cell is in the goal
+        self._bin_width = (typical_time or flow.patience) / _BINS_PER_ARRIVAL
+        self._low = np.full((_BINS, flow.field.inputs), np.inf)
+        self._high = -self._low
+
+    @property
+    def open(self) -> list[Cell]:
+        return [*self._waiting, *self._given_up]
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether nothing is left to try."""
+        return not self._waiting
+
+    @property
+    def share(self) -> float:
+        """A lower bound on the volume that is proved."""
+        share = float(self._volume)
+        return share if share <= self._volume else float(np.nextafter(share, 0))
+
+    @property
+    def tube(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Times, and the corners of a box around the proved cells that are on their way then."""
+        count = int(np.isfinite(self._low[:, 0]).sum())
+        return self._bin_width * np.arange(count), self._low[:count], self._high[:count]
+
+    def advance(self, deadline: float, suspect: Callable[[np.ndarray], None]) -> None:
+        """Work on one batch of cells. ``suspect`` is told of a start that is worth a look."""
+        batch = [self._waiting.popleft() for _ in range(min(_BATCH, len(self._waiting)))]
+        runs = self.workers.map(lambda cell: self._carry(cell, deadline), batch)
+        deep = None
+        for cell, run in zip(batch, runs, strict=True):
+            if run is None or run.outcome == Outcome.INTERRUPTED:
+                self._waiting.append(cell)
+            elif run.outcome == Outcome.ARRIVED:
+                self._accept(cell, run)
+            else:
+                self._halve(cell, run)
+                deep = cell if cell.depth and not cell.depth % _SUSPECT_DEPTH else deep
+        if deep is not None:
+            suspect((deep.low + deep.high) / 2)
+
+    def _carry(self, cell: Cell, deadline: float) -> Run | None:
+        if (seconds := deadline - time.monotonic()) <= 0:
+            return None
+        side = 2 ** (-cell.depth / max(len(cell.low), 1))
+        tolerance = max(_TOLERANCE * side, _LEAST_TOLERANCE) if len(cell.low) else _LEAST_TOLERANCE
+        return self.flow.carry(cell.low, cell.high, tolerance, seconds, _BINS, self._bin_width)
+
+    def _accept(self, cell: Cell, run: Run) -> None:
+        self.proved.append(cell)
+        self._volume += Fraction(1, 2**cell.depth)
+        self.time, count = max(self.time, run.time), len(run.tube)
+        np.minimum(self._low[:count], run.tube[:, 0], out=self._low[:count])
+        np.maximum(self._high[:count], run.tube[:, 1], out=self._high[:count])
+
+    def _halve(self, cell: Cell, run: Run) -> None:
+        widths = cell.high - cell.low
+        if not len(widths) or widths.min() <= _NARROWEST:
+            self._given_up.append(cell)
+            return
+        parts = halves(Interval(cell.low[None], cell.high[None]), run.advice[None])
+        self._waiting += (Cell(parts.low[i], parts.high[i], cell.depth + 1) for i in (0, 1))

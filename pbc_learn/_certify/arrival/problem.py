@@ -1,0 +1,186 @@
+"""The starts, the true closed loop, the goal and the limits, as functions in affine arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pbc_symbolic._interface import (
+    ONE,
+    PI,
+    ZERO,
+    Interval,
+    Node,
+    Program,
+    Scope,
+    apply,
+    evaluate,
+    kept_limits,
+    ordered,
+    start_states,
+    substitute,
+    variables,
+)
+
+from ..._closed_loop.angles import periodic_states, wrapped
+from ..._closed_loop.closed_loop import ClosedLoop, Ranges
+from ..bounds.structure import fixed_values
+from ..region.setting import ProofSetting
+from .native import AffineFunction, Flow
+
+#: A motion is followed for so many horizons, and a cell that has come near for this share of one.
+_HORIZONS, _PATIENCE = 10.0, 0.1
+_WIDEST = 3.0  # a cell may grow to so many times the size of the region, or of the starts
+
+
+class Guard(NamedTuple):
+    """A function that must stay negative, and the words for a motion on which it does not."""
+
+    excess: Node
+    words: str
+
+
+class Problem:
+    """What `arrives` claims about a loop that has a task.
+
+    A start is a point of the unit cube, which has a side for each range of the task's ``initial``
+    and for each set point. The map from the cube is exact, so halving it loses no start.
+    """
+
+    def __init__(self, loop: ClosedLoop, targets: Ranges, box: Interval) -> None:
+        self.loop, self.targets, self.box = loop, targets, box
+        self.setting = setting = ProofSetting(loop, targets)
+        self.coordinates, self.weights = setting.coordinates, setting.loop.weights
+        assert self.loop.task is not None
+        self.system, self.task = self.loop.system, self.loop.task
+        self.horizon = float(self.task.horizon)
+        (self.t,) = self.loop.law.inputs["t"]
+
+        exact = Scope({})
+        ranges = [(exact(low), exact(high)) for low, high in self.task.initial.values()]
+        ends = self.coordinates.ranges
+        ranges += [(ZERO + a, ZERO + b) for a, b in zip(ends.low, ends.high, strict=True)]
+        self.sides = variables("side", sum(low is not high for low, high in ranges))
+        sides = iter(self.sides)
+        self._named = [a if a is b else a + (b - a) * next(sides) for a, b in ranges]
+        n = len(self.task.initial)
+        named = dict(zip(variables("start", n), self._named, strict=False))
+        states = substitute(start_states(self.system, self.task), named)
+        #: The states and the set points, as functions of the sides.
+        self.start = [*states, *[ZERO] * len(self.loop.memory), *self._named[n:]]
+
+        goals = zip(self.setting.names, self.coordinates.target, strict=True)
+        self._references = [f"{k}_ref" for k, node in goals if node in self.coordinates.set_points]
+        self.names = [*map(str, self.task.initial), *self._references]
+
+    @cached_property
+    def limits(self) -> list[Guard]:
+        guards = []
+        for name, (quantity, low, high) in kept_limits(self.system, self.task).items():
+            node, scope = self.loop.plant.scope(quantity), self.loop.plant.scope
+            if low.is_finite:
+                guards.append(Guard(scope(low) - node, f"{name} falls below {float(low):.6g}"))
+            if high.is_finite:
+                guards.append(Guard(node - scope(high), f"{name} exceeds {float(high):.6g}"))
+        return guards
+
+    @cached_property
+    def domain(self) -> list[Guard]:
+        """The edges of the domain. An angle has none, since the model is the same on each turn."""
+        guards, edges = [], self.setting.domain
+        for i in np.flatnonzero(~periodic_states(self.system)).tolist():
+            x, words = self.setting.x[i], f"{self.setting.names[i]} reaches the edge of the domain"
+            guards += [Guard(float(edges.low[i]) - x, words)] if edges.low[i] > -np.inf else []
+            guards += [Guard(x - float(edges.high[i]), words)] if edges.high[i] < np.inf else []
+        return guards
+
+    @cached_property
+    def rate(self) -> list[Node]:
+        """The plant as the model gives it, with no smoothing, under the law."""
+        law = self.loop.law
+        rate = [*self.loop.plant.dynamics(law.outputs["u"]), *law.outputs.get("memory_rate", ())]
+        target = self.coordinates.target[: len(self.loop.target)]
+        return Program(law.inputs, {"rate": rate}).inline(target=target)["rate"]
+
+    def region(self, level: float, counted: Sequence[int] = ()) -> list[Node]:
+        """Return functions that are all negative only in {x in box: H_d < level}.
+
+        An angle may be on any turn, unless it is among the ``counted`` states.
+        """
+        x, target = self.setting.x, self.coordinates.target
+        near = wrapped(self.system, x, x, target)
+        outside = [self.setting.H_d - level]
+        for i, (low, high) in enumerate(zip(self.box.low, self.box.high, strict=True)):
+            outside += [float(low) - near[i]] if low > -np.inf else []
+            outside += [near[i] - float(high)] if high < np.inf else []
+        return outside + [apply("abs", x[i] - target[i]) - PI for i in counted]
+
+    def goal(self, level: float) -> list[Node]:
+        """Return the `region`, on the target's own turn of each angle whose turns a limit counts."""
+        x, target = self.setting.x, self.coordinates.target
+        limits = [guard.excess for guard in self.limits]
+        pairs = zip(limits, wrapped(self.system, limits, x, target), strict=True)
+        read = set(ordered(limit for limit, periodic in pairs if limit is not periodic))
+        angles = np.flatnonzero(periodic_states(self.system)).tolist()
+        return self.region(level, [i for i in angles if x[i] in read])
+
+    def function(self, outputs: Sequence[Node]) -> AffineFunction:
+        """Return a function of the states and the set points."""
+        return AffineFunction(self.coordinates.variables, outputs, self.weights)
+
+    def at_start(self, outputs: Sequence[Node]) -> AffineFunction:
+        """Return a function of the states and the set points as one of the sides."""
+        start = dict(zip(self.coordinates.variables, self.start, strict=True))
+        return AffineFunction(self.sides, substitute(outputs, start), self.weights)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """A power of two near the size of the region in each state, each set point and the time."""
+        cell = self.coordinates.cell(self.box)
+        sizes = np.r_[(cell.high - cell.low)[0] / 2, self.horizon]
+        return 2.0 ** np.round(np.log2(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)))
+
+    def flow(self, level: float) -> Flow:
+        """Return the loop in scaled states. The set points and the time are states too."""
+        scale, unscaled = self.scale.tolist(), [*self.coordinates.variables, self.t]
+        scaled = variables("scaled", len(scale))
+        states = {x: z * size for x, z, size in zip(unscaled, scaled, scale, strict=True)}
+
+        def shrunk(nodes: Sequence[Node]) -> list[Node]:
+            return [node / size for node, size in zip(nodes, scale, strict=True)]
+
+        def function(outputs: Sequence[Node]) -> AffineFunction:
+            return AffineFunction(scaled, substitute(outputs, states), self.weights)
+
+        starts, n = self.setting.starts, len(self.setting.x)
+        assert starts is not None
+        offsets = (starts - self.coordinates.targets[0, :n]).magnitude / self.scale[:n]
+        return Flow(
+            start=AffineFunction(self.sides, shrunk([*self.start, ZERO]), self.weights),
+            field=function(shrunk([*self.rate, *[ZERO] * len(self.coordinates.set_points), ONE])),
+            goal=function(self.goal(level)),
+            guards=function([guard.excess for guard in (*self.domain, *self.limits)]),
+            domain=len(self.domain),
+            until=_HORIZONS * self.horizon,
+            patience=_PATIENCE * self.horizon,
+            widest=_WIDEST * float(np.nanmax([1.0, *offsets])),
+        )
+
+    def named(self, points: np.ndarray) -> np.ndarray:
+        """Return points of the cube in the coordinates that `names` lists, to within rounding."""
+        return evaluate(Program({"side": self.sides}, {"y": self._named}), side=points)["y"]
+
+    def around(self, low: np.ndarray, high: np.ndarray) -> dict[str, tuple[float, float]]:
+        """Return a box of the cube in the coordinates that `names` lists, rounded outward."""
+        corners = (dict(zip(self.sides, end.tolist(), strict=True)) for end in (low, high))
+        first, last = (fixed_values(substitute(self._named, corner), {}) for corner in corners)
+        ends = zip(first.low.tolist(), last.high.tolist(), strict=True)
+        return dict(zip(self.names, ends, strict=True))
+
+    def witness(self, point: np.ndarray) -> dict[str, float]:
+        """Return the states and the set points of a point of the cube."""
+        values = evaluate(Program({"side": self.sides}, {"y": self.start}), side=point)["y"]
+        return dict(zip([*self.setting.names, *self._references], values.tolist(), strict=True))

@@ -1,0 +1,176 @@
+"""From a proved region to the verdict `arrives`.
+
+Theorem. Let the goal be a set {x in box: H_d < c} inside the region, on which the state limits
+hold. Let the starts be covered by cells, such that each motion from a cell is in the goal at some
+time, and keeps the limits and the domain until then. Then every start tends to the target, and
+keeps the limits at all times.
+
+Premises. `converges` is proved on the region, which no motion leaves at any time, whatever K does.
+The limits hold on the goal (`kept_level`). A cell is in the goal at once (`inside`), or is carried
+there by a validated integration (step.c and carry.c) of the plant as the model gives it (`problem`).
+The plant and the law are the same on each turn of an angle.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from pbc_symbolic import DesignError, Verdict
+from pbc_symbolic._interface import Interval
+
+from ..._closed_loop.closed_loop import ClosedLoop, Ranges
+from ..._rounding import below
+from ..certificate import Certificate, Tube
+from .cells import Cell, Cells
+from .inside import all_inside, worst
+from .kept_level import kept_level
+from .native import library
+from .problem import Problem
+from .single_starts import follow, judged, samples, worth_following
+
+#: Is told the share of the starts that is proved, and the number of cells that are open.
+Progress = Callable[[float, int], None]
+
+#: Shares of the time that is left: for the limits on the region, for the starts that are in it
+#: already, for single starts, and for the cells once some start is seen not to arrive.
+_LIMITS_SHARE, _INSIDE_SHARE, _SAMPLES_SHARE, _HOPELESS_SHARE = 0.3, 0.3, 0.5, 0.1
+
+
+def prove_arrival(
+    loop: ClosedLoop,
+    targets: Ranges,
+    certificate: Certificate,
+    seconds: float,
+    patient: bool = True,
+    progress: Progress | None = None,
+) -> Certificate:
+    """Return the certificate with its verdict `arrives`, in about this time.
+
+    Unless ``patient``, it ends as soon as some start is seen not to arrive.
+    """
+    if loop.task is None:
+        return replace(certificate, arrives=Verdict("undecided", "the model has no task"))
+    if not certificate.converges or certificate.box is None:
+        reason = f"it rests on `converges`, which is {certificate.converges.verdict}"
+        return replace(certificate, arrives=Verdict("undecided", reason))
+    try:
+        library()  # compiled once for all models, and not on this clock
+        deadline = time.monotonic() + seconds
+        box = Interval(*np.array(list(certificate.box.values())).T)
+        with np.errstate(all="ignore"), ThreadPoolExecutor(_cores(), "pbc-arrival") as workers:
+            problem = Problem(loop.nominal, targets, box)
+            return _Proof(problem, certificate, deadline, patient).result(workers, progress)
+    except DesignError as error:
+        return replace(certificate, arrives=Verdict("undecided", str(error)))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Proof:
+    def __init__(
+        self, problem: Problem, certificate: Certificate, deadline: float, patient: bool
+    ) -> None:
+        assert certificate.level is not None
+        self.problem, self.certificate, self.region_level = problem, certificate, certificate.level
+        self.deadline, self.patient = deadline, patient
+        self.objection: Verdict | None = None
+        floor = certificate._floor
+        self.level = kept_level(problem, floor, certificate.level, self._after(_LIMITS_SHARE))
+        if not self.level > floor:
+            raise DesignError("the state limits are not proved on any part of the region")
+
+    def _after(self, share: float) -> float:
+        now = time.monotonic()
+        return now + share * (self.deadline - now)
+
+    def result(self, workers: Executor, progress: Progress | None) -> Certificate:
+        problem, sides = self.problem, len(self.problem.sides)
+        goal, points = problem.at_start(problem.goal(self.level)), samples(sides)
+        bounds = np.nan_to_num(goal.on(Interval(points)).high, nan=np.inf)
+        outside = bounds.max(axis=1) >= 0
+        if not outside.any() and all_inside(goal, self._after(_INSIDE_SHARE)):
+            whole, none = Cell(np.zeros(sides), np.ones(sides), 0), np.empty((0, len(problem.scale)))
+            tube = self._tube([whole], np.empty(0), none, none)
+            return self._proved("by branch and bound, every start is in the region", 0.0, tube)
+
+        self.flow = problem.flow(self.level)
+        energies = np.where(outside, bounds[:, 0] - bounds[:, 0].min(), -1.0)
+        cells = Cells(self.flow, workers, self._sample(worth_following(points, energies), workers))
+        while not cells.exhausted and time.monotonic() < self.deadline:
+            cells.advance(self.deadline, self._suspect)
+            if progress is not None:
+                progress(cells.share, len(cells.open))
+        tube = self._tube(cells.proved, *cells.tube)
+        if not (left := cells.open):
+            count = f"{len(cells.proved):,} cell" + "s" * (len(cells.proved) > 1)
+            method = f"a validated integration carries the starts into the region, in {count}"
+            return self._proved(method, cells.time, tube)
+        reason = "the time ran out; raise --budget of `pbc certify`"
+        if cells.exhausted:
+            reason = "some cells of starts fail however small they are"
+        low, high = np.min([c.low for c in left], axis=0), np.max([c.high for c in left], axis=0)
+        return replace(
+            self.certificate,
+            arrives=Verdict("undecided", reason) if self.objection is None else self.objection,
+            arrived_share=cells.share,
+            remaining=problem.around(low, high),
+            _tube=tube,
+        )
+
+    def _sample(self, points: np.ndarray, workers: Executor) -> float:
+        """Follow single starts, and return the longest time that one takes to arrive."""
+        until, longest = self._after(_SAMPLES_SHARE), 0.0
+        runs = [workers.submit(follow, self.flow, point, until) for point in points]
+        for point, future in zip(points, runs, strict=True):
+            if time.monotonic() > self.deadline:
+                future.cancel()
+                continue
+            run = future.result()
+            if (verdict := judged(self.problem, point, run, self.region_level)) is None:
+                longest = max(longest, run.time)
+            self._object(verdict)
+        return longest
+
+    def _suspect(self, point: np.ndarray) -> None:
+        run = follow(self.flow, point, self._after(_HOPELESS_SHARE))
+        self._object(judged(self.problem, point, run, self.region_level))
+
+    def _object(self, verdict: Verdict | None) -> None:
+        """Keep a refutation, or else the first doubt. Either shortens the time that is left."""
+        if verdict is None or (self.objection is not None and self.objection.witness is not None):
+            return
+        if verdict.verdict == "refuted" or not self.patient:
+            self.objection, self.deadline = verdict, -np.inf
+        elif self.objection is None:
+            self.objection, self.deadline = verdict, self._after(_HOPELESS_SHARE)
+
+    def _proved(self, method: str, arrival_time: float, tube: Tube) -> Certificate:
+        if self.problem.limits:
+            method += "; the state limits hold on the way, and "
+            if self.level < self.region_level:
+                method += f"where H_d < {below(self.level, self.certificate._floor)}, which it enters"
+            else:
+                method += "on the whole region"
+        return replace(
+            self.certificate,
+            arrives=Verdict("proved", method),
+            arrival_time=arrival_time,
+            arrived_share=1.0,
+            _tube=tube,
+        )
+
+    def _tube(self, cells: list[Cell], times: np.ndarray, *corners: np.ndarray) -> Tube:
+        problem, shape = self.problem, (len(cells), len(self.problem.sides))
+        n, named = len(problem.setting.x), len(problem.task.initial)
+        low, high = (corner[:, :n] * problem.scale[:n] for corner in corners)
+        ends = (np.reshape([cell[end] for cell in cells], shape) for end in (0, 1))
+        proved_low, proved_high = (problem.named(end)[:, :named] for end in ends)
+        return Tube(times, low, high, proved_low, proved_high)

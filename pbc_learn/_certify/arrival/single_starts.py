@@ -1,0 +1,76 @@
+"""Validated runs from single starts. They find a start that does not arrive, and may refute."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from pbc_symbolic import Verdict
+
+from .native import Flow, Outcome, Run
+from .problem import Problem
+from .trap import trap_of
+
+#: A run that proves nothing is repeated with shorter steps.
+_TOLERANCES = (1e-4, 1e-6, 1e-8)
+_DRAWN, _CORNERS = 1024, 1024
+_FOLLOWED = 16  # of the farthest samples, of the other corners, and of the other drawn ones
+
+
+def samples(sides: int) -> np.ndarray:
+    """Return points of the unit cube: corners first, then some that are drawn evenly."""
+    points = np.random.default_rng(0).random((_CORNERS + _DRAWN, sides))
+    if not sides:
+        return points[:1]
+    return np.vstack([np.unique(points[:_CORNERS].round(), axis=0), points[_CORNERS:]])
+
+
+def worth_following(points: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Choose among samples. Those with a negative distance are in the goal."""
+    outside = np.flatnonzero(distances >= 0)
+    farthest = outside[np.argsort(-distances[outside], kind="stable")]
+    corners = np.random.default_rng(0).permutation(outside[(points[outside] % 1 == 0).all(axis=1)])
+    chosen = np.r_[farthest[:_FOLLOWED], corners[:_FOLLOWED], outside[-_FOLLOWED:]]
+    return points[list(dict.fromkeys(chosen.tolist()))]
+
+
+def follow(flow: Flow, point: np.ndarray, deadline: float) -> Run:
+    """Return the most telling run from one start."""
+    patient = replace(flow, patience=flow.until)
+    for tolerance in _TOLERANCES:
+        run = patient.carry(point, point, tolerance, deadline - time.monotonic())
+        if run.outcome not in (Outcome.WIDE, Outcome.UNSURE):
+            break
+        if run.outcome == Outcome.UNSURE and run.guard < flow.domain and tolerance < _TOLERANCES[0]:
+            break
+    return run
+
+
+def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdict | None:
+    """Return what a run from one start says against `arrives`. ``level`` is the region's."""
+    if run.outcome in (Outcome.ARRIVED, Outcome.INTERRUPTED):
+        return None
+    start, when = problem.witness(point), f"t = {run.time:.4g}"
+    if run.outcome in (Outcome.BROKEN, Outcome.UNSURE):
+        words = [*problem.domain, *problem.limits][run.guard].words
+        if run.outcome == Outcome.BROKEN:
+            return Verdict("refuted", f"{words} by {when}, in a validated run from the start", start)
+        if run.guard < len(problem.domain):
+            reason = f"{words} at about {when}; widen [domain] if the model holds beyond"
+        else:
+            reason = f"it is too close to call whether {words}"
+    elif run.outcome == Outcome.LATE:
+        if rest := trap_of(problem, run, level):
+            place = ", ".join(f"{name} = {round(value, 9) + 0:.4g}" for name, value in rest.items())
+            method = f"another equilibrium, near {place}, holds a validated run from the start"
+            return Verdict("refuted", method, start)
+        reason = f"the motion is not proved to be in the region by {when}"
+    else:
+        reason = (
+            f"the motion cannot be followed beyond {when}, where it may escape, balance on a "
+            "saddle, chatter, or meet a state at which a formula is undefined"
+        )
+    place = ", ".join(f"{name} = {value:.6g}" for name, value in start.items())
+    return Verdict("undecided", f"from the start {place}, {reason}")

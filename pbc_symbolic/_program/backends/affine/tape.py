@@ -1,0 +1,161 @@
+"""A program as a list of scalar instructions, which `forms.c` runs in affine arithmetic.
+
+The C source is the same for every program, so it is compiled once.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+
+import numpy as np
+
+from ...._errors import DesignError
+from ...node import Node, dependents, ordered, unpack
+from ...program import Program
+from ..interval_backend import enclose
+from .primitives import UNKNOWN, with_primitives
+
+# fmt: off
+_OPERATIONS = (
+    "constant", "sum", "linear", "mul", "max", "positive", "floor", "where", "sin",
+    "reciprocal", "sqrt", "exp", "log", "powi", "pow", "tanh", "sigmoid", "softplus", "atan",
+    "asin", "erf",
+)
+# fmt: on
+#: As ``Instruction`` in forms.c. The result is known to lie between ``low`` and ``high``.
+_INSTRUCTION = np.dtype(
+    [(name, np.intc) for name in ("operation", "first", "count", "shared")]
+    + [(name, float) for name in ("exponent", "low", "high")],
+    align=True,
+)
+#: What the bound on rounding allows for: the length of a sum, and the relative error of a weight.
+_MOST_TERMS, _WEIGHT_ERROR = 2048, 2.0**-44
+
+
+def affine_source() -> str:
+    """Return the C source that defines ``Tape``, ``Zonotope`` and ``run``."""
+    names = ", ".join(f"OP_{name.upper()}" for name in _OPERATIONS)
+    parts = (files(__package__) / name for name in ("rows.c", "curves.c", "forms.c"))
+    return "\n".join([f"enum {{ {names} }};", *(part.read_text("utf-8") for part in parts)])
+
+
+class AffineTape:
+    """Instructions that compute scalar outputs. Each fills one slot, after those of the inputs.
+
+    Attributes
+    ----------
+    code, arguments, weights, results : ndarray
+        The instructions; the slots that they read, with a weight for each; the outputs' slots.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Node], outputs: Sequence[Node], weights: Mapping[str, np.ndarray]
+    ) -> None:
+        self.inputs, self._stored = len(inputs), weights
+        self._code: list[list[float]] = []
+        self._terms: list[tuple[int, float]] = []
+        self._slots = {node: [index] for index, node in enumerate(inputs)}
+        self._factors: dict[int, float] = {}  # the constants that may serve as weights
+        self._slots[UNKNOWN] = [self._emit("constant", low=-1.0, high=1.0)]
+
+        outputs = with_primitives(outputs, inputs)
+        order = ordered(outputs, self._slots)
+        varying = dependents(order, self._slots)
+        steps = [node for node in order if node in varying and node not in self._slots]
+        uses = Counter([*outputs, *(arg for node in steps for arg in node.args)])
+        self._constants([node for node in uses if node not in varying])
+        for node in steps:
+            self._slots[node] = slots = self._lower(node)
+            # An error that is read twice gets a symbol of its own, so that it can cancel.
+            if uses[node] > 1 and not node.width and slots[0] >= self.inputs:
+                self._code[slots[0] - self.inputs][3] = 1
+
+        self.code = np.array([tuple(row) for row in self._code], dtype=_INSTRUCTION)
+        self.arguments = np.array([slot for slot, _ in self._terms], dtype=np.intc)
+        self.weights = np.array([weight for _, weight in self._terms], dtype=float)
+        self.results = np.array([self._slots[node][0] for node in outputs], dtype=np.intc)
+
+    def _constants(self, nodes: list[Node]) -> None:
+        entries = [unpack(node) if node.width else [node] for node in nodes]
+        program = Program({}, {"y": [entry for group in entries for entry in group]})
+        values = enclose(program, self._stored)["y"]
+        ends = zip(values.low.tolist(), values.high.tolist(), strict=True)
+        for node, group in zip(nodes, entries, strict=True):
+            self._slots[node] = [self._constant(*next(ends)) for _ in group]
+
+    def _constant(self, low: float, high: float) -> int:
+        slot = self._emit("constant", low=low, high=high)
+        if math.isfinite(low) and high - low <= _WEIGHT_ERROR * abs(low):
+            self._factors[slot] = low
+        return slot
+
+    def _lower(self, node: Node) -> list[int]:
+        args = [self._slots[arg] for arg in node.args]
+        match node.op:
+            case "pack":
+                return [slot for (slot,) in args]
+            case "spread":
+                return args[0] * node.width
+            case "pick":
+                return [args[0][node.data]]
+            case "sum":
+                return [self._emit("linear", args[0], [1.0] * len(args[0]))]
+            case "matvec":
+                matrix = np.asarray(self._stored[node.data[0]], dtype=float)
+                rows = (matrix.T if node.data[3] else matrix).tolist()
+                return [self._emit("linear", args[0], row) for row in rows]
+            case "call" | "pullback":
+                raise DesignError("a torch module of your own cannot be bounded")
+        entries = range(node.width or 1)
+        return [self._scalar(node, [arg[i % len(arg)] for arg in args]) for i in entries]
+
+    def _scalar(self, node: Node, args: list[int]) -> int:
+        a, b = args[0], args[-1]
+        match node.op:
+            case "add":
+                return self._emit("sum", args, [1.0, 1.0])
+            case "sub":
+                return self._difference(a, b)
+            case "neg":
+                return self._emit("sum", args, [-1.0])
+            case "mul" if a in self._factors or b in self._factors:
+                factor, other = (a, b) if a in self._factors else (b, a)
+                return self._emit("linear", [other], [self._factors[factor]])
+            case "div":  # only 1/b is left
+                return self._emit("reciprocal", [b])
+            case "abs":
+                opposite = self._emit("sum", args, [-1.0])
+                return self._emit("max", [a, opposite, self._difference(a, opposite)], low=0.0)
+            case "max":
+                return self._emit("max", [a, b, self._difference(a, b)])
+            case "less":
+                return self._emit("positive", [self._difference(b, a)])
+            case "where":
+                return self._emit("where", [*args, self._difference(args[1], b)])
+            case "powi":
+                return self._emit("powi", args, exponent=node.data)
+            case "pow":
+                return self._emit("pow", [a], exponent=float(node.args[1].data))
+        return self._emit(node.op, args)
+
+    def _difference(self, a: int, b: int) -> int:
+        return self._emit("sum", [a, b], [1.0, -1.0])
+
+    def _emit(
+        self,
+        operation: str,
+        args: Sequence[int] = (),
+        weights: Sequence[float] = (),
+        exponent: float = 0.0,
+        low: float = -math.inf,
+        high: float = math.inf,
+    ) -> int:
+        if len(args) > _MOST_TERMS:
+            raise DesignError(f"a layer of more than {_MOST_TERMS} units cannot be bounded")
+        number = _OPERATIONS.index(operation)
+        self._code.append([number, len(self._terms), len(args), 0, exponent, low, high])
+        self._terms += zip(args, weights or [0.0] * len(args), strict=True)
+        return self.inputs + len(self._code) - 1
