@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from ._family.periodicity import periodicity
     from ._family.stationarity import stationarity
     from ._family.target import check_equilibrium
+    from ._family.unrounded import unrounded
     from ._verdict import OUT_OF_TIME, exit_status
 
     # programs

@@ -93,6 +93,15 @@ def test_any_weights_keep_the_limits_and_only_add_dissipation(seed, scale, reach
     assert (np.sign(symmetric) == np.sign(rate_0)[:, None]).all()
 
 
+def test_the_input_keeps_its_limits_where_g_has_no_value():
+    system = ps.System(["a"], f=["a"], g=["sqrt(1 + a/4)"])
+    task = bind_task(system, ps.Task(1, {"a": 0}, {"a": (-1, 1)}, 0, 0, input_limits={"u1": 3}))
+    law = build_regional_law(OperatingPoint(system, task), NETWORK)
+    weights = law.initial | Regulator(np.array([[2.0]]), np.eye(1)).weights
+    u = evaluate(law.program.select("u"), weights, t=[[0], [2]], x=[-5], target=[0])["u"]
+    assert u == pytest.approx(3, rel=1e-5)
+
+
 @pytest.mark.parametrize("form", [Form(), NETWORK], ids=["gain", "network"])
 def test_both_engines_give_the_gradient_of_finite_differences(form):
     native, other = scorer(form, "native"), scorer(form, "torch")

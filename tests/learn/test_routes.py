@@ -126,6 +126,16 @@ def test_redundant_inputs_that_only_pull_share_the_work():
     assert result.certificate.converges and result.metrics["settled"] == 1
 
 
+def test_a_rounded_target_stands_for_the_equilibrium_beside_it():
+    system = ps.System(["a", "b"], f=["exp(b) - a", "b"], g=[0, 1])
+    task = ps.Task(
+        6, {"a": 1.6487, "b": 0.5}, {"a": (1, 2), "b": 0.5}, 0, "(a - a_ref)^2 + (u1 - u1_ref)^2"
+    )
+    result = pl.train(system, task, route="regional", **CLASSIC | PROVING)
+    assert result.certificate.converges and "a = 1.648721271, which is used" in str(result)
+    assert result.certificate.target["a"][0] == pytest.approx(np.exp(0.5), rel=1e-15)
+
+
 def test_one_controller_serves_a_range_of_set_points():
     system, task = upright(target={"q": (-0.2, 0.2), "p_q": 0}, input_limits={"u1": 8})
     task = replace(task, running_cost="20*(q - q_ref)^2 + p_q^2 + (u1 - u1_ref)^2/10")

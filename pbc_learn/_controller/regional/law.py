@@ -19,6 +19,7 @@ from ..weights import Weights
 from .operating_point import OperatingPoint
 
 GAIN, ROOT, RETURN = "regional.gain", "regional.root", "regional.return"
+_HUGE = 2.0**120  # near the end of float32
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,11 @@ def build_regional_law(
     u_0 = [held - dot(gain[i * n : (i + 1) * n], e) for i, held in enumerate(point.holding_input)]
     y = times(transpose(point.plant.g), slope)
     K = [ZERO] * m if form.damping is None else added_gains(point, weights, form.damping)
+    # Where g has no value K is left out, so that the input has one, inside its limits.
+    pushes = [k * output for k, output in zip(K, y, strict=True)]
+    pushes = [apply("where", apply("less", apply("abs", a), _HUGE), a, ZERO) for a in pushes]
     outputs = {
-        "u": _clipped(point, [u - k * output for u, k, output in zip(u_0, K, y, strict=True)]),
+        "u": _clipped(point, [u - push for u, push in zip(u_0, pushes, strict=True)]),
         "energy": [dot(w, w) / 2],
         "F_d": _structure(point.plant.dynamics(_clipped(point, u_0)), slope),
         "damping": [K[i] if i == j else ZERO for i in range(m) for j in range(m)],

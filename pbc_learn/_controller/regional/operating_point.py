@@ -94,6 +94,13 @@ class OperatingPoint(LoweredTask):
         shares = times(transpose(G), solve_definite(product(G, transpose(G)), rest))
         return [share + b for share, b in zip(shares, bias, strict=True)]
 
+    @property
+    def rests(self) -> bool:
+        """Whether the holding input holds the middle target, as far as floating point can tell."""
+        return not self.clean_values(
+            [[rate] for rate in self.plant.dynamics(self.holding_input)]
+        ).any()
+
     @cached_property
     def start_offsets(self) -> np.ndarray:
         """Starts less their targets, the same on every call."""

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from pbc_symbolic import Verdict
+from pbc_symbolic._interface import check_equilibrium, unrounded
 
 from ..._certify.certify import certify_briefly
 from ..._controller.law import Form
@@ -20,6 +21,7 @@ from ..outcome import Outcome, classic_is_kept, controller_of
 from ..request import Request
 from ..scorers import start_scorers
 from ..scoring.objective import LossSettings
+from ..scoring.sampling import Sampler
 from ..scoring.stepping import MOST_STEPS, stable_steps
 from ..scoring.workload import BATCH_SIZE, iterations
 from ..stages.assessment import assess, no_worse, settles_as_often
@@ -55,6 +57,11 @@ class RegionalRoute:
 
     def __init__(self, request: Request, session: Session, point: OperatingPoint) -> None:
         self.request, self.session, self.settings = request, session, request.settings
+        check_equilibrium(point.system, point.task)
+        self._typed = point.targets.middle
+        if not point.rests:
+            point = OperatingPoint(point.system, unrounded(point.system, point.task))
+            self.session = replace(session, sampler=Sampler(point, request.seed))
         self.point, self.plant = point, linear_plant(point)
 
     @cached_property
@@ -87,6 +94,11 @@ class RegionalRoute:
                 notes.append(classic_is_kept(found))
         if settings.potential is not None or settings.paper:
             notes.append("the regional route has no potential, so the settings for one are unused")
+        exact = zip(self.point.system.states, self.point.targets.middle, self._typed, strict=True)
+        if moved := [f"{x} = {value:.10g}" for x, value, typed in exact if value != typed]:
+            notes.append(
+                f"the target is rounded; its equilibrium has {', '.join(moved)}, which is used"
+            )
 
         loop = controller._closed_loop()
         certificate = certify_briefly(loop, settings.certify_seconds)

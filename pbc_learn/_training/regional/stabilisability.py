@@ -13,7 +13,6 @@ import numpy as np
 from pbc_symbolic import DesignError
 from pbc_symbolic._interface import (
     Node,
-    check_equilibrium,
     conserved_quantities,
     jacobian,
     listed,
@@ -85,7 +84,6 @@ class LinearPlant:
 
 def linear_plant(point: OperatingPoint) -> LinearPlant:
     """Return the pair that gains are designed for, or raise DesignError with what is in the way."""
-    check_equilibrium(point.system, point.task)
     _check_limits(point)
     A, B = point.balanced()
     rate, sizes, n = 4 / point.horizon, point.sizes[0], len(A)
