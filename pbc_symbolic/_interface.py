@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from ._family.family import Family, derive_family, task_space
     from ._family.identities import are_zero
     from ._family.inertia import definite_inertia
-    from ._family.periodicity import periodicity
+    from ._family.periodicity import periodicity, plant_periodicity
     from ._family.stationarity import stationarity
     from ._family.target import check_equilibrium
     from ._family.unrounded import unrounded

@@ -17,7 +17,7 @@ from .._closed_loop.closed_loop import ClosedLoop, Ranges
 from .._storage.subject import Subject, closed_loop_of
 from .certificate import Certificate, without_region
 from .decrease.proof import prove_decrease
-from .premises import first_flaw, premises
+from .premises import first_flaw, on_every_turn, premises
 from .proof import prove
 from .region.setting import ProofSetting
 
@@ -87,7 +87,7 @@ def _certify(
     else:
         certificate = without_region(flaw, has_starts=loop.task is not None)
     return replace(
-        certificate,
+        on_every_turn(certificate, loop.system),
         target={name: (float(low), float(high)) for name, (low, high) in targets.items()},
         _about=loop.fingerprint if loop.design is None else None,
     )

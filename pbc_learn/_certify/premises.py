@@ -18,14 +18,17 @@ import numpy as np
 import pbc_symbolic as ps
 from pbc_symbolic import DesignError, ModelError, Verdict
 from pbc_symbolic._interface import (
+    OUT_OF_TIME,
     Family,
     attempt,
     conserved_quantities,
     derive_family,
+    plant_periodicity,
     stationarity,
 )
 
 from .._closed_loop.closed_loop import ClosedLoop, Ranges
+from .certificate import Certificate
 
 #: What each verdict is about.
 CLAIMS = {
@@ -36,6 +39,7 @@ CLAIMS = {
     "stationary": "H_d is stationary at the target",
 }
 _HOLDS = Verdict("proved", "the law matches and F_d dissipates, for any weights")
+_PERIODIC_SECONDS = 5.0
 
 
 def premises(loop: ClosedLoop, targets: Ranges, seconds: float) -> dict[str, Verdict]:
@@ -63,6 +67,21 @@ def first_flaw(verdicts: Mapping[str, Verdict]) -> Verdict | None:
                     verdict, method=f"it is {words} that {CLAIMS[key]}: {verdict.method}"
                 )
     return None
+
+
+def on_every_turn(certificate: Certificate, system: ps.System) -> Certificate:
+    """Return a certificate that was proved on one turn of each angle, as a claim about them all.
+
+    Reading a model only samples whether its plant is periodic.
+    """
+    if not (system.angles and certificate.stable):
+        return certificate
+    if periodic := attempt(_PERIODIC_SECONDS, lambda: plant_periodicity(system), OUT_OF_TIME):
+        return certificate
+    reason = "it is proved within half a turn of the target, and not whole turns further on"
+    doubt = Verdict("undecided", f"{reason}: {periodic.method}")
+    converges = doubt if certificate.converges else certificate.converges
+    return replace(certificate, stable=doubt, converges=converges)
 
 
 def faulty_scales(weights: Mapping[str, np.ndarray]) -> list[str]:

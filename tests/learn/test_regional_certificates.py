@@ -131,6 +131,33 @@ def test_kinks_and_jumps_have_their_closed_form_levels(f, level):
     assert 0 < quick_level(loop) < level
 
 
+@pytest.mark.parametrize(
+    "f",
+    [
+        "-x + 3*atan2(c*x, 1 - x)",
+        "-x + 3*(pi/2 - atan2(1 - x, c*x))",
+        "-x*(2 + sign(x*sqrt(1 + x)))",
+        "-x*Piecewise((2, x*sqrt(1 + x) > 0), (1, True))",
+    ],
+)
+def test_a_cut_or_an_undefined_condition_ends_the_region(f):
+    loop = plant([f], [1], [[0]], parameters={"c": 0})
+    assert 0.45 < pl.certify(loop).level < 0.5 and 0 < quick_level(loop) < 0.5
+
+
+def test_a_plant_that_differs_on_another_turn_is_proved_on_one_alone():
+    loop = plant(["sin(x) + 50*exp(-1e8*(x - 6.5)^2)*x"], [1], [[2]], angles=["x"], spread=7)
+    certificate = pl.certify(loop)
+    assert certificate.stable.verdict == certificate.converges.verdict == "undecided"
+    assert "f is not proved periodic in x" in certificate.converges.method and certificate.level
+
+
+def test_a_constant_torque_is_periodic():
+    system = ps.System.mechanical(["q"], M=[[1]], V="q/2 - abs(sin(q))^3", angles=["q"])
+    task = ps.Task(horizon=1, target=[1, 0], initial=[0.5, 0], terminal_cost=0, running_cost=0)
+    assert pl.certify(closed(system, task), budget=1).converges
+
+
 def test_any_damping_keeps_the_region():
     options = {"damping": Settings().neural_form(1, 0).damping}
     loop = plant(["y", "sin(x)"], [0, 1], limit=0.7, options=options)
@@ -181,6 +208,12 @@ def test_a_target_that_was_solved_for_is_near_the_one_equilibrium():
     ("f", "options", "reason"),
     [
         (["y - exp(x)", "-y"], {"target": {"x": 0.693147, "y": 2}}, "write it as an expression"),
+        (
+            ["y - 3*x", "-y"],
+            {"target": {"x": 0.666667, "y": 2}, "domain": dict.fromkeys("xy", (-1e4, 1e4))},
+            "write it as an expression",
+        ),
+        (["y - x + 1e60*x^3", "-y"], {}, "narrow the domain or the starts"),
         (["y", "-sign(y)"], {}, "dry friction"),
         (["y", "x"], {"gain": [[0, 0]]}, "does not fall in every direction"),
         (["-x + 3*abs(y)", "-y"], {"gain": [[0, 0]]}, "every side of a kink"),

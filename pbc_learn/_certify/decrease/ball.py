@@ -79,6 +79,8 @@ class Branch:
             powers = RADII ** np.arange(balls.degree)[:, None]
             rising = _forms(balls, models.slope, column, 1) @ powers
             self._remainder += factor.bound[0] * (rising + _remainder(balls, models.slope, column))
+        for gap in models.gaps:
+            self._remainder += 0 * gap.bound[0]  # NaN where it may be undefined
         #: The plant may jump at the target, or have no bounded slope there.
         self.jumps = not (models.defined and np.isfinite(self._remainder[0]))
         #: |∇H_dᵀv(0)| ≤ imbalance |y|.

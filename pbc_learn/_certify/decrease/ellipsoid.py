@@ -45,6 +45,7 @@ class Ellipsoid:
     rate: float
     weights: np.ndarray  # the least is 1
     limit: Limit  # what the unit ball stops at
+    task_radius: float  # of a ball that reaches well past the starts
 
     def level(self, radius: float) -> float:
         """Return a level below which every state is inside a ball."""
@@ -80,13 +81,15 @@ def ellipsoid_of(field: Field) -> Ellipsoid:
     rates, axes = np.linalg.eigh(-(linear + linear.T) / 2)
     if not rates[0] > 0:
         raise NoRegion("H_d does not fall in every direction around the target")
-    reach, limit = _reach(field, T := T @ axes)
+    T = T @ axes
+    reach, limit = _reach(field, T, far := _past_the_starts(field, T))
     form, error = _quadratic_form(energy, T := reach * T, field.coordinates.ranges)
     square = reach**2
     error = (error + np.linalg.norm(form - square * np.eye(n))) * ROUNDED_UP
     if not error < _ROUNDNESS * square:
         raise singular
-    return Ellipsoid(field, T, square - error, rates[0] * square, rates / rates[0], limit)
+    height, weights = square - error, rates / rates[0]
+    return Ellipsoid(field, T, height, rates[0] * square, weights, limit, far / reach)
 
 
 def _quadratic_form(
@@ -99,15 +102,21 @@ def _quadratic_form(
     return form, float(model.remainder[0, 0] + np.abs(model.part(1)).sum())
 
 
-def _reach(field: Field, T: np.ndarray) -> tuple[float, Limit]:
+def _past_the_starts(field: Field, T: np.ndarray) -> float:
+    """Return a |z| well past the starts, where H_d is about |z|²."""
+    setting, sizes = field.setting, field.coordinates.targets[0, : len(T)].magnitude
+    far = _PAST_THE_STARTS * math.sqrt(np.nanmax(setting.energy(np.vstack(setting.sampled_starts))))
+    if 0 < far < np.inf:
+        return far
+    return float((_WITHOUT_STARTS * np.maximum(1, sizes) / np.linalg.norm(T, axis=1)).min())
+
+
+def _reach(field: Field, T: np.ndarray, far: float) -> tuple[float, Limit]:
     """Return the largest |z| that a proof may try, where H_d is about |z|²."""
     setting, widths = field.setting, np.linalg.norm(T, axis=1)
     targets = field.coordinates.targets[0, : len(T)]
     room = np.minimum((targets - setting.domain.low).low, (setting.domain.high - targets).low)
     turn = np.where(periodic_states(setting.loop.system), math.pi, np.inf)
-    far = _PAST_THE_STARTS * math.sqrt(np.nanmax(setting.energy(np.vstack(setting.sampled_starts))))
-    if not 0 < far < np.inf:
-        far = (_WITHOUT_STARTS * np.maximum(1, targets.magnitude) / widths).min()
     edges = {Limit.DOMAIN: (room / widths).min(), Limit.TURN: (turn / widths).min()}
     if not np.isfinite(np.minimum(setting.domain.magnitude, turn)).all():
         edges[Limit.FAR] = far

@@ -25,8 +25,9 @@ from pbc_symbolic._interface import (
 from .ball import MARGIN, RADII, BallProof
 from .field import Expansion, Field
 
-#: An equilibrium may be this far from the target, as a share of the region. A target that was
-#: solved for is far nearer, and one that was typed with a few decimals is not.
+#: An equilibrium may be this far from the target, as a share of the region or, if that is less, of
+#: a ball around the starts. A target that was solved for is far nearer, and one that was typed with
+#: a few decimals is not.
 NEAR = 1e-8
 _INNER_MARGIN = 0.25  # κ so near to the target, as a share of the slowest decay
 
@@ -48,7 +49,8 @@ def distance_to_rest(proof: BallProof, proved: float, size: float) -> float | No
         imbalance / (margin * ellipsoid.rate) * ROUNDED_UP for margin in (MARGIN, _INNER_MARGIN)
     )
     distance = 2 * (inner if proof.holds(outer, _INNER_MARGIN) else outer)
-    if field.coordinates.set_points or not (distance <= NEAR * size and 2 * outer < proved):
+    allowed = NEAR * min(size, ellipsoid.task_radius)
+    if field.coordinates.set_points or not (distance <= allowed and 2 * outer < proved):
         return None
     offsets, extent = variables("offset", len(field.x)), ellipsoid.extent(distance)
     moved = [a + b for a, b in zip(field.coordinates.target, offsets, strict=True)]

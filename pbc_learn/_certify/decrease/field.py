@@ -29,7 +29,7 @@ from pbc_symbolic._interface import (
 
 from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..region.setting import ProofSetting
-from .kinks import NO_BRANCHES, Branches, Drag, branches_of, drag_of, on_branches
+from .kinks import NO_BRANCHES, Branches, Drag, branches_of, drag_of, gap_of, on_branches
 
 
 class Field:
@@ -83,6 +83,7 @@ class Models(NamedTuple):
     output: list[TaylorModel]  # gᵀ∇H_d
     u_0: list[TaylorModel]
     drag: list[tuple[TaylorModel, list[TaylorModel]]]  # each factor, with its column
+    gaps: list[TaylorModel]  # of the switches, which must be defined although branches drop them
     residual: Interval  # x'
     held: Interval  # u_0
     defined: bool
@@ -102,9 +103,10 @@ class Expansion:
         drag = drag or Drag(field.rate, [], [])
         self._sizes = len(field.x), len(field.u_0), len(drag.factors)
         self.choices = branches.choices
-        plant = [*drag.rest, *field.output]
-        plant = on_branches(plant, branches.sides) if branches.sides else plant
-        outputs = [*field.slope, *plant, *field.u_0, *drag.factors, *drag.columns]
+        plant, gaps = [*drag.rest, *field.output], [*dict.fromkeys(map(gap_of, branches.sides))]
+        if branches.sides:
+            plant, gaps = (on_branches(nodes, branches.sides) for nodes in (plant, gaps))
+        outputs = [*field.slope, *plant, *field.u_0, *drag.factors, *drag.columns, *gaps]
         parameters = [*parameters, *branches.variables]
         self.program = TaylorProgram(outputs, field.x, point, parameters, field.weights)
 
@@ -119,7 +121,7 @@ class Expansion:
             drag = [(factor, [*islice(rest, n)]) for factor in factors]
             residual, held = centres[n : 2 * n], centres[2 * n + m : 2 * (n + m)]
             defined = bool(np.isfinite(centres.magnitude).all())
-            yield Models(slope, rate, output, u_0, drag, residual, held, defined)
+            yield Models(slope, rate, output, u_0, drag, [*rest], residual, held, defined)
 
 
 def linear_parts(models: Sequence[TaylorModel]) -> np.ndarray:

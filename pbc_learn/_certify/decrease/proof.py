@@ -27,7 +27,7 @@ from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..bounds.branch_and_bound import TOLERANCE, Search
 from ..certificate import MOST_COUNTEREXAMPLES, Certificate, without_region
 from ..region.boxes import Limit
-from .ball import BallProof
+from .ball import RADII, BallProof
 from .ellipsoid import Ellipsoid, NoRegion, ellipsoid_of
 from .equilibrium import distance_to_rest, is_exact
 from .field import Field
@@ -88,13 +88,15 @@ class _Proof:
             method += " and branch and bound" * (wider > radius)
         else:
             wider = radius
-        end = "the target"
+        method = f"{method}; the level is limited by {self._limit(wider)}"
+        falls = "H_d falls on the whole region, and every motion tends to the target"
         if distance is not None:  # doubled, so that it stays true when it is rounded
-            end = f"one equilibrium, within {2 * distance / wider:.0e} of its size from the target"
+            falls = (
+                f"every motion tends to one equilibrium, within {2 * distance / wider:.0e} of the "
+                "region's size from the target, and H_d falls everywhere further out"
+            )
         level, box = ellipsoid.level(wider), ellipsoid.box(wider)
-        stable = Verdict("proved", f"{method}; the level is limited by {self._limit(wider)}")
-        method = f"H_d falls on the whole region, and every motion tends to {end}"
-        converges = Verdict("proved", method)
+        stable, converges = Verdict("proved", method), Verdict("proved", falls)
         if "return" in setting.loop.law.outputs:
             stable, converges = _on_leaf(stable), _on_leaf(converges)
         ends = zip(box.low.tolist(), box.high.tolist(), strict=True)
@@ -157,8 +159,13 @@ def _why_no_ball(proof: BallProof, hurried: bool) -> str:
             "the plant jumps at the target, or has no bounded slope there, so a motion may stop "
             "beside it, as with dry friction; smooth the formula, for example with tanh"
         )
-    if not proof.radius:
+    if not proof.radius and len(proof.ellipsoid.field.expansions) > 1:
         return "H_d is not proved to fall on every side of a kink at the target"
+    if not proof.radius:
+        return (
+            f"H_d is not proved to fall even within {RADII[0]:.0e} of the largest region; narrow "
+            "the domain or the starts, or smooth a kink at the target"
+        )
     if hurried:
         return f"no region was proved for every set point, because of {Limit.TIME}"
     return "no region is proved at some of the set points; narrow their range"

@@ -12,7 +12,7 @@ from ...node import ONE, ZERO, Node, apply, dependents, ordered, substitute
 from ...program import Program
 from ..interval import TINY, Interval
 from ..interval_backend import Enclosure
-from .model import ROUNDED_UP, Balls, TaylorModel, product
+from .model import ORIGIN, ROUNDED_UP, Balls, TaylorModel, product
 from .smooth import Argument, centre_of, composed
 from .switches import chosen, larger, step
 
@@ -102,7 +102,7 @@ def _helpers(node: Node) -> list[Node]:
         case "pow" if b.op != "constant":
             return [apply("exp", b * apply("log", a))]
         case "atan2":
-            return [apply("atan", a / b), apply("atan", b / a)]
+            return [apply("atan", a / b), apply("atan", b / a), 1 / b, 1 / a]
     return []
 
 
@@ -160,17 +160,24 @@ class _Run:
             case "where" if _is_whole(first):
                 return chosen(self.argument(first), self.model(needs[1]), b, self.argument(last))
             case "atan2":
-                return self._angle(*needs)
+                return self._angle(first, needs[1], needs[2:4], needs[4:])
             case op if len(needs) == 1 and not (node.width or first.width):
                 return composed(op, node.data, self.argument(first))
         return self._unbounded()
 
-    def _angle(self, y: Node, x: Node, of_slope: Node, of_inverse: Node) -> TaylorModel:
+    def _angle(
+        self, y: Node, x: Node, angles: Sequence[Node], reciprocals: Sequence[Node]
+    ) -> TaylorModel:
         """Follow atan(y/x) while x > 0, or −atan(x/y) while y ≠ 0. Neither meets the cut."""
         y_0, x_0 = self.centres[y], self.centres[x]
+        # A quotient of 0 is folded away, so the divisor's reciprocal tells where it is defined.
+        of_slope, of_inverse = (
+            self.model(angle) + self.model(reciprocal).scaled(ORIGIN)
+            for angle, reciprocal in zip(angles, reciprocals, strict=True)
+        )
         if x_0.low > abs(y_0).low:
-            return self.model(of_slope)
-        return -self.model(of_inverse) if abs(y_0).low > 0 else self._unbounded()
+            return of_slope
+        return -of_inverse if abs(y_0).low > 0 else self._unbounded()
 
     def _unbounded(self) -> TaylorModel:
         return self.balls.zero.with_remainder(self.balls.zero.remainder + np.nan)
