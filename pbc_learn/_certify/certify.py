@@ -15,6 +15,7 @@ from pbc_symbolic._interface import attempt, context_of, exact_minimum, is_list
 
 from .._closed_loop.closed_loop import ClosedLoop, Ranges
 from .._storage.subject import Subject, closed_loop_of
+from .arrival.proof import prove_arrival
 from .certificate import Certificate, without_region
 from .decrease.proof import prove_decrease
 from .premises import first_flaw, on_every_turn, premises
@@ -24,6 +25,10 @@ from .region.setting import ProofSetting
 DEFAULT_BUDGET = 30.0
 #: Training certifies for so long for each state and set point, and at most for so long.
 _SECONDS_PER_STATE, _MOST_SECONDS, _MOST_REGIONAL_SECONDS = 2.5, 25.0, 10.0
+#: After that it gives `arrives` so long, or the region's time if that is less.
+_BRIEF_ARRIVAL_SECONDS = 3.0
+#: Of a budget, the region leaves this share to `arrives`, which also gets what it does not use.
+_ARRIVAL_SHARE = 0.1
 
 
 def certify(
@@ -31,8 +36,9 @@ def certify(
     *,
     target: Any = None,
     budget: float = DEFAULT_BUDGET,
+    progress: bool = False,
 ) -> Certificate:
-    """Prove a region of attraction, {x in box: H_d(x) < level}.
+    """Prove a region of attraction, {x in box: H_d(x) < level}, and that every start arrives.
 
     Parameters
     ----------
@@ -42,7 +48,9 @@ def certify(
         For a set-point controller: a value or a ``(low, high)`` for every state, for every set
         point, or for some by name. By default one region is proved for the task's whole range.
     budget : float
-        Seconds after which the best region so far is returned.
+        Seconds after which what is proved so far is returned.
+    progress : bool
+        Whether long work on `arrives` shows a progress bar, on stderr.
 
     Returns
     -------
@@ -60,12 +68,16 @@ def certify(
     ):
         raise ModelError(f"budget: expected a positive number of seconds, not {budget!r}")
     deadline, loop = time.monotonic() + budget, closed_loop_of(subject)
-    return _certify(loop, _narrowed(loop.system, loop.target, target), budget, deadline)
+    targets, kept = _narrowed(loop.system, loop.target, target), _ARRIVAL_SHARE * budget
+    certificate, targets = _region(loop, targets, budget, deadline - kept * (loop.task is not None))
+    seconds = max(deadline - time.monotonic(), kept)
+    return prove_arrival(loop, targets, certificate, seconds, progress=progress)
 
 
-def _certify(
+def _region(
     loop: ClosedLoop, targets: Ranges, budget: float, deadline: float, patient: bool = True
-) -> Certificate:
+) -> tuple[Certificate, Ranges]:
+    """Return the certificate without `arrives`, and the exact targets that it is about."""
     if loop.law.modules and not loop.regional:  # a regional proof holds for any K
         reason = "the controller holds a torch module of your own, which intervals cannot bound"
         flaw: Verdict | None = Verdict("undecided", reason)
@@ -86,11 +98,9 @@ def _certify(
             certificate = prove(ProofSetting(loop, targets), seconds)
     else:
         certificate = without_region(flaw, has_starts=loop.task is not None)
-    return replace(
-        on_every_turn(certificate, loop.system),
-        target={name: (float(low), float(high)) for name, (low, high) in targets.items()},
-        _about=loop.fingerprint if loop.design is None else None,
-    )
+    ends = {name: (float(low), float(high)) for name, (low, high) in targets.items()}
+    about = loop.fingerprint if loop.design is None else None
+    return replace(on_every_turn(certificate, loop.system), target=ends, _about=about), targets
 
 
 def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
@@ -103,11 +113,13 @@ def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
     try:
         if seconds:
             budget, loop = min(float(seconds), sys.float_info.max), closed_loop_of(loop)
-            return _certify(loop, loop.target, budget, time.monotonic() + budget, patient)
+            found, targets = _region(loop, loop.target, budget, time.monotonic() + budget, patient)
+            brief = min(budget, _BRIEF_ARRIVAL_SECONDS)
+            return prove_arrival(loop, targets, found, brief, patient=False)
     except DesignError as error:
         reason = str(error)
     verdict = Verdict("undecided", reason)
-    return Certificate(verdict, verdict, _about=loop.fingerprint)
+    return Certificate(verdict, verdict, arrives=verdict, _about=loop.fingerprint)
 
 
 def _narrowed(system: System, ranges: Ranges, target: Any) -> Ranges:

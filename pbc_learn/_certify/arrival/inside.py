@@ -48,7 +48,9 @@ def all_inside(goal: AffineFunction, deadline: float) -> bool:
             cells, bound = cells[is_open], bound[is_open]
             if time.monotonic() > deadline or (worst(goal, Interval(cells.middle)) >= 0).any():
                 return False
-            cells = halves(cells, bound[:, None] - worst(goal, narrowed(cells)).reshape(len(bound), -1))
+            cells = halves(
+                cells, bound[:, None] - worst(goal, narrowed(cells)).reshape(len(bound), -1)
+            )
             low, high = np.vstack([low, cells.low]), np.vstack([high, cells.high])
         if not len(low):
             return True

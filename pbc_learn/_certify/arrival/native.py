@@ -194,6 +194,6 @@ class Flow:
         library().pbc_carry(byref(job), _address(low), _address(high), byref(result))
         if result.outcome == Outcome.NO_MEMORY:
             raise MemoryError
-        last = last[: n * (1 + result.generators)].reshape(n, -1)
+        rows = last[: n * (1 + result.generators)].reshape(n, -1)
         ending = (Outcome(result.outcome), result.time, result.guard, result.steps)
-        return Run(*ending, advice, tube[: result.bins], last[:, 0], last[:, 1:])
+        return Run(*ending, advice, tube[: result.bins], rows[:, 0], rows[:, 1:])

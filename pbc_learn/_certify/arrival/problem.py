@@ -119,7 +119,7 @@ class Problem:
         return outside + [apply("abs", x[i] - target[i]) - PI for i in counted]
 
     def goal(self, level: float) -> list[Node]:
-        """Return the `region`, on the target's own turn of each angle whose turns a limit counts."""
+        """Return the `region`, on the target's turn of each angle whose turns a limit counts."""
         x, target = self.setting.x, self.coordinates.target
         limits = [guard.excess for guard in self.limits]
         pairs = zip(limits, wrapped(self.system, limits, x, target), strict=True)

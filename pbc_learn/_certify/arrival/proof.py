@@ -7,19 +7,19 @@ keeps the limits at all times.
 
 Premises. `converges` is proved on the region, which no motion leaves at any time, whatever K does.
 The limits hold on the goal (`kept_level`). A cell is in the goal at once (`inside`), or is carried
-there by a validated integration (step.c and carry.c) of the plant as the model gives it (`problem`).
-The plant and the law are the same on each turn of an angle.
+there by a validated integration (step.c and carry.c) of the true plant (`problem`). The plant is
+the same on each turn of an angle, which `converges` includes.
 """
 
 from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
+from tqdm import tqdm
 
 from pbc_symbolic import DesignError, Verdict
 from pbc_symbolic._interface import Interval
@@ -28,15 +28,14 @@ from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..._rounding import below
 from ..certificate import Certificate, Tube
 from .cells import Cell, Cells
-from .inside import all_inside, worst
+from .inside import all_inside
 from .kept_level import kept_level
 from .native import library
 from .problem import Problem
 from .single_starts import follow, judged, samples, worth_following
 
-#: Is told the share of the starts that is proved, and the number of cells that are open.
-Progress = Callable[[float, int], None]
-
+_QUIET_SECONDS = 2.0  # work that is shorter shows no progress
+_BAR = "arrives: {percentage:3.0f}% of the starts proved |{bar}| {elapsed}{postfix}"
 #: Shares of the time that is left: for the limits on the region, for the starts that are in it
 #: already, for single starts, and for the cells once some start is seen not to arrive.
 _LIMITS_SHARE, _INSIDE_SHARE, _SAMPLES_SHARE, _HOPELESS_SHARE = 0.3, 0.3, 0.5, 0.1
@@ -48,7 +47,7 @@ def prove_arrival(
     certificate: Certificate,
     seconds: float,
     patient: bool = True,
-    progress: Progress | None = None,
+    progress: bool = False,
 ) -> Certificate:
     """Return the certificate with its verdict `arrives`, in about this time.
 
@@ -91,23 +90,28 @@ class _Proof:
         now = time.monotonic()
         return now + share * (self.deadline - now)
 
-    def result(self, workers: Executor, progress: Progress | None) -> Certificate:
+    def result(self, workers: Executor, progress: bool) -> Certificate:
         problem, sides = self.problem, len(self.problem.sides)
         goal, points = problem.at_start(problem.goal(self.level)), samples(sides)
         bounds = np.nan_to_num(goal.on(Interval(points)).high, nan=np.inf)
         outside = bounds.max(axis=1) >= 0
         if not outside.any() and all_inside(goal, self._after(_INSIDE_SHARE)):
-            whole, none = Cell(np.zeros(sides), np.ones(sides), 0), np.empty((0, len(problem.scale)))
+            whole, none = (
+                Cell(np.zeros(sides), np.ones(sides), 0),
+                np.empty((0, len(problem.scale))),
+            )
             tube = self._tube([whole], np.empty(0), none, none)
             return self._proved("by branch and bound, every start is in the region", 0.0, tube)
 
         self.flow = problem.flow(self.level)
         energies = np.where(outside, bounds[:, 0] - bounds[:, 0].min(), -1.0)
         cells = Cells(self.flow, workers, self._sample(worth_following(points, energies), workers))
-        while not cells.exhausted and time.monotonic() < self.deadline:
-            cells.advance(self.deadline, self._suspect)
-            if progress is not None:
-                progress(cells.share, len(cells.open))
+        shown = {"delay": _QUIET_SECONDS, "mininterval": 1.0, "miniters": 0, "leave": False}
+        with tqdm(total=1.0, bar_format=_BAR, disable=not progress, **shown) as bar:
+            while not cells.exhausted and time.monotonic() < self.deadline:
+                cells.advance(self.deadline, self._suspect)
+                bar.set_postfix_str(f"{len(cells.proved):,} cells", refresh=False)
+                bar.update(cells.share - bar.n)
         tube = self._tube(cells.proved, *cells.tube)
         if not (left := cells.open):
             count = f"{len(cells.proved):,} cell" + "s" * (len(cells.proved) > 1)
@@ -156,7 +160,9 @@ class _Proof:
         if self.problem.limits:
             method += "; the state limits hold on the way, and "
             if self.level < self.region_level:
-                method += f"where H_d < {below(self.level, self.certificate._floor)}, which it enters"
+                method += (
+                    f"where H_d < {below(self.level, self.certificate._floor)}, which it enters"
+                )
             else:
                 method += "on the whole region"
         return replace(

@@ -56,7 +56,9 @@ def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdi
     if run.outcome in (Outcome.BROKEN, Outcome.UNSURE):
         words = [*problem.domain, *problem.limits][run.guard].words
         if run.outcome == Outcome.BROKEN:
-            return Verdict("refuted", f"{words} by {when}, in a validated run from the start", start)
+            return Verdict(
+                "refuted", f"{words} by {when}, in a validated run from the start", start
+            )
         if run.guard < len(problem.domain):
             reason = f"{words} at about {when}; widen [domain] if the model holds beyond"
         else:

@@ -1,4 +1,4 @@
-"""Prove a region of attraction of a trained run, or of a model's design."""
+"""Prove a region of attraction of a run or a design, and that every start arrives."""
 
 from __future__ import annotations
 
@@ -26,15 +26,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=30.0,
         metavar="SECONDS",
-        help="then report the best region so far (default: %(default)g)",
+        help="then report what is proved so far (default: %(default)g)",
     )
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     from ..._certify.certify import certify
 
     target = None if arguments.target is None else _target(arguments.target)
-    certificate = certify(arguments.subject, target=target, budget=arguments.budget)
+    certificate = certify(
+        arguments.subject, target=target, budget=arguments.budget, progress=not arguments.quiet
+    )
     status = exit_status([certificate.stable, certificate.converges])
     return Outcome(str(certificate), certificate.to_json(), status)
 
