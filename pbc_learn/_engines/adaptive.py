@@ -13,7 +13,11 @@ import numpy as np
 
 #: x' of (t, x, context), each with one row per trajectory.
 Field = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+#: Is shown each step: the rows that took it, times (points, rows) and states within it, its length.
+Watch = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 
+#: Where in a step a watch looks. Four points find the peak of a swing to about 0.1%.
+_WATCHED = np.array([0.125, 0.375, 0.625, 0.875])
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
 _STAGES = (
     (1 / 5,),
@@ -47,6 +51,7 @@ def solve(
     sizes: np.ndarray,
     tolerance: float = 1e-7,
     most_steps: int = 50_000,
+    watch: Watch | None = None,
 ) -> Solution:
     """Solve from ``times[0]``, keeping each step's error below tolerance * (sizes + |x|)."""
     count, span = len(starts), times[-1] - times[0]
@@ -66,6 +71,9 @@ def solve(
             new, new_rate, error = _attempt(field, t, x, rate, step, context)
             ratio = np.max(np.abs(error) / (sizes + np.abs(new)), axis=1) / tolerance
             accepted = ratio <= 1
+            if watch and accepted.any():
+                ends = (a[accepted] for a in (t, step, x, rate, new, new_rate))
+                watch(sample[accepted], *_within_step(*ends), step[accepted])
             proposal = step * np.clip(np.nan_to_num(0.9 * ratio**-0.2, nan=0.0), 0.2, 5)
             arrived = accepted & arriving
             h = np.where(arrived, np.maximum(h, proposal), proposal)
@@ -106,6 +114,20 @@ def _attempt(
         new = x + h[:, None] * np.einsum("k,kij->ij", row, rates[:k])
         rates[k] = field(t + node * h, new, context)
     return new, rates[-1], h[:, None] * np.einsum("k,kij->ij", _ERROR, rates)
+
+
+def _within_step(
+    t: np.ndarray,
+    h: np.ndarray,
+    x: np.ndarray,
+    rate: np.ndarray,
+    new: np.ndarray,
+    new_rate: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the watched times, and the states of the cubic through both ends of the step."""
+    s, change = _WATCHED[:, None, None], new - x
+    bend = (1 - s) * (h[:, None] * rate - change) - s * (h[:, None] * new_rate - change)
+    return t + _WATCHED[:, None] * h, x + s * change + s * (1 - s) * bend
 
 
 def _cause(escaped: bool, ratio: float) -> str:

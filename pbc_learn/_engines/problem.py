@@ -40,6 +40,7 @@ class Problem:
     """A closed loop and its cost.
 
     The state ``x`` has one more entry than the loop's: the integral of the running cost.
+    That of a penalty, if there is one, comes before it, and `Batch.starts` holds its zero.
 
     Attributes
     ----------
@@ -63,25 +64,27 @@ class Problem:
         cls,
         loop: ClosedLoop,
         running_cost: Node,
-        costs: Callable[[Node], Sequence[Node]],
+        costs: Callable[..., Sequence[Node]],
         layout: Layout,
         context: Sequence[Node] = (),
+        penalty: Node | None = None,
     ) -> Problem:
         """Add a cost to a closed loop that has a task.
 
-        ``costs`` takes the integral of the running cost. The problem's context is the loop's
-        target and parameters, followed by what else the costs read.
+        ``costs`` takes the integral of the running cost, and then that of any ``penalty``. The
+        problem's context is the loop's target and parameters, and what else the costs read.
         """
         assert loop.task is not None
         given = loop.program.inputs
-        integral = variables("x", len(loop.state) + 1)[-1]
+        integrands = [running_cost] if penalty is None else [penalty, running_cost]
+        integrals = variables("x", len(loop.state) + len(integrands))[len(loop.state) :]
         inputs = {
-            "x": [*loop.state, integral],
+            "x": [*loop.state, *integrals],
             "context": [*given["target"], *given["parameters"], *context],
         }
         return cls(
-            Program({"t": given["t"], **inputs}, {"rate": [*loop.rate, running_cost]}),
-            Program(inputs, {"costs": costs(integral)}),
+            Program({"t": given["t"], **inputs}, {"rate": [*loop.rate, *integrands]}),
+            Program(inputs, {"costs": costs(*reversed(integrals))}),
             float(loop.task.horizon),
             layout,
             loop.bind_modules or _no_modules,

@@ -20,6 +20,7 @@ from .._controller.settings import Settings
 from .._runs.result import TrainingResult
 from .request import Request
 from .scoring.scorer import Scorer
+from .stages.assessment import keeps_limits
 from .stages.descent import Descent
 
 
@@ -83,9 +84,10 @@ def controller_of(
 
 def classic_is_kept(figures: Mapping[str, Any]) -> str:
     """Return the note on networks that did no better than the classic controller."""
+    limits = "" if keeps_limits(figures) else ", a state limit broken"
     return (
         f"the networks (total cost {figures['total_cost']:.6g}, "
-        f"{figures['diverged']} diverged) did not beat the classic one, which is kept"
+        f"{figures['diverged']} diverged{limits}) did not beat the classic one, which is kept"
     )
 
 
@@ -97,26 +99,31 @@ def has_dry_friction(base: LoweredTask) -> bool:
     return bool(in_cases) or smoothed(source, plant, target, base.horizon) != source
 
 
+def _start(record: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in record["start"].items())
+
+
 def _warnings(base: LoweredTask, metrics: Mapping[str, Any]) -> list[str]:
     notes = []
     if metrics["diverged"]:
         first = metrics["divergences"][0]
-        start = ", ".join(f"{name} = {value:.6g}" for name, value in first["start"].items())
         notes.append(
             f"{metrics['diverged']} of {metrics['starts']} starts diverged, and the costs leave "
-            f"them out. Sample {first['sample']}, from {start}, did at t = {first['time']:.4g}: "
-            f"{first['cause']}"
+            f"them out. Sample {first['sample']}, from {_start(first)}, did at "
+            f"t = {first['time']:.4g}: {first['cause']}"
         )
     if metrics["settled"] < 1:
         count = round(metrics["starts"] * (1 - metrics["settled"]))
         notes.append(
             f"{count} of {metrics['starts']} starts did not settle at the target within 64 horizons"
         )
-    robot = base.system.mechanism and base.system.mechanism.robot
-    if robot and robot.state_limits:
+    if breaches := metrics.get("breaches"):
+        worst, count = breaches[0], round(metrics["starts"] * (1 - metrics["within_limits"]))
+        who = f"{count} of {metrics['starts']} starts" if count else "the outermost starts"
         notes.append(
-            f"the robot's limits on {listed(robot.state_limits)} are not kept by training or "
-            "proved; check them with `pbc simulate`"
+            f"{who} do not keep {listed(breach['limit'] for breach in breaches)}. From "
+            f"{_start(worst)}, {worst['quantity']} reaches {worst['value']:.6g} at "
+            f"t = {worst['time']:.4g}. Narrow task.initial, or widen the limits on states or inputs"
         )
     if has_dry_friction(base):
         notes.append(

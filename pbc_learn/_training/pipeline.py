@@ -24,12 +24,13 @@ from .._runs.result import TrainingResult
 from .._storage.checkpoint import Checkpoint
 from .closed_form.families import brief_family, has_own_design, solved
 from .closed_form.route import ClosedFormRoute
+from .limit_checks import check_limits
 from .outcome import Outcome, has_dry_friction
 from .regional.route import RegionalRoute
 from .regional.stabilisability import Unstabilisable
 from .request import Request
 from .scoring.sampling import Sampler
-from .stages.assessment import settles_as_often
+from .stages.assessment import keeps_limits, limit_flaws, settles_as_often
 from .stages.descent import Session
 
 #: Under a quadratic cost the networks gain little. They are trained only if the classic controller
@@ -52,6 +53,7 @@ class _Training:
         self.request, self.settings, self.checkpoint = request, request.settings, checkpoint
         self.point = OperatingPoint(request.system, request.task)
         self.session = Session(Sampler(self.point, request.seed), checkpoint, request.progress)
+        self.notes = check_limits(self.point, self.session.sampler)
         self.own_design = has_own_design(request.task)
         #: Why each way that was tried was left.
         self.passed_over: list[str] = []
@@ -76,7 +78,8 @@ class _Training:
         lqr, notes = self._lqr()
         rival = self.regional if lqr and self._may_switch() else None
         assert not isinstance(rival, DesignError)
-        quadratic = rival is not None and rival.cost.quadratic
+        # Where the LQR breaks a limit, the best law is far from linear, whatever the cost.
+        quadratic = rival is not None and rival.cost.quadratic and keeps_limits(rival.lqr_figures)
         if quadratic and self._loses(
             name, route, route.reference, lambda: route.classic_certificate, _HEAD_START
         ):
@@ -88,6 +91,7 @@ class _Training:
             lqr
             and _behind(route, outcome.figures, lqr) > _TIE
             and settles_as_often(lqr, outcome.figures)
+            and limit_flaws(lqr) <= limit_flaws(outcome.figures)
         ):
             notes.append("the clipped LQR costs less; `--route regional` starts from it")
         reason = "; ".join([f"by {name}", *self.passed_over])
@@ -167,7 +171,9 @@ class _Training:
         asked = self.own_design or settings.paper or settings.potential is not None
         # Where the networks matter, a shortened training says nothing about the route.
         in_full = settings.iterations is None and self.request.controller == "neural"
-        return settings.route == "auto" and not asked and (self.regional.cost.quadratic or in_full)
+        linear = self.regional.cost.quadratic and keeps_limits(self.regional.lqr_figures)
+        classic = self.regional.cost.quadratic and self.request.controller == "classic"
+        return settings.route == "auto" and not asked and (linear or classic or in_full)
 
     def _loses(
         self,
@@ -180,8 +186,10 @@ class _Training:
         """Tell whether the regional route is to take over, and record why."""
         regional = self.regional
         assert isinstance(regional, RegionalRoute)
-        lqr = regional.lqr_figures
-        behind = _behind(route, figures, lqr)
+        rival = regional.rival_figures
+        plain = keeps_limits(regional.lqr_figures)
+        short, full = ("the LQR", "the clipped LQR") if plain else ("a tuned gain",) * 2
+        behind = _behind(route, figures, rival)
         provable = (
             self.settings.certify_seconds is None
             and not hasattr(self.settings.damping, "forward")
@@ -191,14 +199,16 @@ class _Training:
         )
 
         def objection() -> str:
-            if not settles_as_often(lqr, figures):
+            if not settles_as_often(rival, figures) or limit_flaws(rival) > limit_flaws(figures):
                 return ""
+            if limit_flaws(rival) < limit_flaws(figures):
+                return f"more starts break a state limit than under {full}"
             if behind > allowance:
-                return f"it costs {figures['total_cost']:.6g}, the LQR {lqr['total_cost']:.6g}"
-            if behind < -_PRICE and not regional.cost.quadratic:
+                return f"it costs {figures['total_cost']:.6g}, {short} {rival['total_cost']:.6g}"
+            if behind < -_PRICE and not (regional.cost.quadratic and plain):
                 return ""
-            if not settles_as_often(figures, lqr):
-                return "fewer starts settle than under the clipped LQR"
+            if not settles_as_often(figures, rival):
+                return f"fewer starts settle than under {full}"
             if provable and not certificate().converges:
                 return "it was not proved to converge"
             return ""
@@ -220,7 +230,7 @@ class _Training:
         self, outcome: Outcome, route: str, reason: str, lqr: Any, notes: list[str]
     ) -> TrainingResult:
         more = {"route": route, "route_reason": reason, "lqr": lqr}
-        return outcome.result(self.request, self.checkpoint.identity, more, notes)
+        return outcome.result(self.request, self.checkpoint.identity, more, self.notes + notes)
 
 
 def _behind(route: ClosedFormRoute, figures: Mapping[str, Any], lqr: Mapping[str, Any]) -> float:

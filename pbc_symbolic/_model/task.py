@@ -132,7 +132,7 @@ def kept_limits(system: System, task: Task) -> dict[str, tuple[sp.Expr, sp.Expr,
 
 def unsupported_keys(system: System, task: Task) -> list[str]:
     """Return what a bound task asks for that training cannot act on: keys, and ``<input>_dot``."""
-    keys = [key for key in ("state_limits", "integrate", "rate", "delay") if getattr(task, key)]
+    keys = [key for key in ("integrate", "rate", "delay") if getattr(task, key)]
     return keys + input_rates_in(context_of(system), task.running_cost)
 
 

@@ -235,7 +235,6 @@ def test_starts_in_velocities_fill_their_box_and_are_reported():
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"state_limits": {"q": (-3, 3)}}, "state_limits"),
         ({"integrate": True}, "integrate"),
         ({"rate": 100}, "rate"),
         ({"rate": 100, "delay": 0.01}, "delay"),

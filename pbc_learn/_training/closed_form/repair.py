@@ -89,10 +89,7 @@ def _retrain(
         learning_rate=plan.learning_rate / 4,
         loss_settings=replace(plan.loss_settings, penalty=plan.loss_settings.penalty * 4**attempt),
         reviews=2,
-        hard=hard,
+        hard=hard + plan.hard,
         suspects=suspects,
     )
-    new = descend(session, scorer, repair, last.weights, last.steps)
-    return replace(
-        new, history=np.r_[last.history, new.history], diverged=last.diverged + new.diverged
-    )
+    return descend(session, scorer, repair, last.weights, last.steps).after(last)

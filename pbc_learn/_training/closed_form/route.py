@@ -22,7 +22,8 @@ from ..scorers import start_scorers
 from ..scoring.scorer import ClosedFormScorer
 from ..scoring.workload import BATCH_SIZE, iterations, needed_precision
 from ..stages.assessment import assess, no_worse
-from ..stages.descent import Descent, Plan, Session, descend
+from ..stages.descent import Descent, Plan, Session
+from ..stages.limit_keeping import Emphasis, descend_within_limits
 from ..stages.tuning import Gains, Tuned, tune
 from .gain_search import search_gains
 from .repair import repaired
@@ -60,7 +61,7 @@ class ClosedFormRoute:
 
         search = partial(search_gains, scorer, fixed_steps=steps)
         gains = Gains(scorer.layout.trained)
-        return tune(self.session, self._name, scorer, gains, search, steps, evaluations)
+        return tune(self.session, self._name, scorer, gains, search, steps, evaluations, Emphasis())
 
     @cached_property
     def reference(self) -> dict[str, Any]:
@@ -136,8 +137,9 @@ class ClosedFormRoute:
             self.classic.sizes,
             fixed_steps=bool(settings.steps),
             plain=settings.paper,
+            hard=self.classic.emphasis.hard,
         )
-        trained = descend(session, scorer, plan, start.weights, start.steps)
+        trained, plan = descend_within_limits(session, scorer, plan, start.weights, start.steps)
         if settings.paper:
             return trained, None
         return repaired(session, scorer, plan, trained, partial(self._certify, scorer))

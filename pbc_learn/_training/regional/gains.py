@@ -18,6 +18,8 @@ RegionalScorer = Scorer[OperatingPoint, Law]
 
 #: A tuned loop may be this much slower than the horizon asks, or than the loop it started from.
 _SLOWER = 0.5
+#: Where state limits demand it, this decay in a horizon will do. Half of it still settles in 64.
+_LEAST_DECAY = 0.3
 #: Each state counts at least this share of the largest, so that none goes unweighted or unseen.
 _LEAST_SHARE = 1e-4
 
@@ -53,10 +55,11 @@ class LinearGains(Gains):
         """Return the gain of a law's flat weights."""
         return self.scorer.layout.split(weights)[GAIN].reshape(self._units.shape) / self._units
 
-    def allows(self, values: np.ndarray) -> bool:
+    def allows(self, values: np.ndarray, slow: bool = False) -> bool:
         # A finite horizon does not mind a slow mode that never settles.
         first, now = self.decay(0 * values), self.decay(values)
-        return bool(now >= _SLOWER * min(first, 2 / self.scorer.base.horizon) and now > 0)
+        wanted = (_LEAST_DECAY if slow else 2) / self.scorer.base.horizon
+        return bool(now >= _SLOWER * min(first, wanted) and now > 0)
 
     def _by_gain(self, gradient: np.ndarray) -> np.ndarray:
         return self.gain_in(gradient) * self._units**2

@@ -16,6 +16,7 @@ from ..scoring.sampling import Sample, Sampler
 from ..scoring.stepping import MOST_STEPS, require_resolvable, stable_steps
 from ..scoring.workload import iterations
 from ..stages.descent import Session
+from ..stages.limit_keeping import Emphasis
 from ..stages.tuning import Tuned, tune
 from .gains import LinearGains, RegionalScorer, RiccatiGains
 from .stabilisability import LinearPlant
@@ -92,12 +93,14 @@ def tune_lqr(
     settings: Settings,
     name: str = "lqr",
 ) -> Tuned:
-    """Return the LQR of a quadratic cost. For any other, its weights are tuned."""
+    """Return the LQR of a quadratic cost. For any other, its weights are tuned, within the limits."""
     n, m = plant.B.shape
     gains = RiccatiGains(scorer, plant, np.eye(n + m) if weights.W is None else weights.W)
     if weights.quadratic:
         only = partial(cheapest, gains, [np.zeros(n + m)], settings.steps)
-        return tune(session, name, scorer, gains, only, settings.steps, lambda batch, steps: 0)
+        return tune(
+            session, name, scorer, gains, only, settings.steps, lambda batch, steps: 0, None
+        )
 
     def search(sample: Sample) -> tuple[np.ndarray, int]:
         prices = [np.r_[np.zeros(n), np.full(m, price)] for price in _PRICES]
@@ -117,7 +120,7 @@ def tune_lqr(
             wanted = min(wanted, settings.iterations)  # so that a short trial is short
         return iterations(scorer, wanted, batch, steps, _SHARE)
 
-    return tune(session, name, scorer, gains, search, settings.steps, evaluations)
+    return tune(session, name, scorer, gains, search, settings.steps, evaluations, Emphasis())
 
 
 def cheapest(

@@ -9,6 +9,7 @@ from pbc_symbolic._interface import Program, dot, evaluate, gradient, variables
 from ..._closed_loop.angles import periodic_states
 from ..._closed_loop.closed_loop import ClosedLoop
 from ..._closed_loop.starts import Box
+from ..._closed_loop.state_limits import state_limits
 from ..._controller.regional.operating_point import OperatingPoint
 
 #: The interpreter keeps every node's values. This many fill 64 MB.
@@ -24,6 +25,7 @@ class Field:
         ∂v/∂z at the middle target.
     faces : array, shape (count, n)
         Every z with |faces z| < 1 is inside the domain and half a turn, around any target.
+        To first order it also keeps the state limits, whose rows alone are ``limit_faces``.
     """
 
     def __init__(
@@ -37,7 +39,8 @@ class Field:
         room = np.minimum(domain.high - point.targets.high, point.targets.low - domain.low)
         room = np.where(periodic_states(point.system), np.minimum(room, np.pi), room)
         bounded = np.isfinite(room) & (room > 0)
-        self.faces = self.basis[bounded] / room[bounded, None]
+        self.limit_faces = _limit_faces(point) @ self.basis
+        self.faces = np.vstack([self.basis[bounded] / room[bounded, None], self.limit_faces])
 
         rate = list(loop.rate)
         if "return" in loop.law.outputs:
@@ -72,3 +75,14 @@ class Field:
             for i in range(0, max(len(z), 1), count)
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in program.outputs}
+
+
+def _limit_faces(point: OperatingPoint) -> np.ndarray:
+    """Return each limit's gradient over its room, at each set point that has some room."""
+    faces, targets = [np.empty((0, len(point.x)))], point.set_points
+    for limit in state_limits(point.system, point.task, point.plant):
+        values = point.values([-limit.excess, *gradient(limit.excess, point.x)], targets, targets)
+        room, slopes = values[:, :1], values[:, 1:]
+        usable = (room[:, 0] > 0) & np.isfinite(values).all(axis=1) & slopes.any(axis=1)
+        faces.append(slopes[usable] / room[usable])
+    return np.vstack(faces)

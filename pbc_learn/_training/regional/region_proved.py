@@ -36,6 +36,8 @@ def best_proved(search: Search, loop: ClosedLoop, fitted: np.ndarray) -> np.ndar
             return np.inf, P
         if loop.ranged.any():
             level = min(level, P[0, 0] / search.explored(P)[0, 0])
+        if len(faces := field.limit_faces):
+            level = min(level, 1 / (4 * energies(faces, np.linalg.inv(P)).max()))
         return aims.loss(P / level, 0)[0], P / level
 
     def normalised(P: np.ndarray) -> np.ndarray:

@@ -22,8 +22,9 @@ from ..scorers import start_scorers
 from ..scoring.objective import LossSettings
 from ..scoring.stepping import MOST_STEPS, stable_steps
 from ..scoring.workload import BATCH_SIZE, iterations
-from ..stages.assessment import assess, no_worse, settles_as_often
+from ..stages.assessment import assess, keeps_limits, limit_flaws, no_worse, settles_as_often
 from ..stages.descent import Descent, Plan, Session, descend
+from ..stages.limit_keeping import FIRST_WEIGHT, descend_within_limits
 from ..stages.tuning import Tuned, tune
 from .gains import FreeGains, RegionalScorer
 from .lqr import CostWeights, cheapest, cost_weights, tune_lqr
@@ -66,6 +67,12 @@ class RegionalRoute:
         """The figures of the clipped LQR, with its gain."""
         gain = self._gain(self._lqr.tuned.descent.weights).tolist()
         return self._lqr.figures | {"gain": gain, "tuned": not self.cost.quadratic}
+
+    @property
+    def rival_figures(self) -> dict[str, Any]:
+        """What a closed-form design must match: the LQR, or a gain that keeps the limits better."""
+        lqr = self._lqr.figures
+        return lqr if keeps_limits(lqr) else self._tuned_gains[-1].figures
 
     def finish(self) -> Outcome:
         """Train the route's controller, which is never worse than the LQR."""
@@ -117,10 +124,12 @@ class RegionalRoute:
             tune_lqr(self.session, self._scorer, self.plant, self.cost, self.settings)
         )
 
-    def _classic(self) -> tuple[_Linear, FittedRegion]:
-        """Return the best constant gain, with its region."""
+    @cached_property
+    def _tuned_gains(self) -> list[_Linear]:
+        """The best LQR, followed by the gain that is tuned from it if that is better."""
         start, steps = self._lqr, self.settings.steps
-        if start.figures["settled"] < 1 and self.cost.quadratic:  # other weights may save more
+        flawed = start.figures["settled"] < 1 or not keeps_limits(start.figures)
+        if flawed and self.cost.quadratic:  # other weights may do better
             loose = replace(self.cost, quadratic=False)
             other = self._assessed(
                 tune_lqr(
@@ -139,13 +148,18 @@ class RegionalRoute:
             return self.settings.iterations
 
         search = partial(cheapest, gains, [np.zeros(count)], steps)
+        emphasis = start.tuned.emphasis
         tuned = self._assessed(
-            tune(self.session, "gain", self._scorer, gains, search, steps, evaluations)
+            tune(self.session, "gain", self._scorer, gains, search, steps, evaluations, emphasis)
         )
-        if not _improves(tuned, start):
-            return start, self._region(start.tuned)
+        return [start, tuned] if _improves(tuned, start) else [start]
+
+    def _classic(self) -> tuple[_Linear, FittedRegion]:
+        """Return the best constant gain, with its region."""
+        start, tuned = self._tuned_gains[0], self._tuned_gains[-1]
         region = self._region(tuned.tuned)
-        if settles_as_often(start.figures, tuned.figures):
+        as_safe = limit_flaws(start.figures) <= limit_flaws(tuned.figures)
+        if tuned is not start and as_safe and settles_as_often(start.figures, tuned.figures):
             saving = start.figures["total_cost"] - tuned.figures["total_cost"]
             worth = min(1 + _REGION_PER_SAVING * saving / start.tuned.cost_scale, _MOST_SHRINKING)
             if (first := self._region(start.tuned)).reach > worth * region.reach:
@@ -181,24 +195,26 @@ class RegionalRoute:
         if count is None:
             wanted = _ITERATIONS_PER_STATE * (len(point.x) + len(point.ranged))
             count = iterations(scorer, wanted, batch_size, steps, _NETWORK_SHARE)
+        limit_weight = FIRST_WEIGHT if scorer.objective.limits else 0.0
         plan = Plan(
             "damping",
             count,
             batch_size,
             settings.learning_rate,
-            LossSettings(scorer.running_weight, tuned.cost_scale),
+            LossSettings(scorer.running_weight, tuned.cost_scale, limit_weight=limit_weight),
             tuned.sizes,
             fixed_steps=bool(settings.steps),
+            hard=tuned.emphasis.hard,
         )
         if settings.iterations is None:  # a constant gain is often as good as any K, so try briefly
             trial = replace(plan, name="trial", iterations=count // _TRIALS, reviews=2)
             tried = descend(self.session, scorer, trial, weights, steps)
             found = self._assess(scorer, tried.weights, tuned)
             saving = classic.figures["total_cost"] - found["total_cost"]
-            if saving < _WORTHWHILE * tuned.cost_scale:
+            if saving < _WORTHWHILE * tuned.cost_scale and keeps_limits(classic.figures):
                 return scorer, tried, found
             weights, steps = tried.weights, tried.steps
-        trained = descend(self.session, scorer, plan, weights, steps)
+        trained, _ = descend_within_limits(self.session, scorer, plan, weights, steps)
         return scorer, trained, self._assess(scorer, trained.weights, tuned)
 
     def _start(self, form: Form, baseline: bool = False) -> RegionalScorer:
@@ -217,8 +233,9 @@ class RegionalRoute:
 
 
 def _improves(new: _Linear, old: _Linear) -> bool:
-    """Compare by the starts that diverge, then by those that settle, and then by the cost."""
+    """Compare by the starts that diverge, then those that settle, the limits, and the cost."""
     first, second = (
-        (f["diverged"], -f["settled"], f["total_cost"]) for f in (new.figures, old.figures)
+        (f["diverged"], -f["settled"], limit_flaws(f), f["total_cost"])
+        for f in (new.figures, old.figures)
     )
     return first < second

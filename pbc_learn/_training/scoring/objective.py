@@ -30,6 +30,7 @@ from ..._controller.law import ClosedFormLaw, Law
 from ..._controller.lowered_task import LoweredTask
 from ..._controller.user_modules import bind_modules
 from ..._engines.problem import Batch, Problem
+from .limit_penalty import LimitPenalty
 from .sampling import Sample
 
 Base = TypeVar("Base", bound=LoweredTask)
@@ -48,7 +49,8 @@ class LossSettings:
 
     The shape penalty asks that, wherever the potential is lower than ``level``, it rises along
     the ray from the target at least as fast as the quadratic of ``margin`` does nearby. It then
-    has no other stationary point, which is what a certificate needs.
+    has no other stationary point, which is what a certificate needs. ``limit_weight`` is that of
+    the penalty on state limits.
     """
 
     running_weight: float
@@ -56,6 +58,7 @@ class LossSettings:
     penalty: float = 0.0
     level: float = 0.0
     margin: np.ndarray | None = None
+    limit_weight: float = 0.0
 
     def row(self, shapeable: int) -> np.ndarray:
         margin = np.eye(shapeable) if self.margin is None else self.margin
@@ -68,6 +71,7 @@ class Objective(Generic[Base, AnyLaw]):
     Attributes
     ----------
     loop : ClosedLoop
+    limits : LimitPenalty
     problem : Problem
         For an engine.
     dynamics : Program
@@ -115,14 +119,20 @@ class Objective(Generic[Base, AnyLaw]):
         ]
         softened = _SOFTENING * apply("asinh", (terminal - floor) / (_SOFTENING * scale))
 
-        def costs_with(integral: Node) -> list[Node]:
-            loss = softened + running_weight * integral / scale + penalty * total(tested) / PROBES
-            return [loss, terminal, integral]
+        self.limits = limits = LimitPenalty(base, loop)
+        limit_weight = variables("limit weight", 1)
 
-        self.problem = Problem.of(loop, running, costs_with, law.layout, [*probes, *loss_settings])
-        field = self.problem.field
+        def costs_with(integral: Node, beyond_limits: Node = ZERO) -> list[Node]:
+            loss = softened + running_weight * integral / scale + penalty * total(tested) / PROBES
+            return [loss + limit_weight[0] * beyond_limits if limits else loss, terminal, integral]
+
+        context = [*probes, *loss_settings, *(limit_weight if limits else ())]
+        self.problem = Problem.of(
+            loop, running, costs_with, law.layout, context, limits.rate if limits else None
+        )
+        state = [*loop.state, self.problem.field.inputs["x"][-1]]
         self.dynamics = Program(
-            {"t": [t], "x": field.inputs["x"], "conditions": conditions}, field.outputs
+            {"t": [t], "x": state, "conditions": conditions}, {"rate": [*loop.rate, running]}
         )
         self.terminal = Program({"x": x, "conditions": conditions}, {"cost": [terminal, floor]})
         self.shape = Program(
@@ -136,12 +146,12 @@ class Objective(Generic[Base, AnyLaw]):
         """Return an engine's input. ``probes`` has shape (batch, PROBES, n)."""
         if probes is None:
             probes = np.repeat(sample.starts[:, None], PROBES, axis=1)
-        row = loss_settings.row(self.shapeable)
+        row, starts = loss_settings.row(self.shapeable), self.loop.with_memory(sample.starts)
+        if self.limits:
+            row = np.r_[row, loss_settings.limit_weight]
+            starts = np.c_[starts, np.zeros(len(sample))]
         columns = (sample.conditions, probes.transpose(0, 2, 1).reshape(len(sample), -1))
-        return Batch(
-            self.loop.with_memory(sample.starts),
-            np.hstack([*columns, np.broadcast_to(row, (len(sample), len(row)))]),
-        )
+        return Batch(starts, np.hstack([*columns, np.broadcast_to(row, (len(sample), len(row)))]))
 
     def open_loop_cost(self) -> Program:
         """Return the running ``cost`` as a program of ``t``, ``x``, ``u`` and ``conditions``."""

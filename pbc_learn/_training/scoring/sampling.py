@@ -12,6 +12,9 @@ import torch
 from ..._closed_loop.starts import Box
 from ..._controller.lowered_task import LoweredTask
 
+#: Every corner of a box with up to nine ranges is tried; of a larger box, so many at random.
+_CORNERS, _ON_FACES = 512, 128
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -26,6 +29,11 @@ class Sample:
 
     def __getitem__(self, rows: object) -> Sample:
         return Sample(self.starts[rows], self.targets[rows], self.parameters[rows])  # type: ignore[call-overload]
+
+    def __add__(self, other: Sample | None) -> Sample:
+        if other is None:
+            return self
+        return Sample.from_table(np.vstack([self.table(), other.table()]), self.starts.shape[1])
 
     @property
     def conditions(self) -> np.ndarray:
@@ -80,6 +88,17 @@ class Sampler:
         """Return samples on the corners, edges and faces of the task's box."""
         unit = np.clip(random.uniform(-1, 2, (count, len(self.box.low))), 0, 1)
         return self._at(unit)
+
+    def outermost(self, random: np.random.Generator) -> Sample:
+        """Return the corners of the task's box, and some samples on its edges and faces."""
+        size = len(self._varying)
+        if 2**size <= _CORNERS:
+            ends = np.arange(2**size)[:, None] >> np.arange(size) & 1
+        else:
+            ends = random.integers(2, size=(_CORNERS, size))
+        unit = np.zeros((len(ends), len(self.box.low)))
+        unit[:, self._varying] = ends
+        return self._at(unit) + self.extremes(_ON_FACES, random)
 
     def _at(self, unit: np.ndarray) -> Sample:
         sample = Sample.from_table(self.box.at(unit), self.states)

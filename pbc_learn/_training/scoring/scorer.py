@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._controller.law import ClosedFormLaw
 from ..._engines import adaptive
 from ..._engines.choice import Backend, Function, torch_function
 from ..._engines.problem import Batch, Engine
+from .limit_penalty import Excursions
 from .objective import AnyLaw, Base, LossSettings, Objective
 from .sampling import Sample
 
@@ -35,6 +36,7 @@ class Scores:
     floor: np.ndarray  # the terminal cost at the target
     final: np.ndarray
     failures: dict[int, tuple[float, str]]
+    penalty: np.ndarray  # on state limits, weighted and in the units of the cost
 
     @property
     def finite(self) -> np.ndarray:
@@ -46,8 +48,9 @@ class Scores:
 
     @property
     def rank(self) -> tuple[int, float]:
-        """Lower is better: first the number that diverged, then the cost of the others."""
-        return int((~self.finite).sum()), float(np.nan_to_num(self.mean(self.total), nan=np.inf))
+        """Lower is better: first the number that diverged, then the others' cost and penalty."""
+        cost = self.mean(self.total + self.penalty)
+        return int((~self.finite).sum()), float(np.nan_to_num(cost, nan=np.inf))
 
 
 class Scorer(Generic[Base, AnyLaw]):
@@ -106,6 +109,7 @@ class Scorer(Generic[Base, AnyLaw]):
         times: np.ndarray,
         sizes: np.ndarray,
         tolerance: float = 1e-7,
+        watch: adaptive.Watch | None = None,
     ) -> adaptive.Solution:
         """Solve accurately. ``sizes`` holds the size of each state and of the running cost."""
         starts = np.c_[sample.starts, np.zeros(len(sample))]
@@ -113,13 +117,23 @@ class Scorer(Generic[Base, AnyLaw]):
         def field(t: np.ndarray, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
             return self.dynamics(weights, np.concatenate([t[:, None], x, conditions], axis=1))
 
-        return adaptive.solve(field, starts, sample.conditions, times, sizes, tolerance)
+        return adaptive.solve(
+            field, starts, sample.conditions, times, sizes, tolerance, watch=watch
+        )
 
     def score(
-        self, weights: np.ndarray, sample: Sample, sizes: np.ndarray, tolerance: float = 1e-7
+        self,
+        weights: np.ndarray,
+        sample: Sample,
+        sizes: np.ndarray,
+        tolerance: float = 1e-7,
+        loss_settings: LossSettings | None = None,
     ) -> Scores:
-        """Return the accurate costs."""
-        solution = self.solve(weights, sample, np.array([0, self.base.horizon]), sizes, tolerance)
+        """Return the accurate costs, and the penalty on state limits that some settings give."""
+        price = loss_settings.limit_weight * loss_settings.cost_scale if loss_settings else 0.0
+        seen = self._excursions(weights, sample) if price else None
+        times = np.array([0, self.base.horizon])
+        solution = self.solve(weights, sample, times, sizes, tolerance, seen.add if seen else None)
         final, running = solution.states[-1, :, :-1], solution.states[-1, :, -1]
         terminal, floor = self.terminal(weights, final, sample).T
         total = terminal + self.running_weight * running
@@ -127,7 +141,17 @@ class Scorer(Generic[Base, AnyLaw]):
         failures = {
             int(i): unbounded for i in np.flatnonzero(~np.isfinite(total))
         } | solution.failures
-        return Scores(terminal, running, total, floor, final, failures)
+        penalty = price * seen.penalty if seen else np.zeros(len(sample))
+        return Scores(terminal, running, total, floor, final, failures, penalty)
+
+    def excursions(
+        self, weights: np.ndarray, sample: Sample, sizes: np.ndarray
+    ) -> tuple[Excursions, np.ndarray]:
+        """Return how near to the limits each motion comes until it settles, and if it is finite."""
+        seen, times = self._excursions(weights, sample), np.array([0, self.base.horizon])
+        solution = self.solve(weights, sample, times, np.r_[sizes[:-1], np.inf], watch=seen.add)
+        final = self.settle(weights, sample, solution.states[-1, :, :-1], sizes, seen=seen)
+        return seen, np.isfinite(final).all(axis=1)
 
     def settle(
         self,
@@ -136,9 +160,15 @@ class Scorer(Generic[Base, AnyLaw]):
         final: np.ndarray,
         sizes: np.ndarray,
         within: float = SETTLED,
+        seen: Excursions | None = None,
     ) -> np.ndarray:
         """Go on from the final states until each has settled, or patience ends, and return them."""
         final, now, rows = final.copy(), 1, np.arange(len(final))
+
+        def watch(moved: np.ndarray, *step: np.ndarray) -> None:
+            assert seen is not None
+            seen.add(rows[moved], *step)
+
         for later in _PATIENCE:
             distance = self.distance(sample[rows], final[rows], sizes)
             rows = rows[(distance > within) & np.isfinite(distance)]
@@ -146,7 +176,9 @@ class Scorer(Generic[Base, AnyLaw]):
                 break
             moving = Sample(final[rows], sample.targets[rows], sample.parameters[rows])
             times = self.base.horizon * np.array([now, later])
-            solution = self.solve(weights, moving, times, np.r_[sizes[:-1], np.inf], 1e-6)
+            solution = self.solve(
+                weights, moving, times, np.r_[sizes[:-1], np.inf], 1e-6, watch if seen else None
+            )
             final[rows], now = solution.states[-1, :, :-1], later
             # What has come to rest elsewhere will stay there.
             rows = rows[np.max(np.abs(final[rows] - moving.starts) / sizes[:-1], axis=1) > 1e-5]
@@ -183,6 +215,13 @@ class Scorer(Generic[Base, AnyLaw]):
         """Return the shape penalty at each state."""
         row = loss_settings.row(self.objective.shapeable)
         return self._shape(weights, np.hstack([x, targets, np.tile(row, (len(x), 1))]))[:, 0]
+
+    def _excursions(self, weights: np.ndarray, sample: Sample) -> Excursions:
+        return Excursions(self.objective.limits, partial(self._limits, weights), sample)
+
+    @cached_property
+    def _limits(self) -> Function:
+        return self.backend.function(self.objective.limits.program, self.objective.problem)
 
     @cached_property
     def _jacobian(self) -> Callable[..., np.ndarray]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from .scorer import Scorer, Scores
 FEWEST_STEPS, MOST_STEPS = 24, 20_000
 #: RK4 is stable on poles up to about 2.8 per step.
 STABLE = 2.5
+#: The penalty on state limits may be off by this share, since its weight is only a rough one.
+_PENALTY_ERROR = 0.5
 
 
 def stable_steps(scorer: Scorer, rate: float) -> int:
@@ -49,10 +52,16 @@ def refined_steps(
     if not kept.any():
         return steps
     batch = scorer.objective.batch(sample[kept], loss_settings)
+    unlimited = scorer.objective.batch(sample[kept], replace(loss_settings, limit_weight=0.0))
     for _ in range(5):
         costs = scorer.costs(weights, batch, steps)
         with np.errstate(all="ignore"):
             error = np.abs(costs[:, 1] + scorer.running_weight * costs[:, 2] - accurate.total[kept])
+            if loss_settings.limit_weight:
+                penalty = costs[:, 0] - scorer.costs(weights, unlimited, steps)[:, 0]
+                wanted = accurate.penalty[kept]
+                gap = np.abs(loss_settings.cost_scale * penalty - wanted)
+                error += np.maximum(gap - _PENALTY_ERROR * wanted, 0)
         # A start on the border of two basins differs at any step, so each counts only so far.
         if np.fmin(error / loss_settings.cost_scale, 0.5).mean() <= within or steps >= MOST_STEPS:
             break

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scoring.sampling import Sampler
+from ..scoring.sampling import Sample, Sampler
 from ..scoring.scorer import SETTLED, Scorer
 
 _UNCERTAIN_ROWS = 256
@@ -49,12 +49,50 @@ def assess(
         }
         final = scorer.score(weights, nominal, sizes, tolerance=1e-6).final
     distance = scorer.distance(nominal, scorer.settle(weights, nominal, final, sizes), sizes)
-    return metrics | {"settled": float(np.mean(distance <= SETTLED))}
+    metrics["settled"] = float(np.mean(distance <= SETTLED))
+    if scorer.objective.limits:
+        outermost = sampler.outermost(sampler.random("test of limits"))
+        metrics |= _limits_kept(scorer, weights, sample, outermost, sizes)
+    return metrics
+
+
+def _limits_kept(
+    scorer: Scorer, weights: np.ndarray, sample: Sample, outermost: Sample, sizes: np.ndarray
+) -> dict[str, Any]:
+    """Return the share of a sample that keeps the state limits, and the worst breach of each."""
+    penalty, names = scorer.objective.limits, [x.name for x in scorer.base.system.states]
+    seen, finite = scorer.excursions(weights, sample + outermost, sizes)
+    breaches = []
+    for index in np.flatnonzero(seen.broken.any(axis=0)).tolist():
+        row, limit = int(np.nanargmax(seen.peak[:, index])), penalty.limits[index]
+        breach = {
+            "quantity": limit.name,
+            "limit": str(limit),
+            "value": penalty.value(index, seen.peak[row, index]),
+            "time": float(seen.time[row, index]),
+            "start": dict(zip(names, seen.sample.starts[row].tolist(), strict=True)),
+        }
+        breaches.append((-seen.peak[row, index], index, breach))
+    kept = (finite & ~seen.broken.any(axis=1))[: len(sample)]
+    return {
+        "within_limits": float(kept.mean()),
+        "breaches": [breach for *_, breach in sorted(breaches)],
+    }
+
+
+def limit_flaws(figures: Mapping[str, Any]) -> tuple[float, bool]:
+    """Return the share of the starts that break a state limit, and whether even a corner does."""
+    return 1 - figures.get("within_limits", 1.0), bool(figures.get("breaches"))
+
+
+def keeps_limits(figures: Mapping[str, Any]) -> bool:
+    """Tell whether every start that was tried keeps the state limits, if there are any."""
+    return not any(limit_flaws(figures))
 
 
 def no_worse(figures: Mapping[str, Any], reference: Mapping[str, Any]) -> bool:
-    """Compare two assessments. Costs leave out what diverged, so that is compared first."""
-    first, second = ((f["diverged"], f["total_cost"]) for f in (figures, reference))
+    """Compare two assessments. First comes what diverged, then the limits, then the cost."""
+    first, second = ((f["diverged"], limit_flaws(f), f["total_cost"]) for f in (figures, reference))
     return first <= second
 
 

@@ -43,6 +43,11 @@ class Descent:
     history: np.ndarray  # the total cost of each batch
     diverged: int  # trajectories that were left out of a batch
 
+    def after(self, earlier: Descent) -> Descent:
+        """Return this stage with the record of the one that it went on from."""
+        history = np.r_[earlier.history, self.history]
+        return replace(self, history=history, diverged=earlier.diverged + self.diverged)
+
 
 @dataclass(frozen=True)
 class Session:
@@ -90,7 +95,7 @@ class _Stage:
     def __init__(self, session: Session, scorer: Scorer, plan: Plan) -> None:
         self.sampler, self.scorer, self.plan = session.sampler, scorer, plan
         self.optimiser = Optimiser(scorer.layout, rotate=not plan.plain)
-        self.validation = _mixed(
+        self.validation = mixed(
             self.sampler.draw(512, self.sampler.random("validation")), plan.hard
         )
         self.compensation = scorer.layout.offsets.get("compensation")
@@ -104,7 +109,7 @@ class _Stage:
     def step(self, state: Arrays) -> tuple[Arrays, float]:
         plan, index = self.plan, int(state["iteration"])
         random = self.sampler.random(plan.name, index)
-        sample = _mixed(self.sampler.draw(plan.batch_size, random), plan.hard, random)
+        sample = mixed(self.sampler.draw(plan.batch_size, random), plan.hard, random)
         probes = self.sampler.probes(sample.targets, plan.sizes[:-1], PROBES, random)
         if plan.suspects:
             chosen = plan.suspects[
@@ -141,7 +146,7 @@ class _Stage:
         if plan.loss_settings.penalty:
             new["level"] = np.asarray(energy_level(scorer, self.sampler, weights))
         loss_settings = self._loss_settings(new)
-        scores = scorer.score(weights, self.validation, plan.sizes, tolerance=1e-5)
+        scores = scorer.score(weights, self.validation, plan.sizes, 1e-5, loss_settings)
         diverged, cost = scores.rank
         rank = (diverged, cost + loss_settings.cost_scale * self._penalty(weights, loss_settings))
         best = tuple(state["best_rank"])
@@ -190,7 +195,7 @@ class _Stage:
         return plan.learning_rate * warm_up * (1 + math.cos(math.pi * index / plan.iterations)) / 2
 
 
-def _mixed(
+def mixed(
     sample: Sample, extra: Sample | None, random: np.random.Generator | None = None
 ) -> Sample:
     """Put extra rows in place of an eighth of a sample."""

@@ -17,7 +17,8 @@ from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
 from ..scoring.scorer import Scorer
 from ..scoring.stepping import MOST_STEPS, refined_steps, stable_steps
-from .descent import Descent, Session
+from .descent import Descent, Session, mixed
+from .limit_keeping import Emphasis, weighed_up
 
 #: L-BFGS tries a step of length one first; this is what that means in the gains' logarithms.
 _STRIDE = 0.3
@@ -25,6 +26,8 @@ _STRIDE = 0.3
 _MOST_STALLED = 0.1
 #: A round's result that is not allowed is taken only so far, to the first share that is.
 _SHARES = (1, 0.7, 0.5, 0.25, 0.1)
+#: From this attempt at keeping the state limits on, the loop may be slower than the horizon asks.
+_SLOW_ATTEMPT = 2
 
 
 class Gains:
@@ -41,8 +44,8 @@ class Gains:
         """Return the gradient in these numbers, from that in the weights."""
         return gradient
 
-    def allows(self, values: np.ndarray) -> bool:
-        """Tell whether these values may be kept."""
+    def allows(self, values: np.ndarray, slow: bool = False) -> bool:
+        """Tell whether these values may be kept. A ``slow`` loop need only settle in the end."""
         return True
 
 
@@ -56,6 +59,8 @@ class Tuned:
         How far each state moves from the target, and the size of the running cost.
     cost_scale : float
         The part of its cost that a better controller could save, at most.
+    emphasis : Emphasis
+        What it took to keep the state limits.
     """
 
     descent: Descent
@@ -63,6 +68,18 @@ class Tuned:
     cost_scale: float
     visited: np.ndarray  # states along its trajectories
     offsets: np.ndarray  # those less their targets
+    emphasis: Emphasis
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """What the rounds of one stage share. ``few`` starts measure scales, and ``many`` the loss."""
+
+    few: Sample
+    many: Sample
+    fixed_steps: int | None
+    limit_weight: float
+    slow: bool
 
 
 def tune(
@@ -73,38 +90,56 @@ def tune(
     search: Callable[[Sample], tuple[np.ndarray, int]],
     fixed_steps: int | None,
     evaluations: Callable[[int, int], int],
+    emphasis: Emphasis | None,
 ) -> Tuned:
     """Search the gains coarsely, and then run rounds of L-BFGS on one set of starts.
 
     ``search`` gives the first values and steps. ``evaluations`` gives the number of gradients that
-    may be spent, from the size of the batch and those steps.
+    may be spent, from the size of the batch and those steps. ``emphasis`` is the first on
+    the state limits; with None, they are ignored.
     """
     sampler, checkpoint = session.sampler, session.checkpoint
     few = sampler.draw(64, sampler.random("search"))
     many = sampler.draw(512, sampler.random("classic"))
-    with session.bar(name, None) as bar:
-        state = checkpoint.stages.get(name)
-        if state is None:
-            _require_defined(scorer, many)
-            first, steps = search(few)
-            values = {
-                "values": first,
-                "steps": steps,
-                "allowed": evaluations(len(many), steps),
-                "history": [],
-                "stalled": 0,
-            }
-            state = {key: np.asarray(value) for key, value in values.items()}
-        while True:
-            checkpoint.keep(name, state)
-            left = int(state["allowed"]) - len(state["history"])
-            if left <= 0 or state["stalled"]:
-                break
-            state = _round(scorer, gains, state, few, many, fixed_steps, left, bar.update)
-    weights = gains.weights(state["values"])
-    return Tuned(
-        Descent(weights, int(state["steps"]), state["history"], 0), *_measure(scorer, weights, few)
-    )
+
+    def rounds(
+        stage: str, start: Callable[[], tuple[np.ndarray, int]], emphasis: Emphasis, slow: bool
+    ) -> Arrays:
+        with session.bar(stage, None) as bar:
+            state = checkpoint.stages.get(stage)
+            if state is None:
+                first, steps = start()
+                allowed = evaluations(len(many), steps)
+                values = {"values": first, "steps": steps, "allowed": allowed}
+                state = {
+                    k: np.asarray(v) for k, v in (values | {"history": [], "stalled": 0}).items()
+                }
+            fit = _Fit(few, mixed(many, emphasis.hard), fixed_steps, emphasis.weight, slow)
+            while True:
+                checkpoint.keep(stage, state)
+                left = int(state["allowed"]) - len(state["history"])
+                if left <= 0 or state["stalled"]:
+                    return state
+                state = _round(scorer, gains, state, fit, left, bar.update)
+
+    def searched() -> tuple[np.ndarray, int]:
+        _require_defined(scorer, many)
+        return search(few)
+
+    def retune(last: Arrays, emphasis: Emphasis, attempt: int) -> Arrays:
+        start = last["values"], int(last["steps"])
+        new = rounds(f"{name}, limits {attempt}", lambda: start, emphasis, attempt >= _SLOW_ATTEMPT)
+        return {**new, "history": np.r_[last["history"], new["history"]]}
+
+    def weights_of(state: Arrays) -> np.ndarray:
+        return gains.weights(state["values"])
+
+    state = rounds(name, searched, emphasis or Emphasis(), slow=False)
+    if emphasis and scorer.objective.limits:
+        sizes = _measure(scorer, weights_of(state), few)[0]
+        state, emphasis = weighed_up(sampler, scorer, sizes, (state, emphasis), weights_of, retune)
+    descent = Descent(weights_of(state), int(state["steps"]), state["history"], 0)
+    return Tuned(descent, *_measure(scorer, descent.weights, few), emphasis or Emphasis())
 
 
 def _require_defined(scorer: Scorer, sample: Sample) -> None:
@@ -146,21 +181,19 @@ def _round(
     scorer: Scorer,
     gains: Gains,
     state: Arrays,
-    few: Sample,
-    many: Sample,
-    fixed_steps: int | None,
+    fit: _Fit,
     most: int,
     tick: Callable[[], object],
 ) -> Arrays:
     """Optimise within a factor of e² of the gains, on steps and a cost scale that fit them."""
-    values = state["values"]
+    values, many = state["values"], fit.many
     weights = gains.weights(values)
-    sizes, scale, *_ = _measure(scorer, weights, few)
-    loss_settings = LossSettings(scorer.running_weight, scale)
-    before = scorer.score(weights, many, sizes, tolerance=1e-5)
+    sizes, scale, *_ = _measure(scorer, weights, fit.few)
+    loss_settings = LossSettings(scorer.running_weight, scale, limit_weight=fit.limit_weight)
+    before = scorer.score(weights, many, sizes, 1e-5, loss_settings)
     stable = stable_steps(scorer, 1.5 * np.abs(scorer.poles(weights)).max())
     steps = min(max(int(state["steps"]) * 2 // 3, stable), MOST_STEPS)
-    steps = fixed_steps or refined_steps(
+    steps = fit.fixed_steps or refined_steps(
         scorer, weights, many, before, loss_settings, steps, within=0.004
     )
     batch = scorer.objective.batch(many[before.finite], loss_settings)
@@ -188,8 +221,8 @@ def _round(
         loss, np.zeros(len(values)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     tries = (values + _STRIDE * share * found.x * gains.free for share in _SHARES)
-    new = next(filter(gains.allows, tries), values)
-    after = scorer.score(gains.weights(new), many, sizes, tolerance=1e-5)
+    new = next((tried for tried in tries if gains.allows(tried, fit.slow)), values)
+    after = scorer.score(gains.weights(new), many, sizes, 1e-5, loss_settings)
     progress = after.rank < (before.rank[0], before.rank[1] - 2e-3 * scale)
     new = new if after.rank < before.rank else values
     return {

@@ -162,6 +162,6 @@ def test_the_stored_sample_of_format_2(data):
     assert list(task.initial) == ["x", "a", "x_dot", "a_dot"]
     assert input_ranges(system, task) == [(-5, 20)]
     assert (task.integrate, task.rate, task.delay) == (("load",), 200, sp.Rational(1, 200))
-    keys = ["state_limits", "integrate", "rate", "delay", "push_dot"]
+    keys = ["integrate", "rate", "delay", "push_dot"]
     assert unsupported_keys(system, task) == keys
     assert "x_dot in [-2, 2]" in repr(model) and "integrate" in model._repr_latex_()
