@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = {"terminal_cost": "terminal", "running_cost": "running", "total_cost": "total"}
+#: Shares of the starts. The second is there only if the task has state limits.
+_SHARES = {"settled": "settled", "within_limits": "in limits"}
 
 
 _OUTDATED = Verdict(
@@ -146,15 +148,15 @@ class TrainingResult:
         metrics = self.metrics
         rows = {metrics["controller"]: metrics, "classic": metrics["classic"]}
         rows |= {"lqr": metrics["lqr"]} if metrics["lqr"] else {}
+        shares = {key: title for key, title in _SHARES.items() if key in metrics}
         lines = [
             f"{self.controller.system.name}: costs on {metrics['starts']:,} fresh starts",
-            f"{'':<10}" + "".join(f"{title:>13}" for title in (*_COLUMNS.values(), "settled")),
+            f"{'':<10}" + "".join(f"{title:>13}" for title in (_COLUMNS | shares).values()),
         ]
         for name, row in rows.items():
-            settled = f"{int(1000 * row['settled']) / 10:g}%"  # never rounded up to 100
-            lines.append(
-                f"{name:<10}" + "".join(f"{row[key]:>13.6g}" for key in _COLUMNS) + f"{settled:>13}"
-            )
+            cells = [f"{row[key]:.6g}" for key in _COLUMNS]
+            cells += [f"{int(1000 * row[key]) / 10:g}%" for key in shares]  # never rounded up
+            lines.append(f"{name:<10}" + "".join(f"{cell:>13}" for cell in cells))
         reasons = metrics["route_reason"].replace("; ", ";\n" + " " * 11)
         lines += ["", f"route      {metrics['route']}, {reasons}"]
         lines += [f"{key:<10} {text}" for key, text in STATEMENTS.items() if "regional" in metrics]

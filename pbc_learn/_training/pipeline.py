@@ -76,7 +76,7 @@ class _Training:
 
         name, route = found
         lqr, notes = self._lqr()
-        rival = self.regional if lqr and self._may_switch() else None
+        rival = self.regional if lqr and self._may_switch(route.reference) else None
         assert not isinstance(rival, DesignError)
         # Where the LQR breaks a limit, the best law is far from linear, whatever the cost.
         quadratic = rival is not None and rival.cost.quadratic and keeps_limits(rival.lqr_figures)
@@ -84,8 +84,12 @@ class _Training:
             name, route, route.reference, lambda: route.classic_certificate, _HEAD_START
         ):
             return self._regional_result()
-        outcome = route.finish(_QUADRATIC_WORK if quadratic else 1.0)
-        if rival and self._loses(name, route, outcome.figures, lambda: outcome.certificate, _TIE):
+        outcome = route.finish(lqr, _QUADRATIC_WORK if quadratic else 1.0)
+        if (
+            rival
+            and self._may_switch(outcome.figures)
+            and self._loses(name, route, outcome.figures, lambda: outcome.certificate, _TIE)
+        ):
             return self._regional_result()
         if (
             lqr
@@ -163,16 +167,15 @@ class _Training:
         except DesignError as error:
             return None, [f"there is no LQR to compare with: {_gist(error)}"]
 
-    def _may_switch(self) -> bool:
+    def _may_switch(self, figures: Mapping[str, Any]) -> bool:
         """Tell whether a closed-form design may be left for doing less well."""
         assert isinstance(self.regional, RegionalRoute)
         settings = self.settings
         asked = self.own_design or settings.paper or settings.potential is not None
         # Where the networks matter, a shortened training says nothing about the route.
         in_full = settings.iterations is None and self.request.controller == "neural"
-        linear = self.regional.cost.quadratic and keeps_limits(self.regional.lqr_figures)
-        classic = self.regional.cost.quadratic and self.request.controller == "classic"
-        return settings.route == "auto" and not asked and (linear or classic or in_full)
+        judged = self.regional.cost.quadratic or in_full or not keeps_limits(figures)
+        return settings.route == "auto" and not asked and judged
 
     def _loses(
         self,

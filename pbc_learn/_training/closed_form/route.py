@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..._controller.controller import Controller
 from ..._controller.law import build_law
 from ..._controller.lower_bound import bounded_below
 from ..outcome import Outcome, classic_is_kept, controller_of
+from ..provable import Candidate, why_classic
 from ..request import Request
 from ..scorers import start_scorers
 from ..scoring.scorer import ClosedFormScorer
@@ -72,7 +74,7 @@ class ClosedFormRoute:
     def classic_certificate(self) -> Certificate:
         return self._certify(self.baseline, self.classic.descent.weights)
 
-    def finish(self, share: float = 1.0) -> Outcome:
+    def finish(self, lqr: Mapping[str, Any] | None, share: float = 1.0) -> Outcome:
         """Train the networks, with this share of the usual work, and keep the better controller."""
         base, baseline, classic = self.base, self.baseline, self.classic.descent
         scorer, trained, figures, certificate = baseline, classic, self.reference, None
@@ -80,11 +82,14 @@ class ClosedFormRoute:
         for learner in self._learner:
             candidate, proof = self._train_networks(learner, share)
             found, history = self._assess(learner, candidate.weights), candidate.history
-            if self.settings.paper or no_worse(found, self.reference):
-                scorer, trained, figures = learner, candidate, found
-                certificate = proof or self._certify(learner, candidate.weights)
-            else:
+            if not (self.settings.paper or no_worse(found, self.reference)):
                 notes.append(classic_is_kept(found))
+                continue
+            proof = proof or self._certify(learner, candidate.weights)
+            if note := self._why_classic(learner, found, proof, lqr):
+                notes.append(note)
+            else:
+                scorer, trained, figures, certificate = learner, candidate, found, proof
 
         if base.family.tune and not base.tune:
             notes.append(
@@ -112,6 +117,20 @@ class ClosedFormRoute:
             history,
             notes,
         )
+
+    def _why_classic(
+        self,
+        learner: ClosedFormScorer,
+        figures: Mapping[str, Any],
+        proof: Certificate,
+        lqr: Mapping[str, Any] | None,
+    ) -> str:
+        if self.settings.paper or learner.law.form.modules:  # asked for, with or without a proof
+            return ""
+        neural = Candidate(figures, lambda: proof)
+        classic = Candidate(self.reference, lambda: self.classic_certificate)
+        scale = self.classic.cost_scale
+        return why_classic(self.session.checkpoint, self._name, neural, classic, lqr, scale)
 
     @cached_property
     def _stationary(self) -> Verdict:

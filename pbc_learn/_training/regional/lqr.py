@@ -93,7 +93,7 @@ def tune_lqr(
     settings: Settings,
     name: str = "lqr",
 ) -> Tuned:
-    """Return the LQR of a quadratic cost. For any other, its weights are tuned, within the limits."""
+    """Return the LQR of a quadratic cost. For any other, tune its weights within the limits."""
     n, m = plant.B.shape
     gains = RiccatiGains(scorer, plant, np.eye(n + m) if weights.W is None else weights.W)
     if weights.quadratic:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,15 @@ import torch
 
 from pbc_symbolic import Verdict
 
+from ..._certify.certificate import Certificate
 from ..._certify.certify import certify_briefly
+from ..._controller.controller import Controller
 from ..._controller.law import Form
 from ..._controller.regional.law import GAIN, Regulator, build_regional_law
 from ..._controller.regional.operating_point import OperatingPoint
 from ..._runs.regional import regional_claims
 from ..outcome import Outcome, classic_is_kept, controller_of
+from ..provable import Candidate, why_classic
 from ..request import Request
 from ..scorers import start_scorers
 from ..scoring.objective import LossSettings
@@ -83,20 +87,28 @@ class RegionalRoute:
         trained = replace(linear.tuned.descent, weights=baseline.layout.join(named))
         controller = classic = controller_of(baseline, trained.weights, settings, True, fixed=True)
         figures, history, engine = linear.figures, trained.history, baseline.backend.name
-        notes = []
+        notes, certify = [], self._certifier(classic)
         if self.request.controller == "neural":
             learner, candidate, found = self._train_network(linear, regulator, named)
             history, engine = candidate.history, learner.backend.name
-            if no_worse(found, figures) and settles_as_often(found, figures):
-                controller = controller_of(learner, candidate.weights, settings, True)
-                trained, figures = candidate, found
+            neural = controller_of(learner, candidate.weights, settings, True)
+            rivals = Candidate(found, self._certifier(neural)), Candidate(figures, certify)
+            note, scale = "", linear.tuned.cost_scale
+            if not (no_worse(found, figures) and settles_as_often(found, figures)):
+                note = classic_is_kept(found)
+            elif not learner.law.form.modules:  # a user's own is asked for, with or without a proof
+                note = why_classic(
+                    self.session.checkpoint, "gain", *rivals, self._lqr.figures, scale
+                )
+            if note:
+                notes.append(note)
             else:
-                notes.append(classic_is_kept(found))
+                controller, trained, figures = neural, candidate, found
+                certify = rivals[0].certificate
         if settings.potential is not None or settings.paper:
             notes.append("the regional route has no potential, so the settings for one are unused")
 
-        loop = controller._closed_loop()
-        certificate = certify_briefly(loop, settings.certify_seconds)
+        loop, certificate = controller._closed_loop(), certify()
         gains = {"stiffness": [], "damping": [], "gain": regulator.gain.tolist()}
         own = {
             "controller": "classic" if controller is classic else "neural",
@@ -216,6 +228,11 @@ class RegionalRoute:
             weights, steps = tried.weights, tried.steps
         trained, _ = descend_within_limits(self.session, scorer, plan, weights, steps)
         return scorer, trained, self._assess(scorer, trained.weights, tuned)
+
+    def _certifier(self, controller: Controller) -> Callable[[], Certificate]:
+        """Return a function that certifies a controller on its first call."""
+        seconds = self.settings.certify_seconds
+        return cache(lambda: certify_briefly(controller._closed_loop(), seconds))
 
     def _start(self, form: Form, baseline: bool = False) -> RegionalScorer:
         law = build_regional_law(self.point, form, self.request.seed, self.plant.conserved)
