@@ -37,12 +37,12 @@ class StateLimit:
         return f"{self.name} {'<=' if self.side > 0 else '>='} {self.bound:.6g}"
 
 
-def state_limits(system: System, task: Task, plant: Plant) -> list[StateLimit]:
+def state_limits(system: System, task: Task | None, plant: Plant) -> list[StateLimit]:
     """Return every finite end of the limits of a bound task, and of its robot."""
-    limits = []
+    limits, own_limits = [], task.state_limits if task else {}
     for name, (expression, *ends) in kept_limits(system, task).items():
         reads = tuple(map(plant.scope, sorted(expression.free_symbols, key=str)))
-        asked = task.state_limits.get(name, (None, None))
+        asked = own_limits.get(name, (None, None))
         limits += [
             StateLimit(name, plant.scope(expression), float(end), side, reads, end == own)
             for end, own, side in zip(ends, asked, (-1, 1), strict=True)

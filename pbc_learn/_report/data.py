@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from pbc_symbolic._interface import Program, evaluate, lower_plant
+from pbc_symbolic._interface import Program, evaluate, kept_limits, lower_plant
 
-from .._certify.certificate import Certificate
+from .._certify.certificate import Certificate, Tube
 from .._closed_loop.angles import near_target
 from .._closed_loop.starts import Box, Starts
 from .._controller.controller import Controller
@@ -93,23 +93,44 @@ class ReportData:
         certificate = self.result.certificate
         return certificate.level if certificate.stable and certificate.box else None
 
+    @cached_property
+    def state_limits(self) -> dict[str, list[float]]:
+        """The finite ends of each limited quantity, by name."""
+        limits = kept_limits(self.system, self.task).items()
+        return {name: [float(end) for end in ends if end.is_finite] for name, (_, *ends) in limits}
+
+    def tube_of(self, *states: int) -> Tube | None:
+        """Return the proof's enclosure of the motions, if it can be drawn for these states.
+
+        It cannot where an angle's trajectories are drawn on another turn than they start on.
+        """
+        tube, hull = self.result.certificate._tube, self._starts.hull
+        starts = np.array([hull.low, hull.high])[:, None]
+        targets = np.array([self.target_box.low, self.target_box.high])
+        moved = (near_target(self.system, starts, targets) != starts)[..., list(states)].any()
+        return tube if tube is not None and len(tube.times) and not moved else None
+
+    def unit_samples(self, count: int) -> np.ndarray:
+        """Return evenly spread points of the unit cube: a start's entries, and then a target's."""
+        sobol = torch.quasirandom.SobolEngine(2 * len(self.states), scramble=True, seed=1)
+        return sobol.draw(count, dtype=torch.float64).numpy()
+
     def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return evenly spread starts and targets, the same on every call.
 
         An angle is drawn on the turn on which its target lies.
         """
-        n = len(self.states)
-        sobol = torch.quasirandom.SobolEngine(2 * n, scramble=True, seed=1)
-        unit = sobol.draw(count, dtype=torch.float64).numpy()
+        n, unit = len(self.states), self.unit_samples(count)
         targets = self.target_box.at(unit[:, n:])
         return near_target(self.system, self._starts.at(unit[:, :n]), targets), targets
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """Where the trajectories begin. Some starts that diverged in the assessment are there."""
+        """Where the trajectories begin. Some that diverged or broke a limit are among them."""
         starts = self.draw(_TRAJECTORIES)[0]
-        for row, divergence in enumerate(self.metrics["divergences"][:2]):
-            starts[-1 - row] = [divergence["start"][name] for name in self.states]
+        failures = self.metrics["divergences"][:2] + self.metrics.get("breaches", [])[:2]
+        for row, failure in enumerate(failures):
+            starts[-1 - row] = [failure["start"][name] for name in self.states]
         return near_target(self.system, starts, self.goals)
 
     @cached_property

@@ -18,7 +18,7 @@ from pbc_symbolic._interface import brief
 from .._closed_loop.angles import near_target
 from .._closed_loop.closed_loop import ClosedLoop
 from .._storage.subject import Subject, closed_loop_of
-from .diagnostics import outside_domain, outside_targets
+from .diagnostics import outside_domain, outside_limits, outside_targets
 from .energy_check import EnergyCheck
 from .integration import continuous, held
 from .rollouts import closed_field, observe, scales
@@ -67,8 +67,8 @@ def simulate(
     -----
     RuntimeWarning
         For each of the trajectory's ``warnings``: if the energy rises where it should not, the
-        start is outside a regional controller's region, the state leaves the domain, or the
-        trajectory ends early.
+        start is outside a regional controller's region, the state leaves the domain or breaks
+        a limit, or the trajectory ends early.
     """
     loop = closed_loop_of(subject)
     x, goal = read_start(loop.system, start), read_target(loop, target)
@@ -121,7 +121,8 @@ def follow(
         return replace(check, t=smooth.t, energy=above_target)
 
     rises, messages = check.findings(rate, without_hold)
-    notes += outside_domain(loop, motion.t, motion.x) + messages
+    notes += outside_domain(loop, motion.t, motion.x) + outside_limits(loop, motion.t, motion.x)
+    notes += messages
     reached = near_target(loop.system, target, motion.x[-1, : len(target)])
     failure = None
     if motion.failure:

@@ -110,7 +110,7 @@ def input_ranges(system: System, task: Task) -> list[tuple[float, float]]:
     return [(float(low), float(high)) for low, high in ranges]
 
 
-def kept_limits(system: System, task: Task) -> dict[str, tuple[sp.Expr, sp.Expr, sp.Expr]]:
+def kept_limits(system: System, task: Task | None) -> dict[str, tuple[sp.Expr, sp.Expr, sp.Expr]]:
     """Return (quantity, low, high) by name, for every limit on the state of a bound task.
 
     These are the task's ``state_limits`` and a robot's limits on travel and speed; where both
@@ -119,7 +119,7 @@ def kept_limits(system: System, task: Task) -> dict[str, tuple[sp.Expr, sp.Expr,
     """
     context = context_of(system)
     robot = system.mechanism.robot if system.mechanism else None
-    sources = (task.state_limits, robot.state_limits if robot else {})
+    sources = (task.state_limits if task else {}, robot.state_limits if robot else {})
     limits = {}
     for symbol in context.quantities:
         ranges = [source[symbol.name] for source in sources if symbol.name in source]

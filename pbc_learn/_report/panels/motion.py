@@ -15,10 +15,12 @@ from ..._closed_loop.angles import near_target
 from ..._figures import AMBER, BLUE, GREY, INK, RED, curves, log_ticks, name_axes
 from ..._simulation.rollouts import Rollouts
 from ..data import Motions, ReportData
+from .arrival import tube_in_plane, tube_over_time
 from .level import level_axis
 
 Pick = Callable[[Rollouts], np.ndarray]
 TARGET_STYLE: dict[str, Any] = {"marker": "*", "ms": 12, "mfc": AMBER, "mec": INK, "mew": 0.6}
+_LIMIT_STYLE: dict[str, Any] = {"color": RED, "linewidth": 1, "linestyle": "--"}
 
 
 def style_of(data: ReportData, motions: Motions) -> dict[str, Any]:
@@ -41,6 +43,10 @@ def key(data: ReportData) -> list[Line2D]:
 def phase_portrait(axes: Axes, data: ReportData, plane: tuple[int, int]) -> None:
     """Draw the trajectories in the plane of two states."""
     i, j = plane
+    tube_in_plane(axes, data, plane)
+    for line, state in ((axes.axvline, i), (axes.axhline, j)):
+        for limit in data.state_limits.get(data.states[state], ()):
+            line(limit, **_LIMIT_STYLE)
     _trajectories(axes, data, lambda paths: paths.states[..., i], lambda p: p.states[..., j])
     axes.plot(data.starts[:, i], data.starts[:, j], "o", ms=3, color=INK, mew=0)
     axes.plot(data.targets[:, i], data.targets[:, j], linestyle="", **TARGET_STYLE)
@@ -49,7 +55,10 @@ def phase_portrait(axes: Axes, data: ReportData, plane: tuple[int, int]) -> None
 
 
 def state_over_time(axes: Axes, data: ReportData, state: int) -> None:
-    """Draw one state and its targets."""
+    """Draw one state, with its targets and its limits."""
+    tube_over_time(axes, data, state)
+    for limit in data.state_limits.get(data.states[state], ()):
+        axes.axhline(limit, **_LIMIT_STYLE)
     goals = np.unique(data.targets[:, state])
     for goal in goals:
         axes.axhline(goal, color=AMBER, linewidth=1, zorder=1)
@@ -77,11 +86,17 @@ def distance_over_time(axes: Axes, data: ReportData) -> None:
 
 def input_over_time(axes: Axes, data: ReportData, input: int) -> None:
     """Draw one input, and its limit if it has one."""
-    name = data.inputs[input]
     limits = [end for end in input_ranges(data.system, data.task)[input] if np.isfinite(end)]
+    limited_over_time(axes, data, data.inputs[input], lambda p: p.inputs[..., input], limits)
+
+
+def limited_over_time(
+    axes: Axes, data: ReportData, name: str, pick: Pick, limits: list[float]
+) -> None:
+    """Draw a quantity between its limits."""
     for limit in limits:
-        axes.axhline(limit, color=RED, linewidth=1, linestyle="--")
-    _over_time(axes, data, name, lambda paths: paths.inputs[..., input], limits)
+        axes.axhline(limit, **_LIMIT_STYLE)
+    _over_time(axes, data, name, pick, limits)
     if limits:
         place = axes.get_yaxis_transform()
         axes.text(1, limits[-1], "limit", color=RED, ha="right", va="bottom", transform=place)

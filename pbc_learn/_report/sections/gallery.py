@@ -14,7 +14,7 @@ from ..._figures import Picture
 from ..._rounding import below, inside
 from ..data import ReportData
 from ..markup import folded, number, paragraph, percent, signed, table, text
-from ..panels import damping, energy, motion, statistics
+from ..panels import arrival, damping, energy, limits, motion, statistics
 from ..panels.region import Region, region_by_energy, region_in_plane
 
 _MOST = 8  # panels of one kind
@@ -41,12 +41,35 @@ def trajectories(data: ReportData) -> str:
         "The time after the horizon is shaded."
         + " The LQR is not drawn." * bool(data.metrics["lqr"])
         + " The plant has its nominal parameters." * bool(data.task.uncertain)
+        + (
+            " The green tube is proved to hold the motions from the proved starts, until each is "
+            "in the certified region."
+        )
+        * any(data.tube_of(i) for i in range(len(names)))
         + _cut_short(shown, _MOST, "coordinates" if data.mechanical else "states")
     )
     failures = data.controllers[-1].paths.failures
     ended = sorted({cause for _, cause in failures.values()})
     note = paragraph(f"{len(failures)} of these end early: {'; '.join(ended)}.", "note")
     return paragraph(words) + _key(data) + _grid(panels) + note * bool(failures)
+
+
+def state_limits(data: ReportData) -> str:
+    """Return each quantity that has limits over time, or nothing if there is none."""
+    quantities = limits.limited_quantities(data)
+    if not quantities:
+        return ""
+    panels = [
+        _panel(f"{quantity.name} and its limits", limits.quantity_over_time, data, quantity)
+        for quantity in quantities[:_MOST]
+    ]
+    words = (
+        "The dashed lines are the limits; one that is far from every motion is off the scale."
+        + " The start that breaks a limit the most is among these."
+        * bool(data.metrics.get("breaches"))
+        + _cut_short(quantities, _MOST, "quantities, by how near they come to a limit,")
+    )
+    return paragraph(words) + _key(data) + _grid(panels)
 
 
 def effort(data: ReportData) -> str:
@@ -163,6 +186,26 @@ def certified_region(data: ReportData) -> str:
     title = "A box around it" if data.regional else "The box"
     box = folded(title, table(["state", "low", "high"], ends))
     return paragraph(words) + _grid(panels) + box
+
+
+def proved_starts(data: ReportData) -> str:
+    """Return which starts are proved to arrive, if that is known."""
+    certificate, planes = data.result.certificate, arrival.start_planes(data)
+    if not planes or not (certificate.arrives or certificate._tube):
+        return ""
+    names = list(data.task.initial)
+    panels = [
+        _panel(
+            f"Starts in {' and '.join(names[i] for i in plane)}", arrival.proved_starts, data, plane
+        )
+        for plane in planes[: 1 if certificate.arrives else _MOST // 2]
+    ]
+    words = "A black dot is a start that is proved to arrive."
+    if not certificate.arrives:
+        words += " A red cross is one that is not, which need not mean that it fails." + (
+            " Green is the shadow of the proved starts on the plane, so a cross may lie on it."
+        ) * (len(planes) > 1)
+    return paragraph(words) + _grid(panels)
 
 
 def uncertainty(data: ReportData) -> str:

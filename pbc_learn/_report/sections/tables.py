@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
 import sympy as sp
 
 from pbc_symbolic import Verdict
-from pbc_symbolic._interface import Formula, Name, equals
+from pbc_symbolic._interface import Formula, Name, equals, kept_limits
 
+from ..._rounding import above
 from ..data import ReportData
 from ..markup import folded, matrix, number, paragraph, percent, prose, sentence, table
 from ..panels.statistics import assessments
@@ -28,13 +30,16 @@ def costs(data: ReportData) -> str:
         for key, name in _COSTS.items()
     ]
     rows.append(["starts that settle", *(percent(row["settled"]) for row in columns.values())])
+    if "within_limits" in metrics:
+        shares = (percent(row["within_limits"]) for row in columns.values())
+        rows.append(["starts that keep the state limits", *shares])
     if diverge := any(row["diverged"] for row in columns.values()):
         rows.append(["starts that diverge", *(f"{row['diverged']:,}" for row in columns.values())])
     head = ["", *columns]
     for name, baseline in list(columns.items())[1:]:
         head.append(f"against {name}")
         changes = [_change(metrics[key], baseline[key]) for key in _COSTS]
-        rows = [[*row, change] for row, change in zip(rows, [*changes, "", ""], strict=False)]
+        rows = [[*row, change] for row, change in zip_longest(rows, changes, fillvalue="")]
     weight = number(float(data.task.running_weight))
     words = (
         f"Means over {metrics['starts']:,} starts that training has not seen, by an accurate "
@@ -76,6 +81,7 @@ def verdicts(data: ReportData) -> str:
         "H_d is bounded below": Verdict(**data.metrics["bounded_below"]),
         "Stable": certificate.stable,
         "Converges": certificate.converges,
+        "Arrives": certificate.arrives,
     }
     cards = []
     for claim, verdict in claims.items():
@@ -84,9 +90,26 @@ def verdicts(data: ReportData) -> str:
         if verdict.witness:
             reason += ", at " + ", ".join(f"{x} = {number(v)}" for x, v in verdict.witness.items())
         badge = f'<span class="badge {kind}">{kind}</span>'
-        cards.append(f"<li><b>{prose(claim)}</b>{badge}{paragraph(reason)}</li>")
-    words = "" if data.level is None else "The last two concern the certified region."
-    return f'<ul class="verdicts">{"".join(cards)}</ul>' + paragraph(words, "aside") * bool(words)
+        figures = _arrival(data) if claim == "Arrives" else ""
+        cards.append(f"<li><b>{prose(claim)}</b>{badge}{figures}{paragraph(reason)}</li>")
+    words = (
+        "Stable and Converges concern the certified region. " * (data.level is not None)
+        + "Arrives says that every start of the task tends to the target"
+        + ", and keeps the state limits at all times" * bool(data.state_limits)
+    )
+    return f'<ul class="verdicts">{"".join(cards)}</ul>' + paragraph(words + ".", "aside")
+
+
+def _arrival(data: ReportData) -> str:
+    """Return the time by which the starts arrive, or else the share that is proved to."""
+    certificate = data.result.certificate
+    if (time := certificate.arrival_time) is not None:
+        when = f"by t = {above(time)}" if time else "from t = 0"
+        return paragraph(f"Every start is in the certified region {when}.", "figure")
+    if not certificate.arrived_share:
+        return ""
+    words = f"At least {percent(certificate.arrived_share)} of the starts are proved to arrive."
+    return paragraph(words, "figure")
 
 
 def task(data: ReportData) -> str:
@@ -109,6 +132,10 @@ def task(data: ReportData) -> str:
     facts |= {
         f"limit of {u}": _range(bound) if isinstance(bound, tuple) else number(float(bound))
         for u, bound in task.input_limits.items()
+    }
+    facts |= {
+        f"limit of {name}": _range((low, high))
+        for name, (_, low, high) in kept_limits(system, task).items()
     }
     facts |= {f"uncertain {name}": _range(ends) for name, ends in task.uncertain.items()}
     facts |= {f"tuned {name}": number(value) for name, value in metrics["tuned"].items()}
