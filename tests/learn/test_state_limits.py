@@ -19,7 +19,6 @@ from pbc_learn._controller.regional.operating_point import OperatingPoint
 from pbc_learn._engines import adaptive
 from pbc_learn._engines.native.engine import NativeEngine
 from pbc_learn._engines.torch_engine import TorchEngine
-from pbc_learn._report.page import render
 from pbc_learn._runs.loading import load_run
 from pbc_learn._storage.checkpoint import Checkpoint
 from pbc_learn._training.provable import Candidate, why_classic
@@ -144,6 +143,7 @@ def test_a_robots_limits_are_kept_and_never_refuse_a_task():
     q, speed = limits
     beyond = float(limits[q][1]) + 0.1
     task = ps.Task(3, {q: 0}, {q: (0.5, beyond), speed: 0}, 0, f"{q}^2 + u1^2/1000")
+    task = replace(task, input_limits={"u1": 20})  # enough to hold the rod against its weight
     metrics = pl.train(system, task, route="regional", **CLASSIC).metrics
     assert any(f"already outside the robot's limit {q} <=" in note for note in metrics["notes"])
     assert [breach["quantity"] for breach in metrics["breaches"]] == [q]
@@ -159,12 +159,12 @@ def test_simulate_names_a_limit_that_is_broken(shaped):
 def test_the_figures_are_stored_and_the_report_draws_limits_tube_and_proved_starts(
     shaped, tmp_path
 ):
-    shaped.save(tmp_path / "run")
-    assert load_run(tmp_path / "run").metrics["lqr"] == shaped.metrics["lqr"]
     box = np.array([[-2, -0.1], [-1.5, 0.1]])
     tube = Tube(np.array([0.0, 1.0]), box[[0, 0]], box[[1, 1]], box[:1], box[1:])
     certificate = replace(shaped.certificate, arrives=OPEN, arrived_share=0.5, _tube=tube)
-    page = render(replace(shaped, certificate=certificate))
+    replace(shaped, certificate=certificate).save(tmp_path / "run")
+    assert load_run(tmp_path / "run").metrics["lqr"] == shaped.metrics["lqr"]
+    page = (tmp_path / "run" / "report.html").read_text()
     assert "This section failed" not in page
     for words in ("q_dot and its limits", "At least 50% of", "green tube", "Starts in q and p_q"):
         assert words in page

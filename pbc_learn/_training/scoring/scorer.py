@@ -147,11 +147,11 @@ class Scorer(Generic[Base, AnyLaw]):
     def excursions(
         self, weights: np.ndarray, sample: Sample, sizes: np.ndarray
     ) -> tuple[Excursions, np.ndarray]:
-        """Return how near to the limits each motion comes until it settles, and if it is finite."""
+        """Return how near to the limits each motion comes until it settles, and its last state."""
         seen, times = self._excursions(weights, sample), np.array([0, self.base.horizon])
         solution = self.solve(weights, sample, times, np.r_[sizes[:-1], np.inf], watch=seen.add)
         final = self.settle(weights, sample, solution.states[-1, :, :-1], sizes, seen=seen)
-        return seen, np.isfinite(final).all(axis=1)
+        return seen, final
 
     def settle(
         self,

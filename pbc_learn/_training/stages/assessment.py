@@ -61,7 +61,7 @@ def _limits_kept(
 ) -> dict[str, Any]:
     """Return the share of a sample that keeps the state limits, and the worst breach of each."""
     penalty, names = scorer.objective.limits, [x.name for x in scorer.base.system.states]
-    seen, finite = scorer.excursions(weights, sample + outermost, sizes)
+    seen, final = scorer.excursions(weights, sample + outermost, sizes)
     breaches = []
     for index in np.flatnonzero(seen.broken.any(axis=0)).tolist():
         row, limit = int(np.nanargmax(seen.peak[:, index])), penalty.limits[index]
@@ -73,7 +73,7 @@ def _limits_kept(
             "start": dict(zip(names, seen.sample.starts[row].tolist(), strict=True)),
         }
         breaches.append((-seen.peak[row, index], index, breach))
-    kept = (finite & ~seen.broken.any(axis=1))[: len(sample)]
+    kept = (np.isfinite(final).all(axis=1) & ~seen.broken.any(axis=1))[: len(sample)]
     return {
         "within_limits": float(kept.mean()),
         "breaches": [breach for *_, breach in sorted(breaches)],

@@ -22,6 +22,8 @@ _GROWTH, _ATTEMPTS = 5.0, 5
 #: An attempt counts if it leaves at most this share of the shortfall. After so many in a row that
 #: do not, the limit is out of reach, and more weight would only spoil the cost.
 _PROGRESS, _PATIENCE = 0.8, 2
+#: A motion that ends so far from the target, in sizes, keeps its limits to no purpose.
+_ASTRAY = 0.25
 _CHECKED = 256  # inner starts, beside the task's outermost ones
 _HARDEST = 32  # starts that go into the batches
 #: A further stage of descent has this share of the iterations, and of the learning rate.
@@ -52,11 +54,13 @@ def weighed_up(
     (trained, emphasis), best = first, first
     least, failures = (math.inf, math.inf), 0
     for attempt in range(1, _ATTEMPTS + 2):
-        excursions, finite = scorer.excursions(weights_of(trained), sample, sizes)
-        diverged, shortfall = int((~finite).sum()), float(excursions.shortfall[finite].sum())
+        excursions, final = scorer.excursions(weights_of(trained), sample, sizes)
+        distance = scorer.distance(sample, final, sizes)
+        finite, astray = np.isfinite(distance), int((distance > _ASTRAY).sum())
+        shortfall = float(excursions.shortfall[finite].sum())
         failures += 1
-        if (diverged, shortfall) <= (least[0], _PROGRESS * least[1]):
-            best, least, failures = (trained, emphasis), (diverged, shortfall), 0
+        if (astray, shortfall) <= (least[0], _PROGRESS * least[1]):
+            best, least, failures = (trained, emphasis), (astray, shortfall), 0
         if not shortfall or failures >= _PATIENCE or attempt > _ATTEMPTS:
             break
         depth = np.where(finite, excursions.depth, -np.inf)
