@@ -34,19 +34,18 @@ Law = Callable[[float, np.ndarray], np.ndarray]
 
 def numeric(arguments: Sequence[sp.Symbol], formulas: Sequence[sp.Expr]) -> Callable:
     """Return formulas as a function of rows. Rows that lose their digits, near 0/0, get more."""
-    quick, careful = (sp.lambdify(arguments, formulas, m, cse=True) for m in ("numpy", "mpmath"))
+    divisors = [1 / power for power in sp.Tuple(*formulas).atoms(sp.Pow) if power.exp.is_negative]
+    quick = sp.lambdify(arguments, [*formulas, *divisors], "numpy", cse=True)
+    careful = sp.lambdify(arguments, formulas, "mpmath", cse=True)
 
     def function(rows: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            double, longer = (
-                np.stack(np.broadcast_arrays(rows[:, 0], *quick(*rows.T.astype(kind)))[1:], 1)
-                for kind in (float, np.longdouble)
-            )
-            lost = np.abs(double - longer) > 1e-3 * np.abs(longer).mean(axis=0) + 1e-9
+            table = np.stack(np.broadcast_arrays(rows[:, 0], *quick(*rows.T))[1:], 1)
+        values, sizes = table[:, : len(formulas)], np.abs(table[:, len(formulas) :])
         with mpmath.workdps(80):
-            for i in np.flatnonzero(lost.any(axis=1)):
-                longer[i] = [float(v) for v in careful(*map(mpmath.mpf, rows[i]))]
-        return longer.astype(float)
+            for i in np.flatnonzero((sizes < 1e-6 * np.median(sizes, axis=0)).any(axis=1)):
+                values[i] = [float(v) for v in careful(*map(mpmath.mpf, rows[i]))]
+        return values
 
     return function
 
@@ -79,13 +78,6 @@ class Simulator:
             [ends if isinstance(ends, tuple) else (-ends, ends) for ends in limits], float
         ).T
 
-        flat = dict.fromkeys((f + g * u).jacobian(x).atoms(sp.DiracDelta), 0)
-        A = np.array((f + g * u).jacobian(x).xreplace(flat).xreplace(rest), float)
-        Q, R = (np.array(sp.hessian(running, list(v)).xreplace(rest), float) for v in (x, u))
-        self.gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
-        fastest = np.abs(np.linalg.eigvals(np.stack([A, A - B @ self.gain]))).max()
-        self.steps = max(500, int(4 * fastest * self.horizon))
-
         # Starts may be given in definitions, which are solved for the states.
         named = {s.name: e for s, e in (*zip(x, x, strict=True), *system.definitions.items())}
         given = sp.symbols(f"given:{len(x)}")
@@ -96,6 +88,15 @@ class Simulator:
         low, high = np.array([*task.initial.values()], float).T
         draws = np.random.default_rng(0).uniform(low, high, (STARTS, len(x)))
         self.starts = numeric(given, [states[s] for s in x])(draws)
+
+        steps = np.diag(1e-7 * np.abs(self.starts - self.target).max(axis=0))
+        inputs = np.tile(self.held, (len(x), 1))
+        ahead, behind = (self.rate(np.c_[self.target + s, inputs]) for s in (steps, -steps))
+        A = (ahead - behind)[:, :-1].T / (2 * np.diag(steps))
+        Q, R = (np.array(sp.hessian(running, list(v)).xreplace(rest), float) for v in (x, u))
+        self.gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
+        fastest = np.abs(np.linalg.eigvals(np.stack([A, A - B @ self.gain]))).max()
+        self.steps = max(500, int(4 * fastest * self.horizon))
 
     def lqr(self, t: float, x: np.ndarray) -> np.ndarray:
         return np.clip(self.held - (x - self.target) @ self.gain.T, self.low, self.high)

@@ -13,7 +13,7 @@ from scipy.linalg import solve_continuous_are
 import pbc_learn as pl
 import pbc_symbolic as ps
 
-FIELD = plants.DATA / "field-plants"
+FIELD, MORE = plants.DATA / "field-plants", plants.DATA / "more-plants"
 CLASSIC = QUICK | {"controller": "classic"}
 PROVING = {"certify_seconds": 5}
 
@@ -262,7 +262,9 @@ def test_the_torch_engine_trains_the_same_controller():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(FIELD.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted([*FIELD.glob("*.toml"), *MORE.glob("*.toml")]), ids=lambda path: path.stem
+)
 def test_plants_of_the_field_get_a_certified_controller(path):
     model = ps.load(path)
     result = pl.train(model.system, model.task, iterations=16, test_starts=256, progress=False)
