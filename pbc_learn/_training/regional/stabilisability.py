@@ -158,6 +158,6 @@ def _too_narrow(name: str, ends: Sequence[float], least: float, most: float) -> 
         return f"{place} = {high:.6g} is too low to hold the target: it must exceed {needed:.6g}"
     needs = f"{least:.6g}" if least == most else f"from {least:.6g} to {most:.6g}"
     return (
-        f"{place} = [{low:.10g}, {high:.10g}] is too narrow to hold the target: that takes {needs}, "
-        "with room on both sides"
+        f"{place} = [{low:.10g}, {high:.10g}] is too narrow to hold the target: that takes "
+        f"{needs}, with room on both sides"
     )
