@@ -102,7 +102,8 @@ class Objective(Generic[Base, AnyLaw]):
 
         conditions = [*base.target_input, *loop.parameters]
         self.shapeable = len(base.z) if isinstance(base, BaseDesign) else 0
-        loss_settings = variables("setting", 4 + self.shapeable**2)
+        # A label orders the operands, and so the rounding: another would change each seed's result.
+        loss_settings = variables("knob", 4 + self.shapeable**2)
         probes = variables("probe", PROBES * len(x))
 
         running_weight, scale, penalty = loss_settings[:3]
