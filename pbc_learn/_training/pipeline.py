@@ -1,22 +1,19 @@
 """A training from end to end: which route it takes, and why.
 
 The closed-form guarantee holds on the whole domain, so "auto" takes that route wherever it exists
-and does as well as the clipped LQR. docs/training.md gives the rules in words.
+and does as well as the clipped LQR. docs/routes.md gives the rules in words.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 
 from pbc_symbolic import Design, DesignError, Task
 from pbc_symbolic._interface import Family, derive_family
 
-from .._certify.certificate import Certificate
 from .._controller.limits import LimitsNotHeld
 from .._controller.regional.operating_point import OperatingPoint
 from .._engines.native.compiler import NativeUnavailable
@@ -24,22 +21,14 @@ from .._runs.result import TrainingResult
 from .._storage.checkpoint import Checkpoint
 from .closed_form.families import brief_family, has_own_design, solved
 from .closed_form.route import ClosedFormRoute
+from .comparison import Comparison, Figures
 from .limit_checks import check_limits
-from .outcome import Outcome, has_dry_friction
+from .outcome import Outcome
 from .regional.route import RegionalRoute
 from .regional.stabilisability import Unstabilisable
 from .request import Request
 from .scoring.sampling import Sampler
-from .stages.assessment import keeps_limits, limit_flaws, settles_as_often
 from .stages.descent import Session
-
-#: Under a quadratic cost the networks gain little. They are trained only if the classic controller
-#: is within this share of the LQR's cost, and get this share of the usual work.
-_HEAD_START, _QUADRATIC_WORK = 0.01, 0.3
-#: Costs that differ by less than this share are the same, as far as tuning on samples can tell.
-_TIE = 5e-4
-#: Under any other cost, a proof or more starts that settle are worth at most this share of it.
-_PRICE = 0.1
 
 
 def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
@@ -75,31 +64,21 @@ class _Training:
             return self._regional_result()
 
         name, route = found
-        lqr, notes = self._lqr()
-        rival = self.regional if lqr and self._may_switch(route.reference) else None
-        assert not isinstance(rival, DesignError)
-        # Where the LQR breaks a limit, the best law is far from linear, whatever the cost.
-        quadratic = rival is not None and rival.cost.quadratic and keeps_limits(rival.lqr_figures)
-        if quadratic and self._loses(
-            name, route, route.reference, lambda: route.classic_certificate, _HEAD_START
-        ):
-            return self._regional_result()
-        outcome = route.finish(lqr, _QUADRATIC_WORK if quadratic else 1.0)
-        if (
-            rival
-            and self._may_switch(outcome.figures)
-            and self._loses(name, route, outcome.figures, lambda: outcome.certificate, _TIE)
-        ):
-            return self._regional_result()
-        if (
-            lqr
-            and _behind(route, outcome.figures, lqr) > _TIE
-            and settles_as_often(lqr, outcome.figures)
-            and limit_flaws(lqr) <= limit_flaws(outcome.figures)
-        ):
-            notes.append("the clipped LQR costs less; `--route regional` starts from it")
-        reason = "; ".join([f"by {name}", *self.reasons])
-        return self._result(outcome, "closed-form", reason, lqr, notes)
+        try:
+            if isinstance(self.regional, DesignError):
+                raise self.regional
+            comparison = Comparison(route, self.regional)
+        except DesignError as error:
+            note = f"there is no LQR to compare with: {_gist(error)}"
+            return self._closed_form_result(name, route.finish(None), None, [note])
+
+        if not (objection := comparison.objection_to_classic()):
+            outcome = route.finish(comparison.lqr, comparison.work)
+            if not (objection := comparison.objection_to(outcome)):
+                notes = comparison.notes_on(outcome.figures)
+                return self._closed_form_result(name, outcome, comparison.lqr, notes)
+        self.reasons.append(f"not by {name} ({objection})")
+        return self._regional_result()
 
     def _closed_form(self) -> tuple[str, ClosedFormRoute] | None:
         """Return the first closed-form design that can be trained, with its classic gains tuned."""
@@ -158,67 +137,11 @@ class _Training:
         self.reasons.append(f"not by {name} ({_gist(error)})")
         return error
 
-    def _lqr(self) -> tuple[dict[str, Any] | None, list[str]]:
-        """Return the figures of the clipped LQR, or a note on why there are none."""
-        try:
-            if isinstance(self.regional, DesignError):
-                raise self.regional
-            return self.regional.lqr_figures, []
-        except DesignError as error:
-            return None, [f"there is no LQR to compare with: {_gist(error)}"]
-
-    def _may_switch(self, figures: Mapping[str, Any]) -> bool:
-        """Tell whether a closed-form design may be left for doing less well."""
-        assert isinstance(self.regional, RegionalRoute)
-        settings = self.settings
-        asked = self.own_design or settings.paper or settings.potential is not None
-        # Where the networks matter, a shortened training says nothing about the route.
-        in_full = settings.iterations is None and self.request.controller == "neural"
-        judged = self.regional.cost.quadratic or in_full or not keeps_limits(figures)
-        return settings.route == "auto" and not asked and judged
-
-    def _loses(
-        self,
-        name: str,
-        route: ClosedFormRoute,
-        figures: Mapping[str, Any],
-        certificate: Callable[[], Certificate],
-        allowance: float,
-    ) -> bool:
-        """Tell whether the regional route is to take over, and record why."""
-        regional = self.regional
-        assert isinstance(regional, RegionalRoute)
-        rival = regional.rival_figures
-        plain = keeps_limits(regional.lqr_figures)
-        short, full = ("the LQR", "the clipped LQR") if plain else ("a tuned gain",) * 2
-        behind = _behind(route, figures, rival)
-        provable = (
-            self.settings.certify_seconds is None
-            and not hasattr(self.settings.damping, "forward")
-            and regional.plant.provable
-            and not regional.plant.conserved
-            and not has_dry_friction(self.point)
-        )
-
-        def objection() -> str:
-            if not settles_as_often(rival, figures) or limit_flaws(rival) > limit_flaws(figures):
-                return ""
-            if limit_flaws(rival) < limit_flaws(figures):
-                return f"more starts break a state limit than under {full}"
-            if behind > allowance:
-                return f"it costs {figures['total_cost']:.6g}, {short} {rival['total_cost']:.6g}"
-            if behind < -_PRICE and not (regional.cost.quadratic and plain):
-                return ""
-            if not settles_as_often(figures, rival):
-                return f"fewer starts settle than under {full}"
-            if provable and not certificate().converges:
-                return "it was not proved to converge"
-            return ""
-
-        reason = self.checkpoint.remember(f"objection {allowance}", objection)
-        if reason:
-            self.reasons.append(f"not by {name} ({reason})")
-        return bool(reason)
+    def _closed_form_result(
+        self, name: str, outcome: Outcome, lqr: Figures | None, notes: list[str]
+    ) -> TrainingResult:
+        reason = "; ".join([f"by {name}", *self.reasons])
+        return self._result(outcome, "closed-form", reason, lqr, notes)
 
     def _regional_result(self) -> TrainingResult:
         if isinstance(self.regional, DesignError):
@@ -229,15 +152,10 @@ class _Training:
         return self._result(outcome, "regional", reason, self.regional.lqr_figures, notes)
 
     def _result(
-        self, outcome: Outcome, route: str, reason: str, lqr: Any, notes: list[str]
+        self, outcome: Outcome, route: str, reason: str, lqr: Figures | None, notes: list[str]
     ) -> TrainingResult:
         more = {"route": route, "route_reason": reason, "lqr": lqr}
         return outcome.result(self.request, self.checkpoint.identity, more, self.notes + notes)
-
-
-def _behind(route: ClosedFormRoute, figures: Mapping[str, Any], lqr: Mapping[str, Any]) -> float:
-    """Return how much more than the LQR a controller costs, as a share of the avoidable cost."""
-    return (figures["total_cost"] - lqr["total_cost"]) / route.classic.cost_scale
 
 
 def _gist(error: DesignError) -> str:
