@@ -19,7 +19,7 @@ enum { ARRIVED, BROKEN, UNSURE, LATE, WIDE, STALLED, INTERRUPTED, NO_MEMORY };
 #define STEP_SHARE 0.3     /* a step may add this share to the error that the set's width causes */
 #define REFUSED 4.0        /* a step that adds so many times too much is taken again */
 #define SHORTEST 1e-10     /* step, of the time allowed */
-#define MEASURE_EVERY 4    /* steps, the error that the set's width causes */
+#define MEASURE_EVERY 4    /* steps, the error that the set's width causes, and the goal */
 #define ADVISE_EVERY 16    /* steps, what halving each side of the cell would gain */
 
 typedef struct {
@@ -48,7 +48,7 @@ typedef struct {
     Inclusion probe;
     Vector margin;
     double h, own_error, entered;
-    int sides, measured, doubted;
+    int sides, measured, doubted, near; /* near: the centre was last seen in the goal */
 } Carrier;
 
 static double now(void) {
@@ -196,8 +196,11 @@ static int follow(Carrier *c) {
             if (!job->persist) return UNSURE;
             c->doubted = 1;
         }
-        if (first_open(&c->goal, &c->set) < 0) return c->doubted ? UNSURE : ARRIVED;
-        if (!centre_is_in_goal(&c->goal)) c->entered = result->time;
+        if (result->steps % MEASURE_EVERY == 0 || result->time >= job->until || c->near) {
+            if (first_open(&c->goal, &c->set) < 0) return c->doubted ? UNSURE : ARRIVED;
+            c->near = centre_is_in_goal(&c->goal);
+        }
+        if (!c->near) c->entered = result->time;
         Vector radius;
         radii_of(&c->set, radius);
         if (!(largest(radius, c->set.n) < job->widest)) return WIDE;

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -24,12 +25,17 @@ _BATCH = 64
 _BINS_PER_ARRIVAL, _BINS = 100, 500
 #: A cell that fails after a multiple of so many halvings is suspect, if its centre fails too.
 _SUSPECT_DEPTH = 8
+#: While less than this share of the recent runs arrive, only one cell in so many is tried. The
+#: others are halved untried, but no more than so often in a row.
+_LEAST_LUCK, _RECENT, _TRIED, _MOST_SKIPS = 0.3, 16, 8, 2
 
 
 class Cell(NamedTuple):
     low: np.ndarray
     high: np.ndarray
-    depth: int  # its volume is 2 to the minus this
+    depth: int = 0  # its volume is 2 to the minus this
+    advice: np.ndarray | None = None  # what halving each side would gain, as an earlier run saw it
+    skips: int = 0  # the halvings since that run
 
 
 class Cells:
@@ -38,9 +44,9 @@ class Cells:
     def __init__(self, flow: Flow, workers: Executor, typical_time: float) -> None:
         self.flow, self.workers, sides = flow, workers, flow.start.inputs
         self.proved: list[Cell] = []
-        self._waiting = deque([Cell(np.zeros(sides), np.ones(sides), 0)])
+        self._waiting = deque([Cell(np.zeros(sides), np.ones(sides))])
         self._given_up: list[Cell] = []
-        self._volume = Fraction(0)
+        self._volume, self._luck = Fraction(0), 1.0
         self.time = 0.0  # by which every proved cell is in the goal
         self._bin_width = (typical_time or flow.patience) / _BINS_PER_ARRIVAL
         self._low = np.full((_BINS, flow.field.inputs), np.inf)
@@ -70,25 +76,34 @@ class Cells:
     def advance(self, deadline: float, suspect: Callable[[np.ndarray], None]) -> None:
         """Work on one batch of cells. ``suspect`` is told of a start that is worth a look."""
         batch = [self._waiting.popleft() for _ in range(min(_BATCH, len(self._waiting)))]
-        runs = self.workers.map(lambda cell: self._carry(cell, deadline), batch)
+        unlucky = self._luck < _LEAST_LUCK and len(batch) == _BATCH
+        skips = [unlucky and i % _TRIED and c.skips < _MOST_SKIPS for i, c in enumerate(batch)]
+        runs = self.workers.map(lambda cell, skip: self._carry(cell, deadline, skip), batch, skips)
         deep = None
-        for cell, run in zip(batch, runs, strict=True):
+        for cell, skip, run in zip(batch, skips, runs, strict=True):
             if run is None or run.outcome == Outcome.INTERRUPTED:
                 self._waiting.append(cell)
-            elif run.outcome == Outcome.ARRIVED:
+                continue
+            if run.steps:
+                self._luck += ((run.outcome == Outcome.ARRIVED) - self._luck) / _RECENT
+            if run.outcome == Outcome.ARRIVED:
                 self._accept(cell, run)
+            elif skip:
+                self._halve(cell._replace(skips=cell.skips + 1))
             else:
-                self._halve(cell, run)
+                self._halve(cell._replace(advice=run.advice, skips=0))
                 deep = cell if cell.depth and not cell.depth % _SUSPECT_DEPTH else deep
         if deep is not None:
             suspect((deep.low + deep.high) / 2)
 
-    def _carry(self, cell: Cell, deadline: float) -> Run | None:
+    def _carry(self, cell: Cell, deadline: float, skip: bool) -> Run | None:
+        """Follow a cell, or for one that is skipped only look whether it is in the goal."""
         if (seconds := deadline - time.monotonic()) <= 0:
             return None
         side = 2 ** (-cell.depth / max(len(cell.low), 1))
         tolerance = max(_TOLERANCE * side, _LEAST_TOLERANCE) if len(cell.low) else _LEAST_TOLERANCE
-        return self.flow.carry(cell.low, cell.high, tolerance, seconds, _BINS, self._bin_width)
+        flow = replace(self.flow, until=0.0) if skip else self.flow
+        return flow.carry(cell.low, cell.high, tolerance, seconds, _BINS, self._bin_width)
 
     def _accept(self, cell: Cell, run: Run) -> None:
         self.proved.append(cell)
@@ -97,10 +112,13 @@ class Cells:
         np.minimum(self._low[:count], run.tube[:, 0], out=self._low[:count])
         np.maximum(self._high[:count], run.tube[:, 1], out=self._high[:count])
 
-    def _halve(self, cell: Cell, run: Run) -> None:
+    def _halve(self, cell: Cell) -> None:
         widths = cell.high - cell.low
         if not len(widths) or widths.min() <= _NARROWEST:
             self._given_up.append(cell)
             return
-        parts = halves(Interval(cell.low[None], cell.high[None]), run.advice[None])
-        self._waiting += (Cell(parts.low[i], parts.high[i], cell.depth + 1) for i in (0, 1))
+        assert cell.advice is not None
+        parts = halves(Interval(cell.low[None], cell.high[None]), cell.advice[None])
+        advice = cell.advice * (parts.high[0] - parts.low[0]) / widths
+        for low, high in zip(parts.low, parts.high, strict=True):
+            self._waiting.append(Cell(low, high, cell.depth + 1, advice, cell.skips))

@@ -17,7 +17,7 @@ static double curve(int operation, double x, double exponent) {
     case OP_SQRT: return sqrt(x);
     case OP_EXP: return exp(x);
     case OP_LOG: return log(x);
-    case OP_TANH: return tanh(x);
+    case OP_TANH: return fabs(x) < 0.1 ? tanh(x) : copysign(1 - 2 / (exp(2 * fabs(x)) + 1), x);
     case OP_SIGMOID: return 1 / (1 + exp(-x));
     case OP_SOFTPLUS: return most(x, 0) + log1p(exp(-fabs(x)));
     case OP_ATAN: return atan(x);

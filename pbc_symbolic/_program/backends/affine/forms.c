@@ -83,10 +83,17 @@ static void set_linear(Machine *m, Form *y, int count, const int *arguments, con
         const Form *a = m->slots + arguments[i];
         const double w = weights[i];
         value += w * a->value, error += fabs(w) * a->error, size += fabs(w) * a->size;
-        int j = 0;
-        for (; j < a->used && j < used; j += 4) LANES(y->c + j) += w * LANES(a->c + j);
-        for (; j < a->used; j += 4) LANES(y->c + j) = w * LANES(a->c + j);
-        if (a->used > used) used = a->used;
+        used = a->used > used ? a->used : used;
+    }
+    for (int j = 0; j < used; j += 8) {
+        Lanes left = {0}, right = {0};
+        for (int i = 0; i < count; i++) {
+            const Form *a = m->slots + arguments[i];
+            if (j < a->used) left += weights[i] * LANES(a->c + j);
+            if (j + 4 < a->used) right += weights[i] * LANES(a->c + j + 4);
+        }
+        LANES(y->c + j) = left;
+        if (j + 4 < used) LANES(y->c + j + 4) = right;
     }
     y->value = value, y->error = error + ROUND * size + TINY, y->size = up(up(size));
     y->used = used, y->tightened = 0;
@@ -122,17 +129,17 @@ static Form *tightened(Machine *m, Form *a) {
 static void run_linear(Machine *m, Form *y, const Instruction *step, const int *arguments) {
     const double *weights = m->tape->weights + step->first;
     double low = 0, high = 0, low_size = 0, high_size = 0;
-    int whole = step->operation == OP_SUM, negative = 0;
+    int negative = 0;
     for (int i = 0; i < step->count; i++) {
         const Form *a = m->slots + arguments[i];
-        const double w = weights[i], lower = w < 0 ? a->high : a->low;
-        const double upper = w < 0 ? a->low : a->high;
-        low += w * lower, low_size += fabs(w * lower);
-        high += w * upper, high_size += fabs(w * upper);
-        negative |= w < 0 ? lower > 0 : lower < 0;
-        whole = whole && is_whole(a);
+        const double w = weights[i], first = w * a->low, last = w * a->high;
+        const double lower = least(first, last), upper = most(first, last);
+        low += lower, low_size += fabs(lower), high += upper, high_size += fabs(upper);
+        negative |= ((w < 0) & (a->high > 0)) | ((w > 0) & (a->low < 0));
     }
-    if (whole) return set_interval(y, low, high);
+    if (step->operation == OP_SUM && is_whole(m->slots + arguments[0]) &&
+        is_whole(m->slots + arguments[step->count - 1]))
+        return set_interval(y, low, high);
     set_linear(m, y, step->count, arguments, weights, 0, 0);
     if (step->operation == OP_SUM)
         y->low = low - ROUND * fabs(low), y->high = high + ROUND * fabs(high);

@@ -33,6 +33,8 @@ _INSTRUCTION = np.dtype(
 )
 #: What the bound on rounding allows for: the length of a sum, and the relative error of a weight.
 _MOST_TERMS, _WEIGHT_ERROR = 2048, 2.0**-44
+#: The errors of a layer get symbols if so many units read them. With fewer, little cancels.
+_LEAST_SHARING_ROWS = 8
 
 
 def affine_source() -> str:
@@ -70,13 +72,20 @@ class AffineTape:
         for node in steps:
             self._slots[node] = slots = self._lower(node)
             # An error that is read twice gets a symbol of its own, so that it can cancel.
-            if uses[node] > 1 and not node.width and slots[0] >= self.inputs:
-                self._code[slots[0] - self.inputs][3] = 1
+            if uses[node] > 1 and not node.width:
+                self._share(slots)
+            if node.op == "matvec" and node.width >= _LEAST_SHARING_ROWS:
+                self._share(self._slots[node.args[0]])
 
         self.code = np.array([tuple(row) for row in self._code], dtype=_INSTRUCTION)
         self.arguments = np.array([slot for slot, _ in self._terms], dtype=np.intc)
         self.weights = np.array([weight for _, weight in self._terms], dtype=float)
         self.results = np.array([self._slots[node][0] for node in outputs], dtype=np.intc)
+
+    def _share(self, slots: list[int]) -> None:
+        for slot in slots:
+            if slot >= self.inputs:
+                self._code[slot - self.inputs][3] = 1
 
     def _constants(self, nodes: list[Node]) -> None:
         entries = [unpack(node) if node.width else [node] for node in nodes]
