@@ -9,6 +9,8 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from ...._errors import DesignError
 from ...node import Node, dependents, ordered, unpack
 from ...program import Program
 from ..interval_backend import enclose
+from .instructions import MOST_TERMS, WEIGHT_ERROR, Instruction, fused
 from .primitives import UNKNOWN, with_primitives
 
 # fmt: off
@@ -25,14 +28,12 @@ _OPERATIONS = (
     "asin", "erf",
 )
 # fmt: on
-#: As ``Instruction`` in forms.c. The result is known to lie between ``low`` and ``high``.
+#: As ``Instruction`` in forms.c.
 _INSTRUCTION = np.dtype(
     [(name, np.intc) for name in ("operation", "first", "count", "shared")]
     + [(name, float) for name in ("exponent", "low", "high")],
     align=True,
 )
-#: What the bound on rounding allows for: the length of a sum, and the relative error of a weight.
-_MOST_TERMS, _WEIGHT_ERROR = 2048, 2.0**-44
 #: The errors of a layer get symbols if so many units read them. With fewer, little cancels.
 _LEAST_SHARING_ROWS = 8
 
@@ -57,10 +58,9 @@ class AffineTape:
         self, inputs: Sequence[Node], outputs: Sequence[Node], weights: Mapping[str, np.ndarray]
     ) -> None:
         self.inputs, self._stored = len(inputs), weights
-        self._code: list[list[float]] = []
-        self._terms: list[tuple[int, float]] = []
-        self._slots = {node: [index] for index, node in enumerate(inputs)}
-        self._factors: dict[int, float] = {}  # the constants that may serve as weights
+        self._code: list[Instruction] = []
+        given = [Instruction("input") for _ in inputs]
+        self._slots = {node: [slot] for node, slot in zip(inputs, given, strict=True)}
         self._slots[UNKNOWN] = [self._emit("constant", low=-1.0, high=1.0)]
 
         outputs = with_primitives(outputs, inputs)
@@ -70,22 +70,29 @@ class AffineTape:
         uses = Counter([*outputs, *(arg for node in steps for arg in node.args)])
         self._constants([node for node in uses if node not in varying])
         for node in steps:
-            self._slots[node] = slots = self._lower(node)
-            # An error that is read twice gets a symbol of its own, so that it can cancel.
+            self._slots[node] = self._lower(node)
             if uses[node] > 1 and not node.width:
-                self._share(slots)
+                self._slots[node][0].shared = True
             if node.op == "matvec" and node.width >= _LEAST_SHARING_ROWS:
-                self._share(self._slots[node.args[0]])
+                for unit in self._slots[node.args[0]]:
+                    unit.shared = True
 
-        self.code = np.array([tuple(row) for row in self._code], dtype=_INSTRUCTION)
-        self.arguments = np.array([slot for slot, _ in self._terms], dtype=np.intc)
-        self.weights = np.array([weight for _, weight in self._terms], dtype=float)
-        self.results = np.array([self._slots[node][0] for node in outputs], dtype=np.intc)
+        results = [self._slots[node][0] for node in outputs]
+        self._pack(given, fused(self._code, results), results)
 
-    def _share(self, slots: list[int]) -> None:
-        for slot in slots:
-            if slot >= self.inputs:
-                self._code[slot - self.inputs][3] = 1
+    def _pack(
+        self, given: list[Instruction], code: list[Instruction], results: list[Instruction]
+    ) -> None:
+        place = {step: index for index, step in enumerate([*given, *code])}
+        rows, arguments, weights = [], list[int](), list[float]()
+        for step in code:
+            head = (_OPERATIONS.index(step.operation), len(arguments), len(step.args), step.shared)
+            rows.append((*head, step.exponent, step.low, step.high))
+            arguments += (place[arg] for arg in step.args)
+            weights += step.weights or [0.0] * len(step.args)
+        self.code = np.array(rows, dtype=_INSTRUCTION)
+        self.arguments, self.weights = np.array(arguments, dtype=np.intc), np.array(weights)
+        self.results = np.array([place[step] for step in results], dtype=np.intc)
 
     def _constants(self, nodes: list[Node]) -> None:
         entries = [unpack(node) if node.width else [node] for node in nodes]
@@ -93,15 +100,11 @@ class AffineTape:
         values = enclose(program, self._stored)["y"]
         ends = zip(values.low.tolist(), values.high.tolist(), strict=True)
         for node, group in zip(nodes, entries, strict=True):
-            self._slots[node] = [self._constant(*next(ends)) for _ in group]
+            self._slots[node] = [
+                self._emit("constant", low=low, high=high) for low, high in islice(ends, len(group))
+            ]
 
-    def _constant(self, low: float, high: float) -> int:
-        slot = self._emit("constant", low=low, high=high)
-        if math.isfinite(low) and high - low <= _WEIGHT_ERROR * abs(low):
-            self._factors[slot] = low
-        return slot
-
-    def _lower(self, node: Node) -> list[int]:
+    def _lower(self, node: Node) -> list[Instruction]:
         args = [self._slots[arg] for arg in node.args]
         match node.op:
             case "pack":
@@ -121,7 +124,7 @@ class AffineTape:
         entries = range(node.width or 1)
         return [self._scalar(node, [arg[i % len(arg)] for arg in args]) for i in entries]
 
-    def _scalar(self, node: Node, args: list[int]) -> int:
+    def _scalar(self, node: Node, args: list[Instruction]) -> Instruction:
         a, b = args[0], args[-1]
         match node.op:
             case "add":
@@ -130,9 +133,11 @@ class AffineTape:
                 return self._difference(a, b)
             case "neg":
                 return self._emit("sum", args, [-1.0])
-            case "mul" if a in self._factors or b in self._factors:
-                factor, other = (a, b) if a in self._factors else (b, a)
-                return self._emit("linear", [other], [self._factors[factor]])
+            case "mul" if min(_uncertainty(a), _uncertainty(b)) <= WEIGHT_ERROR:
+                factor, other = sorted((a, b), key=_uncertainty)
+                return self._emit(
+                    "linear", [other], [factor.low], weight_error=_uncertainty(factor)
+                )
             case "div":  # only 1/b is left
                 return self._emit("reciprocal", [b])
             case "abs":
@@ -150,21 +155,18 @@ class AffineTape:
                 return self._emit("pow", [a], exponent=float(node.args[1].data))
         return self._emit(node.op, args)
 
-    def _difference(self, a: int, b: int) -> int:
+    def _difference(self, a: Instruction, b: Instruction) -> Instruction:
         return self._emit("sum", [a, b], [1.0, -1.0])
 
-    def _emit(
-        self,
-        operation: str,
-        args: Sequence[int] = (),
-        weights: Sequence[float] = (),
-        exponent: float = 0.0,
-        low: float = -math.inf,
-        high: float = math.inf,
-    ) -> int:
-        if len(args) > _MOST_TERMS:
-            raise DesignError(f"a layer of more than {_MOST_TERMS} units cannot be bounded")
-        number = _OPERATIONS.index(operation)
-        self._code.append([number, len(self._terms), len(args), 0, exponent, low, high])
-        self._terms += zip(args, weights or [0.0] * len(args), strict=True)
-        return self.inputs + len(self._code) - 1
+    def _emit(self, *fields: Any, **named: Any) -> Instruction:
+        self._code.append(step := Instruction(*fields, **named))
+        if len(step.args) > MOST_TERMS:
+            raise DesignError(f"a layer of more than {MOST_TERMS} units cannot be bounded")
+        return step
+
+
+def _uncertainty(step: Instruction) -> float:
+    """Return the relative width of a finite constant, and infinity for anything else."""
+    if step.operation != "constant" or not math.isfinite(width := step.high - step.low):
+        return math.inf
+    return width / abs(step.low) if step.low else math.inf if width else 0.0
