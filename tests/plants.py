@@ -5,15 +5,21 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import solve_continuous_are
 
 import pbc_symbolic as ps
+from pbc_learn._closed_loop.closed_loop import ClosedLoop
+from pbc_learn._closed_loop.origin import Origin
 from pbc_learn._controller.base_design import BaseDesign
 from pbc_learn._controller.controller import Controller
-from pbc_learn._controller.law import build_law
+from pbc_learn._controller.law import Form, build_law
+from pbc_learn._controller.regional.law import RETURN, Regulator, build_regional_law
+from pbc_learn._controller.regional.operating_point import OperatingPoint
 from pbc_learn._controller.settings import read_settings
 from pbc_learn._training.scoring.objective import PROBES, LossSettings, Objective
 from pbc_learn._training.scoring.sampling import Sampler
 from pbc_symbolic._family import derive_family
+from pbc_symbolic._interface import conserved_quantities
 from pbc_symbolic._model.task import bind_task
 
 DATA = Path(__file__).parent / "data"
@@ -76,3 +82,19 @@ def rollout(name, count=5, changes=None, **settings):
         0.3, cost_scale=50, penalty=0.5, level=1e3, margin=100 * np.eye(len(prepared.z))
     )
     return objective.problem, shaken(built, 0.1), objective.batch(sample, loss_settings, probes)
+
+
+def closed(system, task, gain=None, damping=None, returning=None):
+    """Close a loop with H_d = |e|²/2 and a gain, or else with an LQR in the sizes of the states."""
+    point = OperatingPoint(system, task := bind_task(system, task))
+    if gain is None:
+        (A, B), (states, inputs) = point.balanced(), point.sizes
+        P = solve_continuous_are(A, B, np.eye(len(states)), np.eye(len(inputs)))
+        regulator = Regulator(B.T @ P * inputs[:, None] / states, np.linalg.cholesky(P).T / states)
+    else:
+        regulator = Regulator(np.array(gain, dtype=float), np.eye(len(system.states)))
+    conserved = [] if returning is None else conserved_quantities(system, task)
+    law = build_regional_law(point, Form(damping=damping), 0, [*map(point.plant.scope, conserved)])
+    weights = law.initial | regulator.weights | ({RETURN: returning} if conserved else {})
+    loop = ClosedLoop(system, law.program, task.target, task, weights)
+    return replace(loop, origin=Origin(loop.fingerprint.model))

@@ -183,7 +183,7 @@ def test_a_disturbed_rotation_grows_by_its_disturbance_and_no_faster():
         run = carried(flow_of(field, 2, 2 * np.pi * turns), [0.9, -0.1], [1.1, 0.1], 1e-3)
         assert run.outcome == Outcome.LATE
         excess.append((np.abs(run.generators).sum(axis=1).max() - 0.1) / (4 * size * turns))
-    assert 0.99 < min(excess) and max(excess) < 2
+    assert min(excess) > 0.99 and max(excess) < 2
 
 
 @pytest.mark.parametrize("seed", range(10))

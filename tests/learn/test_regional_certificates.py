@@ -7,37 +7,17 @@ import numpy as np
 import pytest
 import sympy as sp
 import torch
-from scipy.linalg import solve_continuous_are
+from plants import closed
 
 import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._certify.decrease.forms import upper_bound
 from pbc_learn._certify.decrease.radius import quick_level
-from pbc_learn._closed_loop.closed_loop import ClosedLoop
 from pbc_learn._closed_loop.origin import Origin
-from pbc_learn._controller.law import Form
-from pbc_learn._controller.regional.law import RETURN, Regulator, build_regional_law
-from pbc_learn._controller.regional.operating_point import OperatingPoint
 from pbc_learn._controller.settings import Settings
-from pbc_symbolic._interface import Balls, bind_task, conserved_quantities, evaluate
+from pbc_symbolic._interface import Balls, evaluate
 
 PLANTS = sorted((Path(__file__).parents[1] / "data" / "field-plants").glob("*.toml"))
-
-
-def closed(system, task, gain=None, damping=None, returning=None):
-    """Close a loop with H_d = |e|²/2 and a gain, or else with an LQR in the sizes of the states."""
-    point = OperatingPoint(system, task := bind_task(system, task))
-    if gain is None:
-        (A, B), (states, inputs) = point.balanced(), point.sizes
-        P = solve_continuous_are(A, B, np.eye(len(states)), np.eye(len(inputs)))
-        regulator = Regulator(B.T @ P * inputs[:, None] / states, np.linalg.cholesky(P).T / states)
-    else:
-        regulator = Regulator(np.array(gain, dtype=float), np.eye(len(system.states)))
-    conserved = [] if returning is None else conserved_quantities(system, task)
-    law = build_regional_law(point, Form(damping=damping), 0, [*map(point.plant.scope, conserved)])
-    weights = law.initial | regulator.weights | ({RETURN: returning} if conserved else {})
-    loop = ClosedLoop(system, law.program, task.target, task, weights)
-    return replace(loop, origin=Origin(loop.fingerprint.model))
 
 
 def plant(f, g, gain=None, *, spread=2, target=None, limit=None, options=None, **declared):
