@@ -4,7 +4,8 @@ Theorem. H_d does not rise in the region, so no motion leaves {x in box: H_d < c
 its level. If the limits hold on that set, a motion that enters it keeps them for ever.
 
 Premises. `converges` is proved on the region. For a regional law, `ellipsoid_of` proves that such a
-set lies in a ball of its coordinates.
+set lies in a ball of its coordinates. Such a law may rest beside its target, and H_d then falls
+only outside a tiny ball (`equilibrium`), so no level is returned whose set does not hold that ball.
 """
 
 from __future__ import annotations
@@ -17,7 +18,8 @@ import numpy as np
 from pbc_symbolic._interface import ROUNDED_UP, Interval, dot, substitute, variables
 
 from ..bounds.branch_and_bound import Findings, Search
-from ..decrease.ellipsoid import NoRegion, ellipsoid_of
+from ..decrease.ellipsoid import Ellipsoid, NoRegion, ellipsoid_of
+from ..decrease.equilibrium import NEAR
 from ..decrease.field import Field
 from .inside import narrowed, worst
 from .native import AffineFunction
@@ -35,20 +37,23 @@ def kept_level(problem: Problem, floor: float, level: float, deadline: float) ->
     """Return a level, at most the region's, below which the limits hold; ``floor`` is the least."""
     if not problem.limits:
         return level
-    found = _on_balls(problem, level) if problem.loop.regional else floor
+    found = lowest = floor
+    if problem.loop.regional:
+        try:
+            ellipsoid = ellipsoid_of(Field(problem.loop, problem.targets))
+        except NoRegion:
+            return floor
+        found = _on_balls(problem, ellipsoid, level)
+        lowest = ellipsoid.level(NEAR * min(1.0, ellipsoid.task_radius))
     few = len(problem.coordinates.variables) <= _MOST_BOX_COORDINATES
     if found < level and (few or found <= floor):
         found = max(found, _on_boxes(problem, floor, level, deadline))
-    return min(found, level)
+    return min(found, level) if found >= min(lowest, level) else floor
 
 
-def _on_balls(problem: Problem, level: float) -> float:
+def _on_balls(problem: Problem, ellipsoid: Ellipsoid, level: float) -> float:
     """Bisect on the radius. Affine arithmetic on a ball is exact for a linear limit."""
     coordinates = problem.coordinates
-    try:
-        ellipsoid = ellipsoid_of(Field(problem.loop, problem.targets))
-    except NoRegion:
-        return 0.0
     n, count = len(coordinates.states), len(coordinates.set_points)
     z = variables("ball", n)
     rows = zip(coordinates.states, coordinates.target, ellipsoid.T.tolist(), strict=True)
