@@ -8,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from pbc_symbolic import Verdict
+from pbc_symbolic._interface import Interval
 
+from ..._rounding import above
 from .native import Flow, Outcome, Run
 from .problem import Problem
 from .trap import trap_of
 
 #: A run that proves nothing is repeated with shorter steps.
 _TOLERANCES = (1e-4, 1e-6, 1e-8)
+_SAME_TIME = 0.01  # a motion escapes if shorter steps take it no further than by this share
 _DRAWN, _CORNERS = 1024, 1024
 _FOLLOWED = 16  # of the farthest samples, of the other corners, and of the other drawn ones
 
@@ -38,13 +41,16 @@ def worth_following(points: np.ndarray, distances: np.ndarray) -> np.ndarray:
 
 def follow(flow: Flow, point: np.ndarray, deadline: float) -> Run:
     """Return the most telling run from one start."""
-    patient = replace(flow, patience=flow.until)
+    patient, reached = replace(flow, patience=flow.until), 0.0
     for tolerance in _TOLERANCES:
         run = patient.carry(point, point, tolerance, deadline - time.monotonic())
         if run.outcome not in (Outcome.WIDE, Outcome.UNSURE):
             break
         if run.outcome == Outcome.UNSURE and run.guard < flow.domain and tolerance < _TOLERANCES[0]:
             break
+        if run.outcome == Outcome.WIDE and abs(run.time - reached) < _SAME_TIME * reached:
+            break
+        reached = run.time
     return run
 
 
@@ -54,25 +60,29 @@ def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdi
         return None
     start, when = problem.witness(point), f"t = {run.time:.4g}"
     if run.outcome in (Outcome.BROKEN, Outcome.UNSURE):
-        words = [*problem.domain, *problem.limits][run.guard].words
+        excess, words = [*problem.domain, *problem.limits][run.guard]
         if run.outcome == Outcome.BROKEN:
-            return Verdict(
-                "refuted", f"{words} by {when}, in a validated run from the start", start
-            )
+            by = f"by t = {above(run.time)}" if run.time else "at t = 0"
+            return Verdict("refuted", f"{words} {by}, in a validated run from the start", start)
         if run.guard < len(problem.domain):
             reason = f"{words} at about {when}; widen [domain] if the model holds beyond"
+        elif np.isnan(problem.at_start([excess]).on(Interval(point[None])).high).any():
+            reason = f"the quantity has no value, so nothing tells whether {words}"
         else:
             reason = f"it is too close to call whether {words}"
     elif run.outcome == Outcome.LATE:
         if rest := trap_of(problem, run, level):
-            place = ", ".join(f"{name} = {round(value, 9) + 0:.4g}" for name, value in rest.items())
+            place = ", ".join(f"{name} = {value:.4g}" for name, value in rest.items())
             method = f"another equilibrium, near {place}, holds a validated run from the start"
             return Verdict("refuted", method, start)
-        reason = f"the motion is not proved to be in the region by {when}"
+        reason = (
+            f"the motion is not proved to have arrived by {when}, where it is no longer followed; "
+            "if it is only slow, raise the task's horizon"
+        )
     else:
         reason = (
             f"the motion cannot be followed beyond {when}, where it may escape, balance on a "
-            "saddle, chatter, or meet a state at which a formula is undefined"
+            "saddle, chatter, be too stiff, or meet a state at which a formula is undefined"
         )
     place = ", ".join(f"{name} = {value:.6g}" for name, value in start.items())
     return Verdict("undecided", f"from the start {place}, {reason}")

@@ -32,6 +32,7 @@ from .native import AffineFunction, Run
 from .problem import Problem
 
 _NEWTON_STEPS = 8
+_DIGITS = 9  # of a scaled state that are shown, so that rounding errors read as 0
 _PROBE = 1e-7  # the radius on which a slope is taken, in scaled states
 _RADII = (1.5, 10.0, 100.0, 1e4)  # that are tried, as multiples of the least that holds the run
 
@@ -64,7 +65,7 @@ def trap_of(problem: Problem, run: Run, level: float) -> dict[str, float] | None
         found = apart.on((Interval(low[:count], high[:count]) * scale[:count])[None])[0]
         edges = apart.outputs - len(problem.domain)
         if (found.low[:edges] > 0).any() and (found.high[edges:] < 0).all():
-            return problem.setting.named(centre * scale[:n])
+            return problem.setting.named((centre.round(_DIGITS) + 0.0) * scale[:n])
     return None
 
 
