@@ -227,3 +227,24 @@ def test_many_states_are_reduced_without_losing_a_motion():
     starts = low + 0.01 * draw.integers(2, size=(4, n))
     ends = motions(lambda x, f: A @ x - np.abs(x) / 4, starts, [run.time])[0]
     assert run.outcome == Outcome.LATE and 0.3 < max(gauge(run, end) for end in ends) <= 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_cell_around_a_trapped_start_arrives(seed):
+    """The field is −x, but draws to the middle of a trap that is 1e-3 of the starts' box wide."""
+    draw = np.random.default_rng(seed)
+    start = draw.uniform(1, 2, n := 1 + seed % 3)
+    centre = (start * (draw.uniform(0.3, 0.5) if seed % 2 else 1)).tolist()
+
+    def outcomes(depth):
+        def field(x):
+            square = dot(offset := [a - b for a, b in zip(x, centre, strict=True)], offset)
+            inside = depth * apply("max", 0, apply("min", 1, 2 - 8e6 * square))
+            return [at * inside - entry for entry, at in zip(x, centre, strict=True)]
+
+        flow = flow_of(field, n, 5.0, goal=lambda x: [dot(x, x) - 0.04])
+        for size in 0.5 ** np.arange(0, 21, 2):
+            low = size * np.floor(start / size)
+            yield carried(flow, low, low + size, 3e-3 * size**0.5).outcome
+
+    assert Outcome.ARRIVED not in set(outcomes(1)) and set(outcomes(0)) == {Outcome.ARRIVED}
