@@ -12,8 +12,10 @@ from scipy.integrate import solve_ivp
 
 import pbc_learn as pl
 import pbc_symbolic as ps
+from pbc_learn._closed_loop.origin import Origin
 from pbc_learn._controller.regional.law import GAIN, ROOT
 from pbc_learn._controller.settings import read_settings
+from pbc_symbolic._interface import bind_task
 from pbc_symbolic._model.reader import loads
 
 #: A proof that succeeds or refutes ends by itself. One that cannot uses up its budget.
@@ -202,7 +204,7 @@ def test_every_set_point_is_included():
     assert verdict.verdict == "refuted" and 2.9 < verdict.witness["x_ref"] <= 3
 
 
-def random_loop(draw):
+def random_loop(draw, room):
     """Return a mass with kinks in its force under a clipped LQR, and its rate in numpy."""
     a, b, c, d = draw.uniform(-1, 1, 4).round(2)
     springs = [f"{3 * a:.2f}*sin(x)", f"{a}*x^3/4", f"{2 * a}*Max(x - 1, 0)", f"{a}*Abs(x + 1)"]
@@ -210,12 +212,8 @@ def random_loop(draw):
     force = f"{draw.choice(springs)} + {draw.choice(drags)} - y/2"
     system, limit = ps.System(["x", "y"], f=["y", force], g=[0, 1]), int(draw.integers(3, 7))
     initial = {"x": (c - 1.3, c + 0.7), "y": (d - 0.5, d + 0.5)}
-    limits = {
-        "y": (-round(draw.uniform(1.5, 2.5), 2), 2.5),
-        "x": (-3.5, round(draw.uniform(1.5, 3), 2)),
-    }
     target = {"x": (-0.2, 0.3) if draw.random() < 0.5 else 0, "y": 0}
-    task = ps.Task(4, target, initial, 0, 0, input_limits={"u1": limit}, state_limits=limits)
+    task = ps.Task(4, target, initial, 0, 0, input_limits={"u1": limit})
     loop = closed(system, task)
     force, gain = sp.lambdify(["x", "y"], sp.sympify(force), "math"), loop.weights[GAIN]
 
@@ -226,13 +224,19 @@ def random_loop(draw):
 
         return at
 
-    return loop, rate
+    # The limit on the speed is `room` times the top speed from a corner.
+    corners, times = itertools.product(*initial.values()), np.linspace(0, 5, 500)
+    top = max(np.abs(motion(rate(0), corner, times)[:, 1]).max() for corner in corners)
+    top = round(top * room, 4)
+    task = replace(task, state_limits={"x": (-9, 9), "y": (-top, top)})
+    loop = replace(loop, task=bind_task(system, task))
+    return replace(loop, origin=Origin(loop.fingerprint.model)), rate
 
 
 def check_random_loop(seed):
     """Check each claim of a certificate on corners and inner points, and return its verdict."""
-    loop, rate = random_loop(draw := np.random.default_rng(seed))
-    certificate = pl.certify(loop, budget=2)
+    loop, rate = random_loop(draw := np.random.default_rng(seed), [0.995, 1.02, 1.2][seed % 3])
+    certificate = pl.certify(loop, budget=1.5)
     low, high = np.array([loop.task.state_limits[name] for name in "xy"], dtype=float).T
     root, times = np.zeros((2, 2)), np.linspace(0, 40, 4001)
     root[np.triu_indices(2)] = loop.weights[ROOT]
