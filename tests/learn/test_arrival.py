@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sympy as sp
-from plants import closed
+from plants import QUICK, closed
 from scipy.integrate import solve_ivp
 
 import pbc_learn as pl
@@ -313,6 +313,17 @@ def test_the_domain_of_an_angle_counts_if_it_is_less_than_a_turn():
 def test_a_design_is_not_proved_to_do_a_task_that_it_ignores(difference):
     certificate = certified("q = [-1, 1], p = 0", **difference)
     assert certificate.converges and not certificate.arrives
+
+
+def test_a_proof_does_not_outlive_its_state_limits():
+    task = ps.Task(
+        3, {"q": 0}, {"q": (-1, 1), "p_q": 0}, 0, "q^2 + u1^2", state_limits={"q": (-2, 2)}
+    )
+    quick = QUICK | {"controller": "classic", "route": "regional", "certify_seconds": AMPLE}
+    result = pl.train(system := ps.System.mechanical(["q"], 1, 0), task, **quick)
+    assert result.certificate.arrives
+    result.controller.task = bind_task(system, replace(task, state_limits={"q": (-0.5, 2)}))
+    assert not result.certificate.arrives
 
 
 def test_the_command_gives_each_verdict_with_its_figures(pbc, tmp_path):
