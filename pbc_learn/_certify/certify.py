@@ -28,7 +28,7 @@ _SECONDS_PER_STATE, _MOST_SECONDS, _MOST_REGIONAL_SECONDS = 2.5, 25.0, 10.0
 #: After that it gives `arrives` so long, or the region's time if that is less.
 _BRIEF_ARRIVAL_SECONDS = 3.0
 #: Of a budget, the region leaves this share to `arrives`, which also gets what it does not use.
-_ARRIVAL_SHARE = 0.1
+_ARRIVAL_SHARE = 0.3
 
 
 def certify(
@@ -75,7 +75,7 @@ def certify(
 
 
 def _region(
-    loop: ClosedLoop, targets: Ranges, budget: float, deadline: float, patient: bool = True
+    loop: ClosedLoop, targets: Ranges, budget: float, deadline: float
 ) -> tuple[Certificate, Ranges]:
     """Return the certificate without `arrives`, and the exact targets that it is about."""
     if loop.law.modules and not loop.regional:  # a regional proof holds for any K
@@ -93,7 +93,7 @@ def _region(
     if flaw is None:
         seconds = max(deadline - time.monotonic(), budget / 4)
         if loop.regional:
-            certificate = prove_decrease(loop, targets, seconds, patient)
+            certificate = prove_decrease(loop, targets, seconds)
         else:
             certificate = prove(ProofSetting(loop, targets), seconds)
     else:
@@ -105,7 +105,6 @@ def _region(
 
 def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
     """Return the certificate that is kept with a training. Nothing here costs the controller."""
-    patient = seconds is not None
     if seconds is None:
         most = _MOST_REGIONAL_SECONDS if loop.regional else _MOST_SECONDS
         seconds = min(_SECONDS_PER_STATE * (len(loop.state) + loop.ranged.sum()), most)
@@ -113,7 +112,7 @@ def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
     try:
         if seconds:
             budget, loop = min(float(seconds), sys.float_info.max), closed_loop_of(loop)
-            found, targets = _region(loop, loop.target, budget, time.monotonic() + budget, patient)
+            found, targets = _region(loop, loop.target, budget, time.monotonic() + budget)
             brief = min(budget, _BRIEF_ARRIVAL_SECONDS)
             return prove_arrival(loop, targets, found, brief, patient=False)
     except DesignError as error:

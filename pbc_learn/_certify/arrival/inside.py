@@ -8,7 +8,7 @@ import numpy as np
 
 from pbc_symbolic._interface import Interval
 
-from .native import AffineFunction
+from ..compiled.function import AffineFunction
 
 _BATCH, _MOST_CELLS = 256, 1 << 17
 

@@ -18,11 +18,11 @@ import numpy as np
 from pbc_symbolic._interface import ROUNDED_UP, Interval, dot, substitute, variables
 
 from ..bounds.branch_and_bound import Findings, Search
+from ..compiled.function import AffineFunction
 from ..decrease.ellipsoid import Ellipsoid, NoRegion, ellipsoid_of
 from ..decrease.equilibrium import NEAR
 from ..decrease.field import Field
 from .inside import narrowed, worst
-from .native import AffineFunction
 from .problem import Problem
 
 _BISECTIONS = 30

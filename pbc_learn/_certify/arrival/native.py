@@ -1,113 +1,35 @@
-"""Calls the C sources of this folder. They free the interpreter's lock, so threads share work."""
+"""The validated integration of carry.c, and how its runs end."""
 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Mapping, Sequence
 from ctypes import POINTER, byref, c_double, c_int, c_void_p
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cache
-from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
 
-from pbc_symbolic import DesignError
-from pbc_symbolic._interface import AffineTape, Interval, Node, affine_source
+from ..compiled.function import AffineFunction, Tape
+from ..compiled.library import address, fields, library
 
-from ..._engines.native.compiler import load_library
-
-#: As in zonotope.c. It counts the states, the set points and the time.
-MOST_STATES = 64
 _ORDER = 4  # generators for errors, per state: more make a step slower than they make it tight
-
-
-@cache
-def library() -> ctypes.CDLL:
-    """Return the compiled sources, or raise `NativeUnavailable`."""
-    parts = (files(__package__) / name for name in ("zonotope.c", "step.c", "carry.c", "bounds.c"))
-    return load_library("\n".join([affine_source(), *(part.read_text("utf-8") for part in parts)]))
-
-
-def _fields(kind: type, names: str) -> list[tuple[str, type]]:
-    return [(name, kind) for name in names.split()]
-
-
-class _Tape(ctypes.Structure):
-    _fields_ = (
-        *_fields(c_int, "inputs length outputs"),
-        *_fields(c_void_p, "code arguments weights results"),
-    )
-
-
-class _Zonotope(ctypes.Structure):
-    _fields_ = (*_fields(c_int, "n count round stride"), *_fields(c_void_p, "centre G"))
 
 
 class _Job(ctypes.Structure):
     _fields_ = (
-        *_fields(POINTER(_Tape), "start field goal guards"),
-        *_fields(c_int, "domain order persist bins"),
-        *_fields(c_double, "bin_width tolerance widest until patience seconds"),
+        *fields(POINTER(Tape), "start field goal guards"),
+        *fields(c_int, "domain order persist bins"),
+        *fields(c_double, "bin_width tolerance widest until patience seconds"),
     )
 
 
 class _Result(ctypes.Structure):
     _fields_ = (
-        *_fields(c_int, "outcome guard steps bins generators"),
+        *fields(c_int, "outcome guard steps bins generators"),
         ("time", c_double),
-        *_fields(c_void_p, "advice tube set"),
+        *fields(c_void_p, "advice tube set"),
     )
-
-
-def _address(array: np.ndarray) -> c_void_p:
-    return c_void_p(array.ctypes.data)
-
-
-class Linearisation(NamedTuple):
-    """On a set, a function lies in ``range``, and in value + slopes (x − centre) ± rest."""
-
-    range: Interval
-    value: np.ndarray
-    slopes: np.ndarray
-    rest: np.ndarray
-
-
-class AffineFunction:
-    """Outputs that are bounded in affine arithmetic. NaN means that one may be undefined."""
-
-    def __init__(
-        self, inputs: Sequence[Node], outputs: Sequence[Node], weights: Mapping[str, np.ndarray]
-    ) -> None:
-        if len(inputs) > MOST_STATES:
-            raise DesignError(f"at most {MOST_STATES - 1} states and set points can be followed")
-        self.inputs, self.outputs = len(inputs), len(outputs)
-        self._tape = tape = AffineTape(inputs, outputs, weights)
-        arrays = (tape.code, tape.arguments, tape.weights, tape.results)
-        self.pointer = ctypes.pointer(
-            _Tape(self.inputs, len(tape.code), self.outputs, *map(_address, arrays))
-        )
-
-    def on(self, boxes: Interval) -> Interval:
-        """Bound the outputs on each row of boxes."""
-        given = np.ascontiguousarray(np.hstack([boxes.low, boxes.high]), dtype=float)
-        assert given.shape[1] == 2 * self.inputs
-        bounds = np.empty((len(given), 2, self.outputs))
-        if not library().pbc_on_boxes(self.pointer, len(given), _address(given), _address(bounds)):
-            raise MemoryError
-        return Interval(bounds[:, 0], bounds[:, 1])
-
-    def around(self, centre: np.ndarray, G: np.ndarray, ball: int = 0) -> Linearisation:
-        """Linearise on centre + G ε, where |ε[:ball]| ≤ 1 and the other entries are in [−1, 1]."""
-        centre, G = (np.ascontiguousarray(array, dtype=float) for array in (centre, G))
-        assert len(centre) == len(G) == self.inputs
-        given = _Zonotope(self.inputs, G.shape[1], ball, G.shape[1], _address(centre), _address(G))
-        forms = np.empty((self.outputs, 4 + self.inputs))
-        if not library().pbc_on_zonotope(self.pointer, byref(given), _address(forms)):
-            raise MemoryError
-        low, high, value, rest = forms[:, :4].T
-        return Linearisation(Interval(low, high), value, forms[:, 4:], rest)
 
 
 class Outcome(IntEnum):
@@ -190,8 +112,8 @@ class Flow:
         )
         advice, tube = np.zeros(sides), np.empty((bins, 2, n))
         last = np.empty(n * (1 + sides + (_ORDER + 1) * n))
-        result = _Result(advice=_address(advice), tube=_address(tube), set=_address(last))
-        library().pbc_carry(byref(job), _address(low), _address(high), byref(result))
+        result = _Result(advice=address(advice), tube=address(tube), set=address(last))
+        library().pbc_carry(byref(job), address(low), address(high), byref(result))
         if result.outcome == Outcome.NO_MEMORY:
             raise MemoryError
         rows = last[: n * (1 + result.generators)].reshape(n, -1)

@@ -28,8 +28,9 @@ from pbc_symbolic._interface import (
 from ..._closed_loop.angles import periodic_states, wrapped
 from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..bounds.structure import fixed_values
+from ..compiled.function import AffineFunction
 from ..region.setting import ProofSetting
-from .native import AffineFunction, Flow
+from .native import Flow
 
 #: A motion is followed for so many horizons, and a cell that has come near for this share of one.
 _HORIZONS, _PATIENCE = 10.0, 0.1

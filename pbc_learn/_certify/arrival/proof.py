@@ -13,9 +13,8 @@ the same on each turn of an angle, which `converges` includes.
 
 from __future__ import annotations
 
-import os
 import time
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -27,10 +26,10 @@ from pbc_symbolic._interface import Interval
 from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..._rounding import below
 from ..certificate import Certificate, Tube
+from ..compiled.library import all_cores, library
 from .cells import Cell, Cells
 from .inside import all_inside
 from .kept_level import kept_level
-from .native import library
 from .problem import Problem
 from .single_starts import follow, judged, samples, worth_following
 
@@ -62,15 +61,11 @@ def prove_arrival(
         library()  # compiled once for all models, and not on this clock
         deadline = time.monotonic() + seconds
         box = Interval(*np.array(list(certificate.box.values())).T)
-        with np.errstate(all="ignore"), ThreadPoolExecutor(_cores(), "pbc-arrival") as workers:
+        with np.errstate(all="ignore"), all_cores() as workers:
             problem = Problem(loop.nominal, targets, box)
             return _Proof(problem, certificate, deadline, patient).result(workers, progress)
     except DesignError as error:
         return replace(certificate, arrives=Verdict("undecided", str(error)))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Proof:

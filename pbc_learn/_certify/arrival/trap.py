@@ -28,7 +28,8 @@ from pbc_symbolic._interface import (
 )
 
 from ..bounds.matrices import centred, definite, product
-from .native import AffineFunction, Run
+from ..compiled.function import AffineFunction
+from .native import Run
 from .problem import Problem
 
 _NEWTON_STEPS = 8

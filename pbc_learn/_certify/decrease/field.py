@@ -48,12 +48,12 @@ class Field:
         self.slope = gradient(self.H_d, self.x)
         self.output = real_form(times(transpose(loop.plant.g), self.slope))
         added = law.get("return", [ZERO] * len(self.x))
-        self.rate, clipped_rate = (
+        self.rate, self.clipped_rate = (
             real_form([a + b for a, b in zip(loop.plant.dynamics(u), added, strict=True)])
             for u in (self.u_0, law["u_0_clipped"])
         )
         #: −H_d', under the clipped input.
-        self.decrease = -dot(self.slope, clipped_rate)
+        self.decrease = -dot(self.slope, self.clipped_rate)
         clip = Program({"u": self.u_0}, {"y": law["u_0_clipped"]})
         endless = np.full(len(self.u_0), np.inf)
         self.clip_range = enclose(clip, u=Interval(-endless, endless))["y"]

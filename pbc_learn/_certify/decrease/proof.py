@@ -16,7 +16,6 @@ the target's values, so the theorem then holds for those motions alone.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +23,10 @@ import numpy as np
 from pbc_symbolic import Verdict
 
 from ..._closed_loop.closed_loop import ClosedLoop, Ranges
-from ..bounds.branch_and_bound import TOLERANCE, Search
+from ..._engines.native.compiler import NativeUnavailable
+from ..bounds.branch_and_bound import TOLERANCE
 from ..certificate import MOST_COUNTEREXAMPLES, Certificate, without_region
+from ..compiled.library import all_cores, library
 from ..region.boxes import Limit
 from .ball import RADII, BallProof
 from .ellipsoid import Ellipsoid, NoRegion, ellipsoid_of
@@ -35,24 +36,21 @@ from .radius import best_proof, over_set_points
 from .rising import RisingStates
 from .shell import Shell
 
-#: With six states and set points, branch and bound needs tens of seconds to add to the ball.
-_MOST_SHELL_COORDINATES = 6
+#: With more states and set points, branch and bound needs minutes to add to the ball.
+_MOST_SHELL_COORDINATES = 8
 _SYMBOLIC_SHARE, _LEAST_SYMBOLIC_SECONDS = 0.2, 1.0
 _BALL_SHARE = 0.3  # of the time, where a shell follows
 _RUNS = 12  # of Taylor models, at least, for a range of set points
 _NEAR_ENOUGH = 0.99  # of the radius of a rising state: 2% of its level
-#: An impatient search ends when twice the time has raised the level by less than this factor, if it
-#: has a fair share of its goal. The looks are after so many seconds; the last asks for no share.
-_WORTHWHILE, _FAIR, _FIRST_LOOK, _LAST_LOOK = 1.15, 0.5, 1.0, 4.0
+#: Each layer of the shell ends this many times farther out, or fewer once one was too slow.
+_GROWTH, _LEAST_GROWTH = 1.5, 1.02
+#: A layer that takes in no further starts gets this share of the time, or at least these seconds.
+_SPARE_SHARE, _SPARE_SECONDS = 0.02, 0.5
+_PAST_THE_STARTS = 1.02  # times the radius of the farthest sampled start
 
 
-def prove_decrease(
-    loop: ClosedLoop, targets: Ranges, seconds: float, patient: bool = True
-) -> Certificate:
-    """Prove as much as can be proved of a regional loop in about this time.
-
-    Unless ``patient``, it ends sooner once the level grows only slowly.
-    """
+def prove_decrease(loop: ClosedLoop, targets: Ranges, seconds: float) -> Certificate:
+    """Prove as much as can be proved of a regional loop in about this time."""
     deadline = time.monotonic() + seconds
     with np.errstate(all="ignore"):
         try:
@@ -60,17 +58,19 @@ def prove_decrease(
             exact = is_exact(
                 field, targets, max(_SYMBOLIC_SHARE * seconds, _LEAST_SYMBOLIC_SECONDS)
             )
-            return _Proof(ellipsoid, deadline, patient).certificate(exact)
+            return _Proof(ellipsoid, deadline).certificate(exact)
         except NoRegion as reason:
             return without_region(Verdict("undecided", str(reason)), has_starts=True)
 
 
 class _Proof:
-    def __init__(self, ellipsoid: Ellipsoid, deadline: float, patient: bool) -> None:
-        self.ellipsoid, self.deadline, self.patient = ellipsoid, deadline, patient
+    def __init__(self, ellipsoid: Ellipsoid, deadline: float) -> None:
+        self.ellipsoid, self.deadline = ellipsoid, deadline
         self.setting, self.rising = ellipsoid.field.setting, RisingStates(ellipsoid)
         self.obstacles = self.rising.search()
         self.hurried = False
+        #: The level that takes in every sampled start.
+        self.needed = self.setting.energy(np.vstack(self.setting.sampled_starts)).max()
 
     @property
     def goal(self) -> float:
@@ -79,7 +79,7 @@ class _Proof:
 
     def certificate(self, exact: bool) -> Certificate:
         ellipsoid, setting = self.ellipsoid, self.setting
-        few = len(setting.coordinates.variables) <= _MOST_SHELL_COORDINATES
+        few = len(setting.coordinates.variables) <= _MOST_SHELL_COORDINATES and _compiles()
         proof, radius = self._ball(_BALL_SHARE if few else 1.0)
         distance = None if exact else self._distance_to_rest(proof, radius)
         method = "Taylor models"
@@ -107,8 +107,9 @@ class _Proof:
             return certificate
         n, points = len(setting.names), self.rising.states(np.unique(self.obstacles, axis=0))
         energies = setting.energy(points)
-        needed = setting.energy(np.vstack(setting.sampled_starts)).max()
-        points = points[np.argsort(energies)[: (energies <= needed).sum()][:MOST_COUNTEREXAMPLES]]
+        points = points[
+            np.argsort(energies)[: (energies <= self.needed).sum()][:MOST_COUNTEREXAMPLES]
+        ]
         targets = setting.coordinates.target_near(points)[:, :n]
         return replace(certificate, counterexamples=points[:, :n], counterexample_targets=targets)
 
@@ -134,13 +135,29 @@ class _Proof:
             )
         return distance
 
-    def _shell(self, inner: float) -> float:
-        search = Search(0.0, self.deadline, 1024, None if self.patient else _stalled(self.goal**2))
-        outcome = Shell(self.ellipsoid, inner).search(search, self.goal)
-        self.hurried = not outcome.finished
-        if outcome.obstacle is not None and self.rising.ranks(outcome.obstacle[None])[0] <= 1:
-            self.obstacles = np.vstack([outcome.obstacle, self.obstacles])
-        return max(inner, float(np.nextafter(np.sqrt(outcome.level), 0)))
+    def _shell(self, radius: float) -> float:
+        needed = _PAST_THE_STARTS * float(np.sqrt(self.needed / self.ellipsoid.height))
+        spare = max(_SPARE_SHARE * (self.deadline - time.monotonic()), _SPARE_SECONDS)
+        growth, self.hurried = _GROWTH, False
+        with all_cores() as workers:
+            aim = min(max(radius, needed), _NEAR_ENOUGH * self.goal)
+            shell = Shell(self.ellipsoid, workers, radius / _GROWTH, aim)
+            while not self.hurried:
+                goal, until = self.goal, self.deadline
+                if radius < needed / _PAST_THE_STARTS**0.5:
+                    outer = min(growth * radius, needed, goal)
+                else:
+                    outer, until = min(growth * radius, goal), min(until, time.monotonic() + spare)
+                if (layer := shell.clear(radius, outer, until)) is None:
+                    growth = (outer / radius) ** 0.5
+                    self.hurried = growth < _LEAST_GROWTH or until < self.deadline
+                    continue
+                radius = max(radius, layer.radius)
+                if layer.obstacle is not None and self.rising.ranks(layer.obstacle[None])[0] <= 1:
+                    self.obstacles = np.vstack([layer.obstacle, self.obstacles])
+                if layer.obstacle is not None or outer == goal:
+                    break
+        return radius
 
     def _limit(self, radius: float) -> str:
         if radius >= _NEAR_ENOUGH * self.goal:
@@ -179,16 +196,9 @@ def _on_leaf(verdict: Verdict) -> Verdict:
     )
 
 
-def _stalled(goal: float) -> Callable[[float], bool]:
-    """Return a test that is told each level, and ends a search that has become slow."""
-    start, seconds, earlier = time.monotonic(), _FIRST_LOOK, 0.0
-
-    def enough(level: float) -> bool:
-        nonlocal seconds, earlier
-        if time.monotonic() - start < seconds:
-            return False
-        slow, seconds, earlier = level < _WORTHWHILE * earlier, 2 * seconds, level
-        # A poor level may stand still until the first layer of cells is cleared, and then leap.
-        return slow and (level > _FAIR * goal or seconds > _LAST_LOOK)
-
-    return enough
+def _compiles() -> bool:
+    try:
+        library()
+    except NativeUnavailable:
+        return False
+    return True

@@ -1,150 +1,136 @@
-"""H_d falls on a shell around a ball that is proved already, by branch and bound on cells of z.
+"""H_d falls on a shell around a ball that is proved already, by branch and bound in shell.c.
 
-Theorem. Let W = −H_d'. On a cell with the centre c, W ≥ W(c) + ∇W(c)·d + dᵀ A d/2 for a member A of
-the enclosure of its Hessian. If that is positive, H_d falls on the cell. Otherwise, for any μ ≥ 0,
-the same bound on |z|² + μW lies below |z|² at every state where it does not fall.
-
-A switch, such as the clip, takes one of its branches at each state. So W is bounded for each choice
-of branches that is possible on the cell, and each of those is smooth.
+The shell is cleared layer by layer, each on a grid of boxes that the cores share. The boxes are in
+y, where z = Q y for a Q that is orthogonal up to rounding. Any Q is valid. One that lets some
+states depend on few sides needs fewer cells, so several are tried on a few small boxes first.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import ctypes
+import itertools
+import time
+from concurrent.futures import Executor
+from ctypes import POINTER, byref, c_double, c_int, c_void_p
+from typing import NamedTuple
 
 import numpy as np
 
-from pbc_symbolic._interface import (
-    Enclosure,
-    Interval,
-    Node,
-    Program,
-    dependents,
-    dot,
-    gradient,
-    jacobian,
-    ordered,
-    power,
-    real_form,
-    substitute,
-    times,
-    variables,
-)
+from pbc_symbolic._interface import ROUNDED_UP, dot, substitute, variables
 
-from ..bounds.branch_and_bound import Findings, Outcome, Search
-from ..bounds.functions import as_symmetric, join, upper_triangle
-from ..bounds.matrices import centred, finite, least_quadratic
-from ..bounds.structure import degrees, roughness
+from ..bounds.branch_and_bound import TOLERANCE
+from ..compiled.function import AffineFunction, Tape
+from ..compiled.library import address, fields, library
 from .ellipsoid import Ellipsoid
-from .kinks import SWITCHES, gap_of, on_branches
-from .rising import RisingStates
 
-_MOST_BRANCHES = 27  # of one cell; with more it is halved first
+_HURRIED, _NO_MEMORY = 1, 2
+_GRID = 256  # boxes at least
+#: A layer is given up once the boxes of this share of its time show that it will not be finished.
+_GLIMPSE, _DOUBT = 0.1, 1.5
+#: The trial of the frames: their number, the boxes, their radius as a share of the shell's.
+_FRAMES, _TRIALS, _TRIAL_RADIUS, _TRIAL_SECONDS = 6, 24, 1 / 8, 0.05
+_ORTHOGONAL = 2.0**-36  # in each entry of QᵀQ; `ROUNDED_UP` covers that for up to 32 states
+
+
+class _Shell(ctypes.Structure):
+    _fields_ = (
+        ("tape", POINTER(Tape)),
+        ("states", c_int),
+        *fields(c_double, "inner outer seconds retreat"),
+        *fields(c_void_p, "unit point"),
+        ("cells", c_double),
+    )
+
+
+class _Frame(NamedTuple):
+    Q: np.ndarray
+    terms: AffineFunction  # ∇H_d and x', of y and the set points
+
+
+class Layer(NamedTuple):
+    """H_d falls up to ``radius``. An obstacle is a point of z and the set points just beyond."""
+
+    radius: float
+    obstacle: np.ndarray | None = None
 
 
 class Shell:
-    """The cells are of z and the set points, and their energy is |z|²."""
+    """Clears layers of one ellipsoid. ``aim`` is about the radius that the last will have."""
 
-    def __init__(self, ellipsoid: Ellipsoid, inner: float) -> None:
-        self.ellipsoid, self.inner, self.size = ellipsoid, inner, len(ellipsoid.T)
-        field, z = ellipsoid.field, variables("z", self.size)
-        v = [*z, *field.coordinates.set_points]
-        W = _in_coordinates(ellipsoid, z)
-        varying = dependents(order := ordered([W]), v)
-        self._switches = [node for node in order if node.op in SWITCHES and node in varying]
-        sides = variables("side", len(self._switches))
-        gaps = [gap_of(switch) for switch in self._switches]
-        whole = W
-        (W,) = on_branches([W], dict(zip(self._switches, sides, strict=True)))
-        slope = gradient(W, v)
+    def __init__(self, ellipsoid: Ellipsoid, workers: Executor, inner: float, aim: float) -> None:
+        self.ellipsoid, self.workers, self.size = ellipsoid, workers, len(ellipsoid.T)
+        self._ranges, self._random = ellipsoid.field.coordinates.ranges, np.random.default_rng(0)
+        forward = tuple(range(self.size))
+        orders = [forward[::-1], forward]
+        orders += (tuple(self._random.permutation(self.size)) for _ in range(_FRAMES - 3))
+        turns = (np.linalg.qr(ellipsoid.T[list(order)].T)[0] for order in dict.fromkeys(orders))
+        identity = np.eye(self.size)
+        turns = (Q for Q in turns if (np.abs(Q.T @ Q - identity) < _ORTHOGONAL).all())
+        self._frame = self._quickest([self._turned(Q) for Q in (identity, *turns)], inner, aim)
 
-        def enclosure(**outputs: Sequence[Node]) -> Enclosure:
-            return Enclosure(Program({"v": v, "sides": sides}, outputs), field.weights)
+    def clear(self, inner: float, outer: float, deadline: float) -> Layer | None:
+        """Prove as much of a layer as holds, or return None if the time is too short for it."""
+        start, boxes, done = time.monotonic(), self._grid(outer), itertools.count(1)
+        found, late = [Layer(outer / ROUNDED_UP)], False
 
-        self._plain = enclosure(value=[whole], gaps=gaps)
-        self._central = enclosure(value=[W], slope=slope)
-        hessian, rough = upper_triangle(jacobian(slope, v)), [roughness([W], v, order=1)]
-        self._whole = enclosure(value=[W], hessian=hessian, rough=rough)
+        def work(box: np.ndarray) -> None:
+            nonlocal late
+            if late:
+                return
+            reached = min(layer.radius for layer in found) * ROUNDED_UP
+            layer, _ = self._sweep(self._frame, box, inner, reached, deadline)
+            if layer is not None and layer.obstacle is not None:
+                found.append(layer)
+            used = (time.monotonic() - start) / (deadline - start)
+            if layer is None or used > max(_GLIMPSE, _DOUBT * next(done) / len(boxes)):
+                late = True
 
-    def search(self, search: Search, outer: float) -> Outcome:
-        """Raise |z|² from that of the inner ball, up to that of the outer."""
-        rising = RisingStates(self.ellipsoid)
+        if start >= deadline:
+            return None
+        list(self.workers.map(work, boxes))
+        return None if late else min(found, key=lambda layer: layer.radius)
 
-        def probe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            ranks = rising.ranks(points)
-            found = (self.inner < ranks) & (ranks <= 1)
-            return points[found], ranks[found] ** 2
+    def _turned(self, Q: np.ndarray) -> _Frame:
+        field, y = self.ellipsoid.field, variables("y", self.size)
+        z = [dot(y, row) for row in Q.tolist()]
+        rows = zip(field.x, field.coordinates.target, self.ellipsoid.T.tolist(), strict=True)
+        states = {x: target + dot(z, row) for x, target, row in rows}
+        terms = substitute([*field.slope, *field.clipped_rate], states)
+        return _Frame(Q, AffineFunction([*y, *field.coordinates.set_points], terms, field.weights))
 
-        corner = np.full((1, self.size), outer)
-        cell = join(Interval(-corner, corner), self.ellipsoid.field.coordinates.ranges[None])
-        return search.lowest(cell, self._examine, probe, float(np.nextafter(outer**2, 0)))
+    def _quickest(self, frames: list[_Frame], inner: float, aim: float) -> _Frame:
+        z = self._random.normal(size=(_TRIALS, self.size))
+        z *= aim / np.linalg.norm(z, axis=1, keepdims=True)
+        ends = np.array([[-1], [1]]) * _TRIAL_RADIUS * aim
 
-    def _examine(self, cells: Interval, goal: float) -> Findings:
-        squares = power(cells[:, : self.size], 2).sum(1)
-        inside = np.nextafter(self.inner**2, 0)
-        plain = self._plain(v=cells)
-        clear = (squares.high < inside) | (plain["value"].low[:, 0] > 0)
-        bound = np.where(clear, np.inf, np.maximum(squares.low, inside))
-        sensitivity, rough = np.ones_like(cells.low), np.zeros(len(bound), dtype=bool)
-        rows, sides = self._branches(plain["gaps"], np.flatnonzero(bound < goal))
-        if len(rows):
-            found = self._on_branch(cells[rows], sides)
-            least = np.full(len(bound), np.inf)
-            np.minimum.at(least, rows, found.bound)
-            np.logical_or.at(rough, rows, found.rough)
-            bound[rows], sensitivity[rows] = np.maximum(bound, least)[rows], found.sensitivity
-        return Findings(bound, sensitivity, rough)
+        def cost(frame: _Frame) -> tuple[int, float]:
+            deadline = time.monotonic() + _TRIAL_SECONDS
+            boxes = (np.c_[y + ends, [self._ranges.low, self._ranges.high]] for y in z @ frame.Q)
+            runs = [self._sweep(frame, box, inner, aim, deadline) for box in boxes]
+            return sum(layer is None for layer, _ in runs), sum(cells for _, cells in runs)
 
-    def _branches(self, gaps: Interval, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Repeat rows once for each choice of sides, or leave them out if those are too many."""
-        sides = np.empty((len(rows), 0))
-        for index, switch in enumerate(self._switches):
-            gap = gaps[rows, index]
-            possible = {-1.0: ~(gap.low > 0), 1.0: ~(gap.high < 0)}
-            if switch.op == "sign":
-                possible[0.0] = possible[-1.0] & possible[1.0]
-            side, source = np.nonzero(list(possible.values()))
-            rows, sides = rows[source], np.c_[sides[source], np.array(list(possible))[side]]
-            few = np.bincount(rows)[rows] <= _MOST_BRANCHES
-            rows, sides = rows[few], sides[few]
-        defined = ~np.isnan(gaps.low).any(1)[rows]
-        return rows[defined], sides[defined]
+        return frames[min(zip(self.workers.map(cost, frames), itertools.count()))[1]]
 
-    def _on_branch(self, cells: Interval, sides: np.ndarray) -> Findings:
-        centre, radius = centred(cells)
-        whole, central = self._whole(v=cells, sides=sides), self._central(v=centre, sides=sides)
-        smooth = (whole["rough"].high == 0) & ~np.isnan(whole["value"].low)
-        hessian = as_symmetric(whole["hessian"].defined_where(smooth), centre.shape[1])
-        value, slope = central["value"][:, 0], central["slope"]
-        falls = (value + least_quadratic(slope, hessian, radius)).low > 0
-        falls |= whole["value"].low[:, 0] > 0
+    def _grid(self, radius: float) -> np.ndarray:
+        """Return the two corners of boxes that cover a ball, in random order."""
+        edges = np.linspace(-radius, radius, 1 + int(np.ceil(_GRID ** (1 / self.size))))
+        places = self._random.permutation([*np.ndindex(*[len(edges) - 1] * self.size)])
+        ranges = np.tile([self._ranges.low, self._ranges.high], (len(places), 1, 1))
+        return np.concatenate([np.stack([edges[places], edges[places + 1]], 1), ranges], axis=2)
 
-        bound, rest = np.full(len(falls), np.inf), np.flatnonzero(~falls)
-        if len(rest):
-            expansion = value[rest], slope[rest], hessian[rest]
-            bound[rest] = self._least_rising(centre[rest], radius[rest], *expansion)
-        doubt = ((hessian.high - hessian.low) @ radius[:, :, None])[..., 0]
-        return Findings(bound, np.sqrt(doubt / radius), np.isnan(doubt).any(1))
-
-    def _least_rising(
-        self, centre: np.ndarray, radius: np.ndarray, W: Interval, slope: Interval, A: Interval
-    ) -> np.ndarray:
-        """Bound |z|² + μW from below, with the μ that leaves it the least slope."""
-        is_z = np.arange(centre.shape[1]) < self.size
-        z = centre * is_z
-        mu = np.maximum(finite(-2 * (z * slope.middle).sum(1) / (slope.middle**2).sum(1)), 0)
-        bend = A * mu[:, None, None] + np.diag(2.0 * is_z)
-        least = least_quadratic(slope * mu[:, None] + 2 * z, bend, radius)
-        return np.asarray(np.fmax((power(Interval(z), 2).sum(1) + W * mu + least).low, -np.inf))
-
-
-def _in_coordinates(ellipsoid: Ellipsoid, z: list[Node]) -> Node:
-    """Return W in z. Each affine node is written in z directly, so that its interval is tight."""
-    field = ellipsoid.field
-    (W,), x, T = real_form([field.decrease]), field.x, ellipsoid.T.T.tolist()
-    affine = {node for node, found in degrees([W], x).items() if max(found) == 1}
-    users = (node for node in ordered([W]) if node not in affine)
-    last = list(dict.fromkeys(arg for node in users for arg in node.args if arg in affine))
-    centres = substitute(last, dict(zip(x, field.coordinates.target, strict=True)))
-    lines = (c + dot(times(T, gradient(a, x)), z) for a, c in zip(last, centres, strict=True))
-    return substitute([W], dict(zip(last, lines, strict=True)))[0]
+    def _sweep(
+        self, frame: _Frame, box: np.ndarray, inner: float, outer: float, deadline: float
+    ) -> tuple[Layer | None, float]:
+        """Clear a box from |z| = inner to |y| = outer, and count its cells."""
+        low, high = np.ascontiguousarray(box)
+        unit = np.r_[np.full(self.size, outer), self._ranges.high - self._ranges.low]
+        point, edges = np.full(len(unit), np.nan), ((inner / ROUNDED_UP) ** 2, outer**2)
+        limits = (*edges, deadline - time.monotonic(), 1 - TOLERANCE)
+        shell = _Shell(frame.terms.pointer, self.size, *limits, address(unit), address(point))
+        outcome = library().pbc_sweep(byref(shell), address(low), address(high))
+        if outcome == _NO_MEMORY:
+            raise MemoryError
+        point[: self.size] = frame.Q @ point[: self.size]
+        radius = max(shell.outer, 0) ** 0.5 / ROUNDED_UP
+        layer = Layer(radius, None if np.isnan(point).any() else point)
+        return (None if outcome == _HURRIED else layer), shell.cells

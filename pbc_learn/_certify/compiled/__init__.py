@@ -1,0 +1,1 @@
+"""The proofs in C: bounds in affine arithmetic, the validated integration, and the shell."""
