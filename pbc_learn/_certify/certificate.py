@@ -93,6 +93,8 @@ class Certificate:
     remaining: Mapping[str, tuple[float, float]] | None = None
 
     _tube: Tube | None = field(default=None, compare=False, repr=False)
+    #: An estimate of the integration steps that would prove `arrives`, if the time ran out.
+    _steps: float | None = field(default=None, compare=False, repr=False)
     _floor: float = field(default=0.0, compare=False, repr=False)  # H_d at the target
     _about: Fingerprint | None = field(default=None, compare=False, repr=False)  # a trained loop
 

@@ -37,6 +37,10 @@ class Layout:
         """1 for each entry that is trained, and 0 for the others."""
         return self.join({n: np.full(s, n not in self.frozen) for n, s in self.shapes.items()})
 
+    def among(self, prefixes: tuple[str, ...]) -> np.ndarray:
+        """Return 1 for each entry whose name has one of these beginnings, and 0 for the others."""
+        return self.join({n: np.full(s, n.startswith(prefixes)) for n, s in self.shapes.items()})
+
     def join(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the flat vector of named arrays."""
         return np.concatenate([np.zeros(0), *(np.ravel(arrays[name]) for name in self.shapes)])

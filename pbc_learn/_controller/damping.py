@@ -14,6 +14,8 @@ from .weights import Weights
 
 #: K ⪰ FLOOR times the natural damping.
 FLOOR = 1e-3
+#: How the names of the weights begin that make K's network steep.
+STEEPNESS = ("damping.matrix", "damping.output")
 #: Over this last share of the horizon the network hands over to the classic constant K. No cost
 #: shapes K afterwards, and a last hard brake, frozen for ever, would make the loop creep.
 _HANDOVER = 0.02

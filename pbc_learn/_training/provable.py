@@ -1,17 +1,27 @@
-"""Prefers the classic controller where it is proved, and the networks save too little to matter."""
+"""Prefers a controller that can be proved to one that is a hair cheaper."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._certify.certificate import Certificate
+from .._controller.damping import STEEPNESS
 from .._storage.checkpoint import Checkpoint
+from .scoring.scorer import Scorer
 from .stages.assessment import keeps_limits, limit_flaws, settles_as_often
+from .stages.descent import Descent, Plan, Session, descend
 
 #: A proof is worth this share of the cost that a controller could avoid.
 _PRICE = 0.01
+#: K is smoothed if `arrives` needs between so many steps: from about ten seconds to an hour.
+_QUICK_PROOF, _HOPELESS_PROOF = 5e5, 2e8
+#: That stage's decay, its share of the iterations, and the most of the steps that it may leave.
+_DECAY, _SHORTER, _EASIER = 0.04, 0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,36 @@ class Candidate:
 
     figures: Mapping[str, Any]
     certificate: Callable[[], Certificate]
+
+
+def smoothed(
+    session: Session,
+    scorer: Scorer,
+    plan: Plan,
+    trained: Descent,
+    steep: Candidate,
+    judge: Callable[[np.ndarray], Candidate],
+) -> tuple[Descent, Candidate]:
+    """Return a controller with a smoother K, if that brings `arrives` nearer and costs little.
+
+    The cells of that proof must be so small that K is nearly linear on each. Otherwise the
+    controller is returned as it is.
+    """
+    remember = session.checkpoint.remember
+    if not (plan.iterations and scorer.layout.among(STEEPNESS).any()):
+        return trained, steep
+    steps = float(remember(f"{plan.name}, proof", lambda: str(_steps(steep.certificate()))))
+    if not _QUICK_PROOF < steps < _HOPELESS_PROOF:
+        return trained, steep
+    count = math.ceil(_SHORTER * plan.iterations)
+    stage = replace(plan, name="smoothing", iterations=count, reviews=2, smoothing=_DECAY)
+    descent = descend(session, scorer, stage, trained.weights, trained.steps).after(trained)
+    smooth = judge(descent.weights)
+    if _nearly_as_good(smooth.figures, steep.figures, plan.loss_settings.cost_scale):
+        left = float(remember("smoothing, proof", lambda: str(_steps(smooth.certificate()))))
+        if left < _EASIER * steps:
+            return descent, smooth
+    return trained, steep
 
 
 def why_classic(
@@ -35,12 +75,9 @@ def why_classic(
     Proofs watch the clock, so the answer is kept for a run that is resumed.
     """
     ours, theirs = classic.figures, neural.figures
-    cost = ours["total_cost"]
-    if (
-        cost - theirs["total_cost"] > _PRICE * cost_scale
-        or (lqr and keeps_limits(lqr) and settles_as_often(lqr, ours) and cost > lqr["total_cost"])
-        or limit_flaws(ours) > limit_flaws(theirs)
-        or not settles_as_often(ours, theirs)
+    sound_lqr = lqr and keeps_limits(lqr) and settles_as_often(lqr, ours)
+    if not _nearly_as_good(ours, theirs, cost_scale) or (
+        lqr and sound_lqr and ours["total_cost"] > lqr["total_cost"]
     ):
         return ""
 
@@ -59,3 +96,15 @@ def why_classic(
 
 def _proved(certificate: Certificate) -> tuple[bool, bool]:
     return bool(certificate.converges), bool(certificate.arrives)
+
+
+def _steps(certificate: Certificate) -> float:
+    return 0.0 if certificate.arrives else certificate._steps or math.inf
+
+
+def _nearly_as_good(ours: Mapping[str, Any], theirs: Mapping[str, Any], cost_scale: float) -> bool:
+    return (
+        ours["total_cost"] - theirs["total_cost"] <= _PRICE * cost_scale
+        and limit_flaws(ours) <= limit_flaws(theirs)
+        and settles_as_often(ours, theirs)
+    )

@@ -156,6 +156,13 @@ def test_stray_files_neither_stop_a_run_nor_are_lost(tmp_path, monkeypatch):
     assert names(run) == FILES | {".DS_Store", "Thumbs.db", "log.txt"}
 
 
+#: A run of the first format lacks these keys.
+OPTIONAL = {
+    ("metrics",): ("route", "route_reason", "lqr"),
+    ("certificate",): ("arrives", "arrival_time", "arrived_share", "remaining"),
+}
+
+
 def paths_of(table, place=()):
     for key, value in table.items():
         yield (*place, key)
@@ -166,7 +173,7 @@ def paths_of(table, place=()):
 def test_a_missing_key_is_named_with_the_way_on(result, run):
     text = (run / "run.json").read_text()
     for *place, key in paths_of(json.loads(text)):
-        if place == ["metrics"] and key in ("route", "route_reason", "lqr"):  # a run may lack these
+        if key in OPTIONAL.get(tuple(place), ()):
             continue
         manifest = json.loads(text)
         del reduce(dict.get, place, manifest)[key]

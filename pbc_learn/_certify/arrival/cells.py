@@ -47,6 +47,7 @@ class Cells:
         self._waiting = deque([Cell(np.zeros(sides), np.ones(sides))])
         self._given_up: list[Cell] = []
         self._volume, self._luck = Fraction(0), 1.0
+        self.steps = 0  # of all runs so far
         self.time = 0.0  # by which every proved cell is in the goal
         self._bin_width = (typical_time or flow.patience) / _BINS_PER_ARRIVAL
         self._low = np.full((_BINS, flow.field.inputs), np.inf)
@@ -85,6 +86,7 @@ class Cells:
                 self._waiting.append(cell)
                 continue
             if run.steps:
+                self.steps += run.steps
                 self._luck += ((run.outcome == Outcome.ARRIVED) - self._luck) / _RECENT
             if run.outcome == Outcome.ARRIVED:
                 self._accept(cell, run)
@@ -95,6 +97,17 @@ class Cells:
                 deep = cell if cell.depth and not cell.depth % _SUSPECT_DEPTH else deep
         if deep is not None:
             suspect((deep.low + deep.high) / 2)
+
+    def steps_needed(self, point: np.ndarray, deadline: float) -> float | None:
+        """Return the steps of the whole cube, if it were all as hard as around one point."""
+        cell = Cell(np.zeros(len(point)), np.ones(len(point)))
+        while (run := self._carry(cell, deadline, False)) and run.outcome != Outcome.INTERRUPTED:
+            if run.outcome == Outcome.ARRIVED:
+                return run.steps * 2.0**cell.depth
+            if not (parts := _halved(cell._replace(advice=run.advice))):
+                break
+            cell = parts[not (point <= parts[0].high).all()]
+        return None
 
     def _carry(self, cell: Cell, deadline: float, skip: bool) -> Run | None:
         """Follow a cell, or for one that is skipped only look whether it is in the goal."""
@@ -113,12 +126,17 @@ class Cells:
         np.maximum(self._high[:count], run.tube[:, 1], out=self._high[:count])
 
     def _halve(self, cell: Cell) -> None:
-        widths = cell.high - cell.low
-        if not len(widths) or widths.min() <= _NARROWEST:
-            self._given_up.append(cell)
-            return
-        assert cell.advice is not None
-        parts = halves(Interval(cell.low[None], cell.high[None]), cell.advice[None])
-        advice = cell.advice * (parts.high[0] - parts.low[0]) / widths
-        for low, high in zip(parts.low, parts.high, strict=True):
-            self._waiting.append(Cell(low, high, cell.depth + 1, advice, cell.skips))
+        self._waiting += (parts := _halved(cell))
+        self._given_up += [] if parts else [cell]
+
+
+def _halved(cell: Cell) -> list[Cell]:
+    """Return the halves of a cell that has advice, or nothing if it is too narrow."""
+    widths = cell.high - cell.low
+    if not len(widths) or widths.min() <= _NARROWEST:
+        return []
+    assert cell.advice is not None
+    parts = halves(Interval(cell.low[None], cell.high[None]), cell.advice[None])
+    advice = cell.advice * (parts.high[0] - parts.low[0]) / widths
+    ends = zip(parts.low, parts.high, strict=True)
+    return [Cell(low, high, cell.depth + 1, advice, cell.skips) for low, high in ends]

@@ -38,6 +38,9 @@ _BAR = "arrives: {percentage:3.0f}% of the starts proved |{bar}| {elapsed}{postf
 #: Shares of the time that is left: for the limits on the region, for the starts that are in it
 #: already, for single starts, and for the cells once some start is seen not to arrive.
 _LIMITS_SHARE, _INSIDE_SHARE, _SAMPLES_SHARE, _HOPELESS_SHARE = 0.3, 0.3, 0.5, 0.1
+#: After this share of the time, so many starts give a forecast, within a share of what is left.
+_BEFORE_FORECAST, _FORECAST_STARTS, _FORECAST_SHARE = 0.1, 12, 0.6
+_WITH_FAILURES = 2.0  # the runs that fail take about as many steps as those that arrive
 
 
 def prove_arrival(
@@ -66,6 +69,10 @@ def prove_arrival(
             return _Proof(problem, certificate, deadline, patient).result(workers, progress)
     except DesignError as error:
         return replace(certificate, arrives=Verdict("undecided", str(error)))
+
+
+def _roughly(seconds: float) -> str:
+    return "more than a day" if seconds > 86_400 else f"about {float(f'{seconds:.1g}'):g} s"
 
 
 class _Proof:
@@ -101,18 +108,25 @@ class _Proof:
         self.flow = problem.flow(self.level)
         energies = np.where(outside, bounds[:, 0] - bounds[:, 0].min(), -1.0)
         cells = Cells(self.flow, workers, self._sample(worth_following(points, energies), workers))
+        start, steps = time.monotonic(), None
         shown = {"delay": _QUIET_SECONDS, "mininterval": 1.0, "miniters": 0, "leave": False}
         with tqdm(total=1.0, bar_format=_BAR, disable=not progress, **shown) as bar:
-            while not cells.exhausted and time.monotonic() < self.deadline:
-                cells.advance(self.deadline, self._suspect)
-                bar.set_postfix_str(f"{len(cells.proved):,} cells", refresh=False)
-                bar.update(cells.share - bar.n)
+            self._carry(cells, self._after(_BEFORE_FORECAST), bar)
+            if not cells.exhausted and self.objection is None:
+                paused = time.monotonic()
+                steps = self._forecast(cells, points, outside, workers)
+                start += time.monotonic() - paused
+            self._carry(cells, np.inf, bar)
         tube = self._tube(cells.proved, *cells.tube)
         if not (left := cells.open):
             count = f"{len(cells.proved):,} cell" + "s" * (len(cells.proved) > 1)
             method = f"a validated integration carries the starts into the region, in {count}"
             return self._proved(method, cells.time, tube)
         reason = "the time ran out; raise --budget of `pbc certify`"
+        if steps and steps > cells.steps > 0:
+            reason += (
+                f", which may need {_roughly((time.monotonic() - start) * steps / cells.steps)}"
+            )
         if cells.exhausted:
             reason = "some cells of starts fail however small they are"
         low, high = np.min([c.low for c in left], axis=0), np.max([c.high for c in left], axis=0)
@@ -122,7 +136,25 @@ class _Proof:
             arrived_share=cells.share,
             remaining=problem.around(low, high),
             _tube=tube,
+            _steps=steps if self.objection is None else None,
         )
+
+    def _carry(self, cells: Cells, until: float, bar: tqdm) -> None:
+        while not cells.exhausted and time.monotonic() < min(until, self.deadline):
+            cells.advance(self.deadline, self._suspect)
+            bar.set_postfix_str(f"{len(cells.proved):,} cells", refresh=False)
+            bar.update(cells.share - bar.n)
+
+    def _forecast(
+        self, cells: Cells, points: np.ndarray, outside: np.ndarray, workers: Executor
+    ) -> float | None:
+        """Estimate the steps of the whole proof, from drawn starts that are outside the goal."""
+        until, chosen = self._after(_FORECAST_SHARE), points[outside][-_FORECAST_STARTS:]
+        found = workers.map(lambda point: cells.steps_needed(point, until), chosen)
+        known = [steps for steps in found if steps is not None]
+        if 2 * len(known) <= len(chosen):
+            return None
+        return _WITH_FAILURES * float(outside.mean() * np.mean(known))
 
     def _sample(self, points: np.ndarray, workers: Executor) -> float:
         """Follow single starts, and return the longest time that one takes to arrive."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..._controller.controller import Controller
 from ..._controller.law import build_law
 from ..._controller.lower_bound import bounded_below
 from ..outcome import Outcome, classic_is_kept, controller_of
-from ..provable import Candidate, why_classic
+from ..provable import Candidate, smoothed, why_classic
 from ..request import Request
 from ..scorers import start_scorers
 from ..scoring.scorer import ClosedFormScorer
@@ -80,16 +80,15 @@ class ClosedFormRoute:
         scorer, trained, figures, certificate = baseline, classic, self.reference, None
         history, notes = classic.history, []
         for learner in self._learner:
-            candidate, proof = self._train_networks(learner, share)
-            found, history = self._assess(learner, candidate.weights), candidate.history
-            if not (self.settings.paper or no_worse(found, self.reference)):
-                notes.append(classic_is_kept(found))
-                continue
-            proof = proof or self._certify(learner, candidate.weights)
-            if note := self._why_classic(learner, found, proof, lqr):
+            candidate, neural = self._train_networks(learner, share)
+            history = candidate.history
+            if not (self.settings.paper or no_worse(neural.figures, self.reference)):
+                notes.append(classic_is_kept(neural.figures))
+            elif note := self._why_classic(learner, neural, lqr):
                 notes.append(note)
             else:
-                scorer, trained, figures, certificate = learner, candidate, found, proof
+                scorer, trained = learner, candidate
+                figures, certificate = dict(neural.figures), neural.certificate()
 
         if base.family.tune and not base.tune:
             notes.append(
@@ -119,15 +118,10 @@ class ClosedFormRoute:
         )
 
     def _why_classic(
-        self,
-        learner: ClosedFormScorer,
-        figures: Mapping[str, Any],
-        proof: Certificate,
-        lqr: Mapping[str, Any] | None,
+        self, learner: ClosedFormScorer, neural: Candidate, lqr: Mapping[str, Any] | None
     ) -> str:
         if self.settings.paper or learner.law.form.modules:  # asked for, with or without a proof
             return ""
-        neural = Candidate(figures, lambda: proof)
         classic = Candidate(self.reference, lambda: self.classic_certificate)
         scale = self.classic.cost_scale
         return why_classic(self.session.checkpoint, self._name, neural, classic, lqr, scale)
@@ -137,9 +131,7 @@ class ClosedFormRoute:
         base = self.base
         return attempt(_SECONDS, lambda: stationarity(base.family, base.task.target), OUT_OF_TIME)
 
-    def _train_networks(
-        self, scorer: ClosedFormScorer, share: float
-    ) -> tuple[Descent, Certificate | None]:
+    def _train_networks(self, scorer: ClosedFormScorer, share: float) -> tuple[Descent, Candidate]:
         settings, session = self.settings, self.session
         start = warm_start(session.sampler, scorer, self.baseline, self.classic, settings)
         batch_size = settings.batch_size or BATCH_SIZE[scorer.backend.name]
@@ -159,9 +151,17 @@ class ClosedFormRoute:
             hard=self.classic.emphasis.hard,
         )
         trained, plan = descend_within_limits(session, scorer, plan, start.weights, start.steps)
+        judge = partial(self._candidate, scorer)
         if settings.paper:
-            return trained, None
-        return repaired(session, scorer, plan, trained, partial(self._certify, scorer))
+            return trained, judge(trained.weights)
+        trained, proof = repaired(session, scorer, plan, trained, partial(self._certify, scorer))
+        return smoothed(session, scorer, plan, trained, judge(trained.weights, proof), judge)
+
+    def _candidate(
+        self, scorer: ClosedFormScorer, weights: np.ndarray, proof: Certificate | None = None
+    ) -> Candidate:
+        certificate = cache(lambda: proof or self._certify(scorer, weights))
+        return Candidate(self._assess(scorer, weights), certificate)
 
     def _assess(self, scorer: ClosedFormScorer, weights: np.ndarray) -> dict[str, Any]:
         sampler, count = self.session.sampler, self.settings.test_starts

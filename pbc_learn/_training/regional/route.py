@@ -21,7 +21,7 @@ from ..._controller.regional.law import GAIN, Regulator, build_regional_law
 from ..._controller.regional.operating_point import OperatingPoint
 from ..._runs.regional import regional_claims
 from ..outcome import Outcome, classic_is_kept, controller_of
-from ..provable import Candidate, why_classic
+from ..provable import Candidate, smoothed, why_classic
 from ..request import Request
 from ..scorers import start_scorers
 from ..scoring.objective import LossSettings
@@ -96,10 +96,9 @@ class RegionalRoute:
         figures, history, engine = linear.figures, trained.history, baseline.backend.name
         notes, certify = [], self._certifier(classic)
         if self.request.controller == "neural":
-            learner, candidate, found = self._train_network(linear, regulator, named)
-            history, engine = candidate.history, learner.backend.name
-            neural = controller_of(learner, candidate.weights, settings, True)
-            rivals = Candidate(found, self._certifier(neural)), Candidate(figures, certify)
+            learner, candidate, neural = self._train_network(linear, regulator, named)
+            history, engine, found = candidate.history, learner.backend.name, dict(neural.figures)
+            rivals = neural, Candidate(figures, certify)
             note, scale = "", linear.tuned.cost_scale
             if not (no_worse(found, figures) and settles_as_often(found, figures)):
                 note = classic_is_kept(found)
@@ -110,8 +109,8 @@ class RegionalRoute:
             if note:
                 notes.append(note)
             else:
-                controller, trained, figures = neural, candidate, found
-                certify = rivals[0].certificate
+                controller = controller_of(learner, candidate.weights, settings, True)
+                trained, figures, certify = candidate, found, neural.certificate
         if settings.potential is not None or settings.paper:
             notes.append("the regional route has no potential, so the settings for one are unused")
         exact = zip(self.point.system.states, self.point.targets.middle, self._typed, strict=True)
@@ -199,7 +198,7 @@ class RegionalRoute:
 
     def _train_network(
         self, classic: _Linear, regulator: Regulator, named: dict[str, np.ndarray]
-    ) -> tuple[RegionalScorer, Descent, dict[str, Any]]:
+    ) -> tuple[RegionalScorer, Descent, Candidate]:
         point, settings, tuned = self.point, self.settings, classic.tuned
         scorer = self._start(Form(damping=settings.neural_form(point.B.shape[1], 0).damping))
 
@@ -230,16 +229,21 @@ class RegionalRoute:
             fixed_steps=bool(settings.steps),
             hard=tuned.emphasis.hard,
         )
+
+        def judge(weights: np.ndarray) -> Candidate:
+            controller = controller_of(scorer, weights, settings, True)
+            return Candidate(self._assess(scorer, weights, tuned), self._certifier(controller))
+
         if settings.iterations is None:  # a constant gain is often as good as any K, so try briefly
             trial = replace(plan, name="trial", iterations=count // _TRIALS, reviews=2)
             tried = descend(self.session, scorer, trial, weights, steps)
-            found = self._assess(scorer, tried.weights, tuned)
-            saving = classic.figures["total_cost"] - found["total_cost"]
+            found = judge(tried.weights)
+            saving = classic.figures["total_cost"] - found.figures["total_cost"]
             if saving < _WORTHWHILE * tuned.cost_scale and keeps_limits(classic.figures):
                 return scorer, tried, found
             weights, steps = tried.weights, tried.steps
-        trained, _ = descend_within_limits(self.session, scorer, plan, weights, steps)
-        return scorer, trained, self._assess(scorer, trained.weights, tuned)
+        trained, plan = descend_within_limits(self.session, scorer, plan, weights, steps)
+        return scorer, *smoothed(self.session, scorer, plan, trained, judge(trained.weights), judge)
 
     def _certifier(self, controller: Controller) -> Callable[[], Certificate]:
         """Return a function that certifies a controller on its first call."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
+from ..._controller.damping import STEEPNESS
 from ..._storage.checkpoint import Arrays, Checkpoint
 from ..scoring.objective import PROBES, LossSettings
 from ..scoring.sampling import Sample, Sampler
@@ -32,6 +33,8 @@ class Plan:
     plain: bool = False  # plain Adam at a constant rate
     hard: Sample | None = None
     suspects: Sample | None = None
+    #: The matrices of K's network decay at this rate. The stage then gives its last weights.
+    smoothing: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Session:
 def descend(
     session: Session, scorer: Scorer, plan: Plan, weights: np.ndarray, steps: int
 ) -> Descent:
-    """Run a stage, from its checkpoint if it has one. The result is never worse than the start."""
+    """Run a stage, from its checkpoint if it has one. Only smoothing may leave a worse result."""
     stage = _Stage(session, scorer, plan)
     state = session.checkpoint.stages.get(plan.name) or stage.first(weights, steps)
     done = int(state["iteration"])
@@ -99,6 +102,7 @@ class _Stage:
             self.sampler.draw(512, self.sampler.random("validation")), plan.hard
         )
         self.compensation = scorer.layout.offsets.get("compensation")
+        self.decay = plan.smoothing * scorer.layout.among(STEEPNESS)
 
     def first(self, weights: np.ndarray, steps: int) -> Arrays:
         numbers = {"iteration": 0, "steps": steps, "diverged": 0, "caution": 1.0, "level": 1.0}
@@ -132,6 +136,7 @@ class _Stage:
         }
         if np.isfinite(gradient).all():
             new, direction = self.optimiser.update(new, gradient)
+            direction = direction + self.decay * state["weights"]
             new["weights"] = state["weights"] - self._rate(index) * state["caution"] * direction
             if self.compensation is not None:  # outside [0, 1] it would have no gradient
                 new["weights"][self.compensation] = min(
@@ -150,7 +155,7 @@ class _Stage:
         diverged, cost = scores.rank
         rank = (diverged, cost + loss_settings.cost_scale * self._penalty(weights, loss_settings))
         best = tuple(state["best_rank"])
-        if rank <= best:
+        if rank <= best or (plan.smoothing and diverged <= best[0]):
             new |= {"best": weights, "best_rank": np.array(rank), "best_cost": np.asarray(cost)}
         elif (
             diverged > best[0] + len(self.validation) / 10
