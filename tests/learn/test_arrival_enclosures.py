@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 
 from pbc_learn._certify.arrival.native import AffineFunction, Flow, Outcome
-from pbc_symbolic._interface import ONE, apply, dot, variables
+from pbc_symbolic._interface import ONE, ZERO, apply, dot, variables
 
 BINS = 64
 REFERENCE_ERROR = 1e-9
@@ -248,3 +249,29 @@ def test_no_cell_around_a_trapped_start_arrives(seed):
             yield carried(flow, low, low + size, 3e-3 * size**0.5).outcome
 
     assert Outcome.ARRIVED not in set(outcomes(1)) and set(outcomes(0)) == {Outcome.ARRIVED}
+
+
+@pytest.mark.parametrize("until", [0.05, 0.3, 1])
+def test_the_extreme_motions_under_a_force_that_switches_stay_inside(until):
+    """Under x'' = sign(t − s), the motions for all s trace the edge of what |x''| ≤ 1 can reach."""
+    flow = flow_of(lambda x: [x[1], apply("sign", x[2]), ONE], 3, until)
+    run = carried(flow, [0, 0, -2], [0, 0, 1], 1e-2)
+    t, s = np.broadcast_arrays(np.linspace(0, run.time, 400)[:, None], np.linspace(0, until, 5))
+    after = np.maximum(t - s, 0)
+    states = np.stack([after**2 - t**2 / 2, 2 * after - t, t - s], axis=-1)
+    check_tube(run, until / (BINS - 1), t[:, 0], states)
+    assert run.outcome == Outcome.LATE and max(gauge(run, end) for end in states[-1]) <= 1 + 1e-7
+
+
+@pytest.mark.parametrize("rise", [0.5, 1, 2])
+def test_the_tube_keeps_up_with_a_force_that_grows(rise):
+    """Under x' = ±(1 + rise floor(4t)), the margin of one step is too small for the next."""
+
+    def field(x):
+        return [apply("sign", x[1]) * (1 + rise * apply("floor", 4 * x[2])), ZERO, ONE]
+
+    run = carried(replace(flow_of(field, 3, 1.0), patience=0.2), [0, -1, 0], [0, 1, 0], 1.0)
+    t = np.linspace(0, run.time, 400)
+    x = t + rise * np.maximum(t - np.arange(1, 5)[:, None] / 4, 0).sum(axis=0)
+    check_tube(run, 1 / (BINS - 1), t, np.column_stack([x, np.ones_like(t), t])[:, None])
+    assert run.outcome == Outcome.LATE
