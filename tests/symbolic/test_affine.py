@@ -110,6 +110,7 @@ def random_nodes(rng):
             apply(rng.choice(BINARY), u, bounded + 1),
             u ** rng.choice(EXPONENTS),
             u * v - w * bounded,
+            (u / 3 - v * PI) * 10.0 ** rng.randint(-3, 3) + (w - u / 7) * apply("sqrt", 2),
             apply("where", apply(rng.choice(["less", "less_equal"]), u, v), w, u * v),
         ]
         nodes.append(rng.choice(options))
@@ -118,17 +119,18 @@ def random_nodes(rng):
 
 def layers(draw):
     """Return the outputs of a small network, its weights, and the same function in mpmath."""
-    W, bias = draw.normal(size=(5, 3)), draw.normal(size=5)
-    hidden = apply("tanh", matvec("W", 5, pack(X)) + weight("bias", 5)) * apply("spread", a, data=5)
-    back = apply("matvec", apply("softplus", hidden), data=("W", 5, 3, True))
+    W, bias = draw.normal(size=(9, 3)), draw.normal(size=9)
+    hidden = apply("tanh", matvec("W", 9, pack(X)) + weight("bias", 9)) * apply("spread", a, data=9)
+    back = apply("matvec", apply("softplus", hidden), data=("W", 9, 3, True))
 
     def exact(x):
         rows = zip(W.tolist(), bias.tolist(), strict=True)
         units = [_mp.tanh(_mp.fdot(row, x) + shift) * x[0] for row, shift in rows]
         soft = [_mp.log1p(_mp.exp(unit)) for unit in units]
-        return [_mp.fsum(units), *(_mp.fdot(column, soft) for column in W.T.tolist())]
+        narrow = [_mp.fdot(column, soft) for column in W.T.tolist()]
+        return [_mp.fsum(units), *(_mp.fdot(row, narrow) for row in W[:3].tolist())]
 
-    return [apply("sum", hidden), *unpack(back)], {"W": W, "bias": bias}, exact
+    return [apply("sum", hidden), *unpack(matvec("W", 9, back))[:3]], {"W": W, "bias": bias}, exact
 
 
 def test_no_operation_is_left_out():
@@ -152,6 +154,14 @@ def test_layers_are_enclosed():
 def test_random_programs_are_enclosed(seeds):
     programs = ((random_nodes(random.Random(seed)), np.random.default_rng(seed)) for seed in seeds)
     assert sum(count_enclosed(nodes, draw, 6) for nodes, draw in programs) > 40 * len(seeds)
+
+
+@pytest.mark.parametrize("factor", [1 + PI / 1000, constant(Fraction(1, 3)), constant(1e-3)])
+def test_a_long_chain_of_weighted_sums_is_enclosed(factor):
+    node = a
+    for k in range(1, 300):
+        node = node * factor + (b if k % 2 else -c) / k
+    assert count_enclosed([node], np.random.default_rng(0), 8, points=3) == 8
 
 
 def test_more_shared_errors_than_symbols_are_enclosed():
