@@ -79,6 +79,11 @@ def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdi
             f"the motion is not proved to have arrived by {when}, where it is no longer followed; "
             "if it is only slow, raise the task's horizon"
         )
+        if _is_on_another_turn(problem, run, level):
+            reason = (
+                "the motion settles whole turns from the target, where a limit on the angle is not "
+                "proved; give the target on the turn of the starts"
+            )
     else:
         reason = (
             f"the motion cannot be followed beyond {when}, where it may escape, balance on a "
@@ -86,3 +91,10 @@ def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdi
         )
     place = ", ".join(f"{name} = {value:.6g}" for name, value in start.items())
     return Verdict("undecided", f"from the start {place}, {reason}")
+
+
+def _is_on_another_turn(problem: Problem, run: Run, level: float) -> bool:
+    """Tell whether a run ends in the region, but not on the turn that the limits count."""
+    state = Interval((run.centre * problem.scale)[None, :-1])
+    region, goal = (problem.function(part(level)) for part in (problem.region, problem.goal))
+    return bool((region.on(state).high < 0).all() and (goal.on(state).low > 0).any())
