@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,13 @@ from scipy.integrate import solve_ivp
 
 import pbc_learn as pl
 import pbc_symbolic as ps
+from pbc_learn._certify.arrival.kept_level import kept_level
+from pbc_learn._certify.arrival.problem import Problem
 from pbc_learn._closed_loop.origin import Origin
 from pbc_learn._controller.regional.law import GAIN, ROOT
 from pbc_learn._controller.settings import read_settings
-from pbc_symbolic._interface import bind_task
+from pbc_learn._storage.subject import closed_loop_of
+from pbc_symbolic._interface import Interval, bind_task
 from pbc_symbolic._model.reader import loads
 
 #: A proof that succeeds or refutes ends by itself. One that cannot uses up its budget.
@@ -137,9 +141,9 @@ def test_an_overshoot_is_told_from_its_limit():
 @pytest.mark.parametrize("limit", [0.11, 0.23, 0.37, 0.41, 0.5])
 def test_a_limit_is_broken_by_the_time_that_is_given(limit):
     verdict = certified("q = 1, p = 0", f"state_limits = {{ q_dot = [{-limit}, 1] }}").arrives
-    time = float(re.search(r"by t = ([\d.]+)", verdict.method)[1])
+    when = float(re.search(r"by t = ([\d.]+)", verdict.method)[1])
     assert verdict.verdict == "refuted" and verdict.witness == {"q": 1, "p": 0}
-    assert motion(lambda q, p: [p, -p - q], [1, 0], [time])[0, 1] < -limit
+    assert motion(lambda q, p: [p, -p - q], [1, 0], [when])[0, 1] < -limit
 
 
 @pytest.mark.parametrize("unit", [1, 1e-12])
@@ -165,6 +169,7 @@ def test_a_start_on_another_turn_arrives_and_is_not_refuted_by_the_target():
     assert certified("q = [6, 6.5], p = [3, 3.1]", **options).arrives
     counted = certified("q = 6, p = 0", "state_limits = { q = [-1, 7] }", **options)
     assert counted.converges and counted.arrives.verdict != "refuted"
+    assert counted.arrives or "whole turns" in counted.arrives.method
     over = certified("q = 6, p = 0", "state_limits = { q = [-1, 6.25] }", **options)
     assert over.arrives.verdict == "refuted"
 
@@ -278,6 +283,48 @@ def test_the_arrival_time_is_a_bound_and_the_tube_holds_the_motions():
         assert away.any() and ((tube.low <= states) & (states <= tube.high))[away].all()
 
 
+@pytest.mark.parametrize("gap", [1e-3, 1e-8, 1e-14])
+def test_a_motion_that_only_lingers_is_not_refuted(gap):
+    """Near x = 1 the rate is −gap, so the motion passes after a time of π/√gap."""
+    certificate = pl.certify(free([f"-x*({gap} + (x - 1)^2)"], {"x": 1 + gap**0.5}), budget=AMPLE)
+    assert certificate.converges and certificate.arrives.verdict != "refuted"
+
+
+def check_kept_level(seed):
+    """Sample the set on which a curved limit is said to hold, and return how near it comes."""
+    draw = np.random.default_rng(seed)
+    a, b, c = draw.uniform(0.5, 2, 3).round(2) * draw.choice([-1, 1], 3)
+    shapes = [f"{a}*q + {b}*p", f"sin({a}*q) + {b}*p^2", f"Abs(q - {b}*p) + {c}*q*p", "q*exp(p)"]
+    formula = f"{draw.choice(shapes)} + {c}*tanh(p)"
+    limit, aim = round(draw.uniform(0.3, 0.6), 2), 0.03 * (seed % 3 == 2)
+    if seed % 3:
+        system = ps.System(["q", "p"], f=["p", "0"], g=[0, 1], definitions={"w": formula})
+        ranges = {"q": (-aim, aim), "p": 0}, {"q": (-1, 1), "p": 0}
+        subject = closed(system, ps.Task(3, *ranges, 0, 0, state_limits={"w": (-limit, limit)}))
+        root = np.insert(subject.weights[ROOT], 2, 0).reshape(2, 2)
+    else:
+        task, table = (
+            f"state_limits = {{ w = [-{limit}, {limit}] }}",
+            f'[definitions]\nw = "{formula}"',
+        )
+        subject, root = loads(mass("q = [-1, 1], p = 0", task, tables=table)), np.eye(2)
+    loop = closed_loop_of(subject)
+    region = pl.certify(loop, budget=AMPLE)
+    problem = Problem(loop, loop.target, Interval(*np.array(list(region.box.values())).T))
+    with np.errstate(all="ignore"):
+        level = kept_level(problem, 0.0, region.level, time.monotonic() + AMPLE)
+    z = draw.normal(size=(2, 20_000))
+    z *= np.sqrt(2 * level) * draw.random(z.shape[1]) ** 0.1 / np.linalg.norm(z, axis=0)
+    q, p = np.linalg.solve(root, z)
+    values = sp.lambdify(["q", "p"], sp.sympify(formula))(q + aim * draw.choice([-1, 1], len(q)), p)
+    return np.abs(values).max() / limit
+
+
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 90), marks=pytest.mark.slow)])
+def test_curved_limits_hold_below_the_level_that_is_kept(seeds):
+    assert 0.95 < max(map(check_kept_level, seeds)) <= 1
+
+
 @pytest.mark.parametrize("f", [["-x + 1e-8"], ["-x + 1e-8", "-y"]])
 def test_a_limit_between_the_target_and_the_true_equilibrium_is_not_proved(f):
     certificate = pl.certify(free(f, dict.fromkeys("xy"[: len(f)], 0), {"x": (-1, 5e-9)}))
@@ -333,13 +380,13 @@ def test_the_command_gives_each_verdict_with_its_figures(pbc, tmp_path):
         assert status == 0 and pl.Certificate.from_json(found).to_json() == found
         return [found[key] for key in ("arrives", "arrival_time", "arrived_share", "remaining")]
 
-    verdict, time, share, left = run("q = [0.5, 1], p = 0", "state_limits = { p = [-0.6, 1] }")
-    assert verdict["verdict"] == "proved" and time > 0 and (share, left) == (1, None)
+    verdict, when, share, left = run("q = [0.5, 1], p = 0", "state_limits = { p = [-0.6, 1] }")
+    assert verdict["verdict"] == "proved" and when > 0 and (share, left) == (1, None)
 
-    verdict, time, share, left = run("q = [0.5, 1], p = 0", "state_limits = { p = [-0.5, 1] }")
-    assert verdict["verdict"] == "refuted" and time is None and share < 0.84
+    verdict, when, share, left = run("q = [0.5, 1], p = 0", "state_limits = { p = [-0.5, 1] }")
+    assert verdict["verdict"] == "refuted" and when is None and share < 0.84
     assert 0.91 < verdict["witness"]["q"] <= 1 <= left["q"][1]
 
-    verdict, time, share, left = run("q = [0.5, 1], p = 0", tables="[domain]\nq = [-1, 1]")
-    assert verdict["verdict"] == "undecided" and time is None and 0.9 < share < 1
+    verdict, when, share, left = run("q = [0.5, 1], p = 0", tables="[domain]\nq = [-1, 1]")
+    assert verdict["verdict"] == "undecided" and when is None and 0.9 < share < 1
     assert 0.9 < left["q"][0] < 1 <= left["q"][1] and left["p"] == [0, 0]
