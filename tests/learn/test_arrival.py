@@ -92,6 +92,7 @@ def test_a_narrow_trap_is_never_proved_to_arrive(seed):
     centre = (start * (round(draw.uniform(0.3, 0.5), 2) if seed % 2 else 1)).round(4)
     certificate = pl.certify(with_trap(centre), budget=BRIEF)
     assert certificate.converges and not certificate.arrives and certificate.arrival_time is None
+    assert certificate.level < centre @ centre / 2
     if certificate.remaining is not None:
         assert is_left(certificate, dict(zip("xy", start, strict=True)))
         proved = (certificate._tube.proved_low <= start) & (start <= certificate._tube.proved_high)

@@ -9,7 +9,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 
-from pbc_learn._certify.arrival.native import AffineFunction, Flow, Outcome
+from pbc_learn._certify.arrival.native import Flow, Outcome
+from pbc_learn._certify.compiled.function import AffineFunction
 from pbc_symbolic._interface import ONE, ZERO, apply, dot, variables
 
 BINS = 64

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from pbc_learn._certify.arrival.native import AffineFunction
+from pbc_learn._certify.compiled.function import AffineFunction
 from pbc_symbolic import DesignError
 from pbc_symbolic._interface import Interval
 from pbc_symbolic._model.equilibrium.digits import _OPERATIONS, _mp, _values
