@@ -29,7 +29,9 @@ MODELS = (
 
 
 def main(names: list[str]) -> None:
-    print("| model | stable | converges | coverage | seconds |\n|---|---|---|---|---|")
+    print(
+        "| model | stable | converges | arrives | coverage | seconds |\n|---|---|---|---|---|---|"
+    )
     for name in names:
         if Path(name).is_dir():
             subject = pl.load(name)
@@ -41,6 +43,7 @@ def main(names: list[str]) -> None:
         seconds = time.perf_counter() - start
         coverage = "" if certificate.coverage is None else f"{certificate.coverage:.1%}"
         verdicts = f"{certificate.stable.verdict} | {certificate.converges.verdict}"
+        verdicts += f" | {certificate.arrives.verdict}"
         print(f"| {name} | {verdicts} | {coverage} | {seconds:.2f} |", flush=True)
 
 

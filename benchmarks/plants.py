@@ -1,4 +1,4 @@
-"""Train plants of the field with the defaults, and compare each with the clipped LQR.
+"""Train plants of the field with the defaults, certify each, and compare it with the clipped LQR.
 
 Without arguments it takes tests/data/field-plants. Each running cost must be quadratic. The
 comparison shares only the model's formulas with the product: it has its own linearisation, its own
@@ -7,12 +7,8 @@ Riccati gain and its own integrator, and runs the saved controller as a user wou
 
 from __future__ import annotations
 
-import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -20,6 +16,7 @@ import mpmath
 import numpy as np
 import sympy as sp
 import torch
+from commands import pbc
 from scipy.linalg import solve_continuous_are
 
 import pbc_learn as pl
@@ -128,29 +125,16 @@ class Simulator:
         return cost, settled, kept
 
 
-def train(model: Path, folder: str) -> tuple[dict, float, float]:
-    """Return the output of `pbc train` with a cold cache, its seconds and its megabytes."""
-    start = time.perf_counter()
-    command = ["train", str(model), "--out", f"{folder}/run", "--quiet", "--json"]
-    with subprocess.Popen(
-        [sys.executable, "-m", "pbc_learn", *command],
-        env=os.environ | {"PBC_CACHE_DIR": f"{folder}/cache"},
-        stdout=subprocess.PIPE,
-    ) as process:
-        output = process.stdout.read()
-        usage = os.wait4(process.pid, 0)[2]
-    return json.loads(output), time.perf_counter() - start, usage.ru_maxrss / 1024
-
-
 def main() -> None:
-    columns = (
-        "plant, route, `converges`, coverage, settled, limits, cost, of the LQR's, time, memory"
-    )
-    print(f"| {columns.replace(', ', ' | ')} |\n" + "|---" * 10 + "|")
+    columns = ("plant", "route", "coverage", "settled", "limits", "cost", "of the LQR's", "train")
+    columns += ("memory", "`arrives`", "certify")
+    print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
     for path in map(Path, sys.argv[1:] or sorted(PLANTS.glob("*.toml"))):
         with tempfile.TemporaryDirectory() as folder:
-            run, seconds, megabytes = train(path, folder)
-            controller = pl.load(f"{folder}/run")
+            out = f"{folder}/run"
+            run, seconds, megabytes = pbc(folder, "train", str(path), "--out", out, "--quiet")
+            proof, proving, _ = pbc(folder, "certify", out)
+            controller = pl.load(out)
         simulator = Simulator(ps.load(path))
         with torch.no_grad():
             cost, settled, kept = simulator.run(
@@ -159,14 +143,15 @@ def main() -> None:
         cells = (
             f"`{path.stem}`",
             run["route"],
-            run["converges"]["verdict"],
-            f"{int(100 * run['coverage'])}%",
+            f"{int(100 * proof['coverage'])}%",
             f"{int(100 * min(settled, run['settled']))}%",
             "none" if not controller.task.input_limits else "kept" if kept else "BROKEN",
             f"{cost:.4g}",
             f"{cost / simulator.run(simulator.lqr)[0]:.3f}",
             f"{seconds:.0f} s",
             f"{megabytes:.0f} MB",
+            proof["arrives"]["verdict"],
+            f"{proving:.1f} s",
         )
         print(f"| {' | '.join(cells)} |", flush=True)
 

@@ -6,16 +6,14 @@ Each run is then certified afresh.
 
 from __future__ import annotations
 
-import json
 import math
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 
 import torch
+from commands import pbc
 from torch import nn
 from torchdiffeq import odeint_adjoint
 
@@ -60,17 +58,6 @@ def paper_step_seconds(steps: int = 15) -> float:
     return statistics.mean(times[1:])
 
 
-def pbc(folder: str, *arguments: str) -> tuple[float, dict]:
-    """Run a command with the cache in a folder, and return its time and its output."""
-    start = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, "-m", "pbc_learn", *arguments, "--json"],
-        env=os.environ | {"PBC_CACHE_DIR": f"{folder}/cache"},
-        stdout=subprocess.PIPE,
-    )
-    return time.perf_counter() - start, json.loads(done.stdout)
-
-
 def main() -> None:
     step = None if sys.argv[1:] else paper_step_seconds()
     if step:
@@ -78,8 +65,9 @@ def main() -> None:
     for model, seed in [(name, 0) for name in sys.argv[1:]] or [("pendulum", s) for s in range(5)]:
         with tempfile.TemporaryDirectory() as folder:
             out = f"{folder}/run"
-            seconds, run = pbc(folder, "train", model, "--out", out, "--seed", str(seed), "--quiet")
-            proving, proof = pbc(folder, "certify", out)
+            options = ("--out", out, "--seed", str(seed), "--quiet")
+            run, seconds, _ = pbc(folder, "train", model, *options)
+            proof, proving, _ = pbc(folder, "certify", out)
         print(
             f"{model}, seed {seed}: {seconds:.1f} s"
             + (f" = {seconds / step:.1f} steps" if step else ""),
@@ -87,7 +75,7 @@ def main() -> None:
             f"classic {run['classic']['total_cost']:.4f}",
             f"settled {run['settled']:.1%}",
             f"certified in {proving:.1f} s",
-            *(f"{key} {proof[key]['verdict']}" for key in ("stable", "converges")),
+            *(f"{key} {proof[key]['verdict']}" for key in ("stable", "converges", "arrives")),
             f"coverage {proof['coverage']:.1%}",
             sep=", ",
             flush=True,

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         start_states,
         unsupported_keys,
     )
+    from ._model.task_parts.limits import ends_of
     from ._model.task_parts.starts import state_of
 
     # proofs

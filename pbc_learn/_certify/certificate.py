@@ -33,7 +33,8 @@ class Tube:
         At each time, a box around the motions of the proved cells that are still on their way.
         k is 0 if no cell had to be carried.
     proved_low, proved_high : ndarray, shape (cells, states)
-        Boxes of proved starts, in the coordinates that the task's ``initial`` names.
+        Boxes of starts that are proved for every set point, in the coordinates that the task's
+        ``initial`` names.
     """
 
     times: np.ndarray

@@ -41,3 +41,12 @@ def build(compiler):
         return call
 
     return load
+
+
+@pytest.fixture
+def regions_only(monkeypatch):
+    """Leave out `arrives`, which would use the rest of each budget."""
+    monkeypatch.setattr("pbc_learn._certify.certify._ARRIVAL_SHARE", 0.0)
+    monkeypatch.setattr(
+        "pbc_learn._certify.certify.prove_arrival", lambda loop, targets, found, *_, **__: found
+    )

@@ -24,7 +24,10 @@ from pbc_symbolic._program.linalg import dot
 from pbc_symbolic._program.node import ONE, ZERO, apply, matvec, pack, variables, weight
 from pbc_symbolic._program.program import Program
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),
+    pytest.mark.usefixtures("regions_only"),
+]
 
 
 def layer(activation, inputs, width):

@@ -17,6 +17,8 @@ from pbc_learn._closed_loop.origin import Origin
 from pbc_learn._controller.settings import Settings
 from pbc_symbolic._interface import Balls, evaluate
 
+pytestmark = pytest.mark.usefixtures("regions_only")
+
 PLANTS = sorted((Path(__file__).parents[1] / "data" / "field-plants").glob("*.toml"))
 
 

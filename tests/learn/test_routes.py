@@ -270,6 +270,8 @@ def test_plants_of_the_field_get_a_certified_controller(path):
     result = pl.train(model.system, model.task, iterations=16, test_starts=256, progress=False)
     assert result.certificate.converges and result.metrics["settled"] == 1
     assert result.total_cost <= 1.001 * result.metrics["lqr"]["total_cost"]
+    if path.parent == FIELD:
+        assert result.certificate.arrives or pl.certify(result, budget=120).arrives
 
 
 def test_a_kink_just_beside_the_target_does_not_leave_a_tiny_region():

@@ -276,8 +276,8 @@ def test_hopeless_tasks_are_refused_with_the_reason(name, changes, message):
 
 
 def test_energy_balancing_needs_a_passive_plant():
-    with pytest.raises(ps.DesignError, match="not passive"):
-        train("thin-negative-damping", route="closed-form")
+    result = train("thin-negative-damping", route="closed-form", controller="classic")
+    assert "not by energy balancing (the plant is not passive)" in result.metrics["route_reason"]
 
 
 def test_a_plant_that_is_undefined_at_some_starts_is_refused():

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+import dataclasses
 from ctypes import POINTER, byref, c_double, c_int, c_void_p
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ _ORDER = 4  # generators for errors, per state: more make a step slower than the
 class _Job(ctypes.Structure):
     _fields_ = (
         *fields(POINTER(Tape), "start field goal guards"),
+        ("stop", POINTER(c_int)),
         *fields(c_int, "domain order persist bins"),
         *fields(c_double, "bin_width tolerance widest until patience seconds"),
     )
@@ -58,7 +59,7 @@ class Run(NamedTuple):
     generators: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Flow:
     """An autonomous system whose states are scaled to sizes near 1, with its starts and its goal.
 
@@ -78,6 +79,8 @@ class Flow:
         long as it took to get there.
     widest : float
         So is a cell whose radius grows to this.
+    stop : c_int
+        Set it to interrupt the runs of all threads.
     """
 
     start: AffineFunction
@@ -88,6 +91,7 @@ class Flow:
     until: float
     patience: float
     widest: float
+    stop: c_int = dataclasses.field(default_factory=c_int)
 
     def carry(
         self,
@@ -107,9 +111,8 @@ class Flow:
         assert low.shape == high.shape == (sides,) and self.start.outputs == self.field.outputs == n
         tapes = (part.pointer for part in (self.start, self.field, self.goal, self.guards))
         counts = (self.domain, _ORDER, bool((low == high).all()), bins)
-        job = _Job(
-            *tapes, *counts, bin_width, tolerance, self.widest, self.until, self.patience, seconds
-        )
+        ends = (self.widest, self.until, self.patience, seconds)
+        job = _Job(*tapes, ctypes.pointer(self.stop), *counts, bin_width, tolerance, *ends)
         advice, tube = np.zeros(sides), np.empty((bins, 2, n))
         last = np.empty(n * (1 + sides + (_ORDER + 1) * n))
         result = _Result(advice=address(advice), tube=address(tube), set=address(last))

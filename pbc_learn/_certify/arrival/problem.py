@@ -17,6 +17,7 @@ from pbc_symbolic._interface import (
     Program,
     Scope,
     apply,
+    ends_of,
     evaluate,
     kept_limits,
     ordered,
@@ -34,6 +35,7 @@ from .native import Flow
 
 #: A motion is followed for so many horizons, and a cell that has come near for this share of one.
 _HORIZONS, _PATIENCE = 10.0, 0.1
+_WHOLE_TURN = 2 * np.pi * (1 - 1e-12)  # a domain of [−π, π] is rounded inward
 _WIDEST = 3.0  # a cell may grow to so many times the size of the region, or of the starts
 
 
@@ -79,9 +81,13 @@ class Problem:
 
     @cached_property
     def limits(self) -> list[Guard]:
-        guards = []
-        for name, (quantity, low, high) in kept_limits(self.system, self.task).items():
-            node, scope = self.loop.plant.scope(quantity), self.loop.plant.scope
+        """The state limits, and the input limits of a design, whose law does not know them."""
+        guards, scope, kept = [], self.loop.plant.scope, kept_limits(self.system, self.task)
+        limits = [(name, scope(value), low, high) for name, (value, low, high) in kept.items()]
+        if self.loop.design is not None:
+            inputs = zip(self.loop.input_names, self.loop.law.outputs["u"], strict=True)
+            limits += ((name, u, *ends_of(self.task.input_limits.get(name))) for name, u in inputs)
+        for name, node, low, high in limits:
             if low.is_finite:
                 guards.append(Guard(scope(low) - node, f"{name} falls below {float(low):.6g}"))
             if high.is_finite:
@@ -90,12 +96,17 @@ class Problem:
 
     @cached_property
     def domain(self) -> list[Guard]:
-        """The edges of the domain. An angle has none, since the model is the same on each turn."""
-        guards, edges = [], self.setting.domain
-        for i in np.flatnonzero(~periodic_states(self.system)).tolist():
-            x, words = self.setting.x[i], f"{self.setting.names[i]} reaches the edge of the domain"
-            guards += [Guard(float(edges.low[i]) - x, words)] if edges.low[i] > -np.inf else []
-            guards += [Guard(x - float(edges.high[i]), words)] if edges.high[i] < np.inf else []
+        """The edges of the domain. An angle's are the same on each turn."""
+        guards, edges, periodic = [], self.setting.domain, periodic_states(self.system)
+        for i, x in enumerate(self.setting.x[: len(periodic)]):
+            low, high = float(edges.low[i]), float(edges.high[i])
+            words = f"{self.setting.names[i]} reaches the edge of the domain"
+            if not periodic[i]:
+                guards += [Guard(low - x, words)] if low > -np.inf else []
+                guards += [Guard(x - high, words)] if high < np.inf else []
+            elif high - low < _WHOLE_TURN:
+                half, middle = (ZERO + high - low) / 2, (ZERO + high + low) / 2
+                guards.append(Guard(apply("cos", half) - apply("cos", x - middle), words))
         return guards
 
     @cached_property

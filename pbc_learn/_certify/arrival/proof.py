@@ -40,6 +40,7 @@ _BAR = "arrives: {percentage:3.0f}% of the starts proved |{bar}| {elapsed}{postf
 _LIMITS_SHARE, _INSIDE_SHARE, _SAMPLES_SHARE, _HOPELESS_SHARE = 0.3, 0.3, 0.5, 0.1
 #: After this share of the time, so many starts give a forecast, within a share of what is left.
 _BEFORE_FORECAST, _FORECAST_STARTS, _FORECAST_SHARE = 0.1, 12, 0.6
+_SAME = 1e-9  # the relative distance within which a design's equilibrium is the task's target
 _WITH_FAILURES = 2.0  # the runs that fail take about as many steps as those that arrive
 
 
@@ -60,6 +61,8 @@ def prove_arrival(
     if not certificate.converges or certificate.box is None:
         reason = f"it rests on `converges`, which is {certificate.converges.verdict}"
         return replace(certificate, arrives=Verdict("undecided", reason))
+    if reason := _other_task(loop, targets):
+        return replace(certificate, arrives=Verdict("undecided", reason))
     try:
         library()  # compiled once for all models, and not on this clock
         deadline = time.monotonic() + seconds
@@ -69,6 +72,22 @@ def prove_arrival(
             return _Proof(problem, certificate, deadline, patient).result(workers, progress)
     except DesignError as error:
         return replace(certificate, arrives=Verdict("undecided", str(error)))
+
+
+def _other_task(loop: ClosedLoop, targets: Ranges) -> str:
+    """Return why a hand-written design does not answer its model's task, or else ""."""
+    task = loop.task
+    if loop.design is None or task is None:
+        return ""
+    if keys := [key for key in ("rate", "delay") if getattr(task, key)]:
+        return f"the task has a `{keys[0]}`, and the proof is for continuous time"
+    wanted = np.array([task.target[name] for name in targets], dtype=float).T
+    exact = np.array([low for low, _ in targets.values()], dtype=float)
+    gaps = (np.abs(loop.offset(wanted, rest)) / _SAME for rest in (exact, loop.targets[:, 0]))
+    if len(other := np.flatnonzero((np.minimum(*gaps) > np.abs(exact)).any(axis=0))):
+        where = f"{list(targets)[other[0]]} = {exact[other[0]]:.10g}"
+        return f"the design's equilibrium has {where}, and the task asks for another target"
+    return ""
 
 
 def _roughly(seconds: float) -> str:
@@ -106,7 +125,20 @@ class _Proof:
             return self._proved("by branch and bound, every start is in the region", 0.0, tube)
 
         self.flow = problem.flow(self.level)
-        energies = np.where(outside, bounds[:, 0] - bounds[:, 0].min(), -1.0)
+        try:
+            return self._integrated(points, bounds[:, 0], outside, workers, progress)
+        finally:
+            self.flow.stop.value = 1  # so that no thread outlasts a Ctrl-C
+
+    def _integrated(
+        self,
+        points: np.ndarray,
+        energies: np.ndarray,
+        outside: np.ndarray,
+        workers: Executor,
+        progress: bool,
+    ) -> Certificate:
+        energies = np.where(outside, energies - energies.min(), -1.0)
         cells = Cells(self.flow, workers, self._sample(worth_following(points, energies), workers))
         start, steps = time.monotonic(), None
         shown = {"delay": _QUIET_SECONDS, "mininterval": 1.0, "miniters": 0, "leave": False}
@@ -134,7 +166,7 @@ class _Proof:
             self.certificate,
             arrives=Verdict("undecided", reason) if self.objection is None else self.objection,
             arrived_share=cells.share,
-            remaining=problem.around(low, high),
+            remaining=self.problem.around(low, high),
             _tube=tube,
             _steps=steps if self.objection is None else None,
         )
@@ -160,13 +192,21 @@ class _Proof:
         """Follow single starts, and return the longest time that one takes to arrive."""
         until, longest = self._after(_SAMPLES_SHARE), 0.0
         runs = [workers.submit(follow, self.flow, point, until) for point in points]
+        verdicts, enough = [], np.inf
         for point, future in zip(points, runs, strict=True):
-            if time.monotonic() > self.deadline:
-                future.cancel()
+            if time.monotonic() > enough and future.cancel():
                 continue
             run = future.result()
             if (verdict := judged(self.problem, point, run, self.region_level)) is None:
                 longest = max(longest, run.time)
+                continue
+            verdicts.append(verdict)
+            if verdict.verdict == "refuted" or not self.patient:
+                break
+            enough = min(enough, self._after(_HOPELESS_SHARE))
+        for future in runs:
+            future.cancel()
+        for verdict in verdicts:
             self._object(verdict)
         return longest
 
@@ -185,13 +225,15 @@ class _Proof:
 
     def _proved(self, method: str, arrival_time: float, tube: Tube) -> Certificate:
         if self.problem.limits:
-            method += "; the state limits hold on the way, and "
+            method += "; the limits hold on the way, and "
             if self.level < self.region_level:
                 method += (
                     f"where H_d < {below(self.level, self.certificate._floor)}, which it enters"
                 )
             else:
                 method += "on the whole region"
+        if self.problem.task.uncertain:
+            method += "; for the nominal parameters"
         return replace(
             self.certificate,
             arrives=Verdict("proved", method),
@@ -201,7 +243,10 @@ class _Proof:
         )
 
     def _tube(self, cells: list[Cell], times: np.ndarray, *corners: np.ndarray) -> Tube:
-        problem, shape = self.problem, (len(cells), len(self.problem.sides))
+        problem, count = self.problem, len(self.problem.coordinates.set_points)
+        last = slice(len(problem.sides) - count, None)
+        cells = [cell for cell in cells if (cell.high - cell.low)[last].min(initial=1) == 1]
+        shape = (len(cells), len(problem.sides))
         n, named = len(problem.setting.x), len(problem.task.initial)
         low, high = (corner[:, :n] * problem.scale[:n] for corner in corners)
         ends = (np.reshape([cell[end] for cell in cells], shape) for end in (0, 1))

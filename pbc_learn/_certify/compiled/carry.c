@@ -18,12 +18,13 @@ enum { ARRIVED, BROKEN, UNSURE, LATE, WIDE, STALLED, INTERRUPTED, NO_MEMORY };
 #define MOST_BEND 0.1      /* of P_2, which is what the step boxes */
 #define STEP_SHARE 0.3     /* a step may add this share to the error that the set's width causes */
 #define REFUSED 4.0        /* a step that adds so many times too much is taken again */
-#define SHORTEST 1e-10     /* step, of the time allowed */
+#define SHORTEST 1e-13     /* step, of the time allowed */
 #define MEASURE_EVERY 4    /* steps, the error that the set's width causes, and the goal */
 #define ADVISE_EVERY 16    /* steps, what halving each side of the cell would gain */
 
 typedef struct {
     const Tape *start, *field, *goal, *guards;
+    const volatile int *stop; /* ends the run, as its deadline does */
     int domain;  /* so many of the guards come first, and must hold for a motion to mean anything */
     int order;   /* generators for errors, per state */
     int persist; /* go on where a limit is neither proved nor refuted */
@@ -140,6 +141,7 @@ static int take_step(Carrier *c, int unsure) {
     const int n = c->set.n;
     /* Steps are multiples of a power of two, so that their sum is exact. */
     const double quantum = ldexp(1, ilogb(SHORTEST * job->until));
+    c->h = most(c->h, 2 * quantum); /* or rounding would keep the shortest step from growing */
     const double short_enough = c->h * sqrt(job->tolerance);
     predict(s, &c->set);
     for (double h = least(c->h, job->until - c->result->time + quantum);; h /= 2) {
@@ -167,7 +169,7 @@ static int take_step(Carrier *c, int unsure) {
         EACH(i, n) c->margin[i] = SPARE_MARGIN * s->needed[i] * growth * most(growth, 1);
         if (job->bins) record(c, h);
         advance(s, &c->set, h, c->sides, job->order * n);
-        c->result->time += h, c->result->steps++, c->h = most(h * growth, quantum);
+        c->result->time += h, c->result->steps++, c->h = h * growth;
         return -1;
     }
 }
@@ -207,7 +209,8 @@ static int follow(Carrier *c) {
         if (result->time > 3 * c->entered + job->patience) return WIDE;
         if (result->time >= job->until) return LATE;
         if (result->steps >= MOST_STEPS) return STALLED;
-        if (result->steps % ADVISE_EVERY == 0 && now() > deadline) return INTERRUPTED;
+        if (result->steps % ADVISE_EVERY == 0 && (*job->stop || now() > deadline))
+            return INTERRUPTED;
         if (result->steps % ADVISE_EVERY == 0 && !job->persist) advise(c);
         if (result->steps % MEASURE_EVERY == 0) measure(c);
         const int outcome = take_step(c, open >= 0);

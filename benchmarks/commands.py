@@ -1,0 +1,29 @@
+"""Runs `pbc` in a process of its own, and measures it."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+
+class Measured(NamedTuple):
+    output: dict
+    seconds: float
+    megabytes: float  # at the peak
+
+
+def pbc(folder: str, *arguments: str) -> Measured:
+    """Run a command with --json, and with its cache of compiled code in a folder."""
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, "-m", "pbc_learn", *arguments, "--json"],
+        env=os.environ | {"PBC_CACHE_DIR": f"{folder}/cache"},
+        stdout=subprocess.PIPE,
+    ) as process:
+        output = process.stdout.read()
+        usage = os.wait4(process.pid, 0)[2]
+    return Measured(json.loads(output), time.perf_counter() - start, usage.ru_maxrss / 1024)
