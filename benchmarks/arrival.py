@@ -1,4 +1,4 @@
-"""Time and memory of `arrives`, for a task and for one that is ten times as long.
+"""Time and memory of `arrives`, for a task and for ones that are ten and a hundred times as long.
 
 An oscillator and a slow state decay at one rate. A limit just below the slow state's target keeps
 the goal small, so a tenth of that rate means ten times the turns before the starts arrive.
@@ -38,7 +38,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.toml"
         for name, potential in ENERGIES.items():
-            for horizon in (30, 300):
+            for horizon in (30, 300, 3000):
                 path.write_text(
                     MODEL.format(potential=potential, decay=3 / horizon, horizon=horizon)
                 )
@@ -49,7 +49,6 @@ def main() -> None:
                 print(
                     f"| {name} | {horizon} | {verdict['verdict']} | {when or 0:.0f} "
                     f"| {done.seconds:.1f} s | {done.megabytes:.0f} MB |",
-                    verdict["method"],
                     flush=True,
                 )
 

@@ -36,8 +36,9 @@ from .radius import best_proof, over_set_points
 from .rising import RisingStates
 from .shell import Shell
 
-#: With more states and set points, branch and bound needs minutes to add to the ball.
-_MOST_SHELL_COORDINATES = 8
+#: With more states and set points than the first, branch and bound needs tens of seconds to add to
+#: the ball, and gets only a share of the time. With more than the second it needs minutes.
+_FEW_COORDINATES, _MOST_SHELL_COORDINATES, _SLOW_SHELL_SHARE = 6, 8, 0.2
 _SYMBOLIC_SHARE, _LEAST_SYMBOLIC_SECONDS = 0.2, 1.0
 _BALL_SHARE = 0.3  # of the time, where a shell follows
 _RUNS = 12  # of Taylor models, at least, for a range of set points
@@ -79,12 +80,13 @@ class _Proof:
 
     def certificate(self, exact: bool) -> Certificate:
         ellipsoid, setting = self.ellipsoid, self.setting
-        few = len(setting.coordinates.variables) <= _MOST_SHELL_COORDINATES and _compiles()
+        count = len(setting.coordinates.variables)
+        few = count <= _FEW_COORDINATES and _compiles()
         proof, radius = self._ball(_BALL_SHARE if few else 1.0)
         distance = None if exact else self._distance_to_rest(proof, radius)
         method = "Taylor models"
-        if few and radius < _NEAR_ENOUGH * self.goal:
-            wider = self._shell(radius)
+        if count <= _MOST_SHELL_COORDINATES and radius < _NEAR_ENOUGH * self.goal and _compiles():
+            wider = self._shell(radius, 1.0 if few else _SLOW_SHELL_SHARE)
             method += " and branch and bound" * (wider > radius)
         else:
             wider = radius
@@ -135,22 +137,24 @@ class _Proof:
             )
         return distance
 
-    def _shell(self, radius: float) -> float:
+    def _shell(self, radius: float, share: float) -> float:
+        seconds = share * (self.deadline - time.monotonic())
+        deadline = time.monotonic() + seconds
         needed = _PAST_THE_STARTS * float(np.sqrt(self.needed / self.ellipsoid.height))
-        spare = max(_SPARE_SHARE * (self.deadline - time.monotonic()), _SPARE_SECONDS)
+        spare = max(_SPARE_SHARE * seconds, _SPARE_SECONDS)
         growth, self.hurried = _GROWTH, False
         with all_cores() as workers:
             aim = min(max(radius, needed), _NEAR_ENOUGH * self.goal)
             shell = Shell(self.ellipsoid, workers, radius / _GROWTH, aim)
             while not self.hurried:
-                goal, until = self.goal, self.deadline
+                goal, until = self.goal, deadline
                 if radius < needed / _PAST_THE_STARTS**0.5:
                     outer = min(growth * radius, needed, goal)
                 else:
                     outer, until = min(growth * radius, goal), min(until, time.monotonic() + spare)
                 if (layer := shell.clear(radius, outer, until)) is None:
                     growth = (outer / radius) ** 0.5
-                    self.hurried = growth < _LEAST_GROWTH or until < self.deadline
+                    self.hurried = growth < _LEAST_GROWTH or until < deadline
                     continue
                 radius = max(radius, layer.radius)
                 if layer.obstacle is not None and self.rising.ranks(layer.obstacle[None])[0] <= 1:
