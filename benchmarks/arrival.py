@@ -44,10 +44,10 @@ def main() -> None:
                 )
                 if not (path.parent / "cache").exists():
                     pbc(folder, "certify", str(path))  # compiles
-                done = pbc(folder, "certify", str(path), "--budget", "600")
+                done = pbc(folder, "certify", str(path), "--quiet")
                 verdict, when = done.output["arrives"], done.output["arrival_time"]
                 print(
-                    f"| {name} | {horizon} | {verdict['verdict']} | {when or 0:.0f} "
+                    f"| {name} | {horizon} | {verdict['verdict']} | {round(when) if when else ''} "
                     f"| {done.seconds:.1f} s | {done.megabytes:.0f} MB |",
                     flush=True,
                 )

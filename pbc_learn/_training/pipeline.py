@@ -7,6 +7,7 @@ and does as well as the clipped LQR. docs/routes.md gives the rules in words.
 from __future__ import annotations
 
 import re
+import threading
 from importlib.metadata import version
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from pbc_symbolic import Design, DesignError, Task
 from pbc_symbolic._interface import Family, derive_family
 
+from .._certify.compiled.library import compiles
 from .._controller.limits import LimitsNotHeld
 from .._controller.regional.operating_point import OperatingPoint
 from .._engines.native.compiler import NativeUnavailable
@@ -34,6 +36,8 @@ from .stages.descent import Session
 def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
     """Train by the route that is asked for, or else by the best that there is."""
     checkpoint.require("release", version("pbc-toolkit"))
+    if request.settings.certify_seconds != 0:  # on a core that the symbolic work leaves idle
+        threading.Thread(target=compiles, name="pbc-compile").start()
     return _Training(request, checkpoint).result()
 
 

@@ -34,7 +34,7 @@ from .problem import Problem
 from .single_starts import follow, judged, samples, worth_following
 
 _QUIET_SECONDS = 2.0  # work that is shorter shows no progress
-_BAR = "arrives: {percentage:3.0f}% of the starts proved |{bar}| {elapsed}{postfix}"
+_BAR = "arrives: {percentage:4.1f}% of the starts proved |{bar}| {elapsed}{postfix}"
 #: Shares of the time that is left: for the limits on the region, for the starts that are in it
 #: already, for single starts, and for the cells once some start is seen not to arrive.
 _LIMITS_SHARE, _INSIDE_SHARE, _SAMPLES_SHARE, _HOPELESS_SHARE = 0.3, 0.3, 0.5, 0.1

@@ -12,7 +12,7 @@ import numpy as np
 
 from pbc_symbolic._interface import affine_source
 
-from ..._engines.native.compiler import load_library
+from ..._engines.native.compiler import NativeUnavailable, load_library
 
 _SOURCES = ("zonotope.c", "bounds.c", "step.c", "carry.c", "shell.c")
 
@@ -22,6 +22,15 @@ def library() -> ctypes.CDLL:
     """Return the compiled sources, or raise `NativeUnavailable`."""
     parts = ((files(__package__) / name).read_text("utf-8") for name in _SOURCES)
     return load_library("\n".join([affine_source(), *parts]))
+
+
+def compiles() -> bool:
+    """Tell whether there is a library. The first call compiles it, unless the cache holds it."""
+    try:
+        library()
+    except NativeUnavailable:
+        return False
+    return True
 
 
 def all_cores() -> ThreadPoolExecutor:

@@ -23,10 +23,9 @@ import numpy as np
 from pbc_symbolic import Verdict
 
 from ..._closed_loop.closed_loop import ClosedLoop, Ranges
-from ..._engines.native.compiler import NativeUnavailable
 from ..bounds.branch_and_bound import TOLERANCE
 from ..certificate import MOST_COUNTEREXAMPLES, Certificate, without_region
-from ..compiled.library import all_cores, library
+from ..compiled.library import all_cores, compiles
 from ..region.boxes import Limit
 from .ball import RADII, BallProof
 from .ellipsoid import Ellipsoid, NoRegion, ellipsoid_of
@@ -81,11 +80,11 @@ class _Proof:
     def certificate(self, exact: bool) -> Certificate:
         ellipsoid, setting = self.ellipsoid, self.setting
         count = len(setting.coordinates.variables)
-        few = count <= _FEW_COORDINATES and _compiles()
+        few = count <= _FEW_COORDINATES and compiles()
         proof, radius = self._ball(_BALL_SHARE if few else 1.0)
         distance = None if exact else self._distance_to_rest(proof, radius)
         method = "Taylor models"
-        if count <= _MOST_SHELL_COORDINATES and radius < _NEAR_ENOUGH * self.goal and _compiles():
+        if count <= _MOST_SHELL_COORDINATES and radius < _NEAR_ENOUGH * self.goal and compiles():
             wider = self._shell(radius, 1.0 if few else _SLOW_SHELL_SHARE)
             method += " and branch and bound" * (wider > radius)
         else:
@@ -198,11 +197,3 @@ def _on_leaf(verdict: Verdict) -> Verdict:
         "it is proved for the motions that have the target's value of the conserved quantities, "
         f"as the task's starts do, and no other motion can reach the target: {verdict.method}",
     )
-
-
-def _compiles() -> bool:
-    try:
-        library()
-    except NativeUnavailable:
-        return False
-    return True
