@@ -20,8 +20,8 @@ from .stages.descent import Descent, Plan, Session, descend
 _PRICE = 0.01
 #: K is smoothed if `arrives` needs between so many steps: from about ten seconds to an hour.
 _QUICK_PROOF, _HOPELESS_PROOF = 5e5, 2e8
-#: That stage's decay, its share of the iterations, and the most of the steps that it may leave.
-_DECAY, _SHORTER, _EASIER = 0.04, 0.3, 0.5
+#: The decay of each stage, its share of the iterations, and the share of the steps that may stay.
+_DECAYS, _SHORTER, _EASIER = (0.04, 0.1, 0.25), 0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -45,21 +45,29 @@ def smoothed(
     The cells of that proof must be so small that K is nearly linear on each. Otherwise the
     controller is returned as it is.
     """
-    remember = session.checkpoint.remember
+    kept, scale = (trained, steep), plan.loss_settings.cost_scale
     if not (plan.iterations and scorer.layout.among(STEEPNESS).any()):
-        return trained, steep
-    steps = float(remember(f"{plan.name}, proof", lambda: str(_steps(steep.certificate()))))
-    if not _QUICK_PROOF < steps < _HOPELESS_PROOF:
-        return trained, steep
-    count = math.ceil(_SHORTER * plan.iterations)
-    stage = replace(plan, name="smoothing", iterations=count, reviews=2, smoothing=_DECAY)
-    descent = descend(session, scorer, stage, trained.weights, trained.steps).after(trained)
-    smooth = judge(descent.weights)
-    if _nearly_as_good(smooth.figures, steep.figures, plan.loss_settings.cost_scale):
-        left = float(remember("smoothing, proof", lambda: str(_steps(smooth.certificate()))))
-        if left < _EASIER * steps:
-            return descent, smooth
-    return trained, steep
+        return kept
+
+    def steps_of(name: str, candidate: Candidate) -> float:
+        answer = session.checkpoint.remember(
+            f"{name}, proof", lambda: str(_steps(candidate.certificate()))
+        )
+        return float(answer)
+
+    steps, count = steps_of(plan.name, steep), math.ceil(_SHORTER * plan.iterations)
+    for index, decay in enumerate(_DECAYS, 1):
+        if not _QUICK_PROOF < steps < _HOPELESS_PROOF:
+            break
+        name = f"{plan.name}, smoothing {index}"
+        stage = replace(plan, name=name, iterations=count, reviews=2, smoothing=decay)
+        trained = descend(session, scorer, stage, trained.weights, trained.steps).after(trained)
+        smooth = judge(trained.weights)
+        if not _nearly_as_good(smooth.figures, steep.figures, scale):
+            break
+        if (left := steps_of(name, smooth)) < _EASIER * steps:
+            kept, steps = (trained, smooth), left
+    return kept
 
 
 def why_classic(

@@ -391,3 +391,30 @@ def test_the_command_gives_each_verdict_with_its_figures(pbc, tmp_path):
     verdict, when, share, left = run("q = [0.5, 1], p = 0", tables="[domain]\nq = [-1, 1]")
     assert verdict["verdict"] == "undecided" and when is None and 0.9 < share < 1
     assert 0.9 < left["q"][0] < 1 <= left["q"][1] and left["p"] == [0, 0]
+
+
+def test_a_vast_horizon_does_not_coarsen_the_first_steps():
+    text = mass("q = [0.5, 1], p = 0", "state_limits = { p = [-0.6, 1] }")
+    assert pl.certify(loads(text.replace("horizon = 5", "horizon = 1e9")), budget=AMPLE).arrives
+
+
+def test_a_proof_for_uncertain_parameters_says_that_it_is_nominal():
+    options = {"plant": "[parameters]\nk = 1", "V": "k*q^2/2"}
+    verdict = certified("q = [0.5, 1], p = 0", "uncertain = { k = [0.5, 2] }", **options).arrives
+    assert verdict and "nominal" in verdict.method
+
+
+@pytest.mark.slow
+def test_training_smooths_a_steep_damping_until_its_limits_can_be_proved():
+    system = ps.System.mechanical(["pan"], M=0.4, V="1.5*sin(pan)", D=0.05)
+    task = ps.Task(
+        4,
+        {"pan": (-0.3, 0.3)},
+        {"pan": (-1.4, 1.4), "pan_dot": (-0.3, 0.3)},
+        "50*(pan - pan_ref)^2",
+        "(pan - pan_ref)^2 + u1^2/20",
+        state_limits={"pan_dot": (-1.2, 1.2)},
+    )
+    result = pl.train(system, task, progress=False, certify_seconds=AMPLE)
+    assert result.total_cost < 0.87 * result.metrics["classic"]["total_cost"]
+    assert pl.certify(result, budget=3 * AMPLE).arrives

@@ -233,3 +233,13 @@ def test_a_form_is_below_its_bound(degree):
     assert (z[:, factors].prod(2) @ coefficients / scale).max() <= upper_bound(
         balls, coefficients, degree
     )
+
+
+def test_six_states_are_proved_up_to_the_first_that_rises():
+    """H_d' = −|x|² + x_0³ |x_0|, whatever turns the state, so H_d falls exactly below 1/2."""
+    names = ["x", "y", "z", "x3", "x4", "x5"]
+    f = [f"-{names[i]} + 5*({names[i - 1]} - {names[(i + 1) % 6]})" for i in range(6)]
+    loop = plant([f"{f[0]} + x^2*abs(x)", *f[1:]], [0] * 5 + [1], [[0] * 6])
+    certificate = pl.certify(loop, budget=120)
+    assert 0.485 < certificate.level < 0.5
+    assert_falls(loop, certificate)

@@ -19,6 +19,7 @@ enum { ARRIVED, BROKEN, UNSURE, LATE, WIDE, STALLED, INTERRUPTED, NO_MEMORY };
 #define STEP_SHARE 0.3     /* a step may add this share to the error that the set's width causes */
 #define REFUSED 4.0        /* a step that adds so many times too much is taken again */
 #define SHORTEST 1e-13     /* step, of the time allowed */
+#define OWN_TIMES 30.0     /* of the loop; a longer horizon does not lengthen the steps at a limit */
 #define MEASURE_EVERY 4    /* steps, the error that the set's width causes, and the goal */
 #define ADVISE_EVERY 16    /* steps, what halving each side of the cell would gain */
 
@@ -154,7 +155,8 @@ static int take_step(Carrier *c, int unsure) {
         }
         const int open = good ? first_open(&c->guards, &s->sweep) : -1;
         if (open >= 0) {
-            const int shortest = h < 4 * quantum || h < job->tolerance * job->patience;
+            const double lasting = least(OWN_TIMES / norm_of(s->f.A, n), job->patience);
+            const int shortest = h < 4 * quantum || h < job->tolerance * lasting;
             if (!shortest && (!unsure || open < job->domain)) good = 0;
             else if (c->result->guard = open, open < job->domain || !job->persist) return UNSURE;
             else c->doubted = 1;

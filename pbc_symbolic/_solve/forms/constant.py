@@ -154,17 +154,18 @@ def _can_curve(problem: Problem, base: sp.Matrix, moves: list[sp.Matrix]) -> boo
         gain = np.minimum(0, least_eigenvalue(loss + loss.mT) + 1e-9)
         return np.maximum(0, 1e-6 - least_eigenvalue(curvature + curvature.mT)) - gain
 
-    result = differential_evolution(
-        fault,
-        [(-12, 12)] * len(moves),
-        maxiter=20 * len(moves),
-        popsize=20,
-        seed=0,
-        callback=lambda intermediate_result: intermediate_result.fun == 0,
-        polish=False,
-        updating="deferred",
-        vectorized=True,
-    )
+    with np.errstate(over="ignore"):  # scipy squares the faults, which may be huge
+        result = differential_evolution(
+            fault,
+            [(-12, 12)] * len(moves),
+            maxiter=20 * len(moves),
+            popsize=20,
+            seed=0,
+            callback=lambda intermediate_result: intermediate_result.fun == 0,
+            polish=False,
+            updating="deferred",
+            vectorized=True,
+        )
     return bool(result.fun == 0)
 
 
