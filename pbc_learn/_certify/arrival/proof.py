@@ -75,12 +75,13 @@ def prove_arrival(
 
 
 def _other_task(loop: ClosedLoop, targets: Ranges) -> str:
-    """Return why a hand-written design does not answer its model's task, or else ""."""
+    """Return why the loop is not the one that its model's task asks about, or else ""."""
     task = loop.task
-    if loop.design is None or task is None:
-        return ""
+    assert task is not None
     if keys := [key for key in ("rate", "delay") if getattr(task, key)]:
         return f"the task has a `{keys[0]}`, and the proof is for continuous time"
+    if loop.design is None:
+        return ""
     wanted = np.array([task.target[name] for name in targets], dtype=float).T
     exact = np.array([low for low, _ in targets.values()], dtype=float)
     gaps = (np.abs(loop.offset(wanted, rest)) / _SAME for rest in (exact, loop.targets[:, 0]))
