@@ -83,10 +83,10 @@ def why_classic(
     Proofs watch the clock, so the answer is kept for a run that is resumed.
     """
     ours, theirs = classic.figures, neural.figures
-    sound_lqr = lqr and keeps_limits(lqr) and settles_as_often(lqr, ours)
-    if not _nearly_as_good(ours, theirs, cost_scale) or (
-        lqr and sound_lqr and ours["total_cost"] > lqr["total_cost"]
-    ):
+    if not _nearly_as_good(ours, theirs, cost_scale):
+        return ""
+    cost = ours["total_cost"]
+    if lqr and keeps_limits(lqr) and settles_as_often(lqr, ours) and cost > lqr["total_cost"]:
         return ""
 
     def answer() -> str:

@@ -126,8 +126,10 @@ class Cells:
         np.maximum(self._high[:count], run.tube[:, 1], out=self._high[:count])
 
     def _halve(self, cell: Cell) -> None:
-        self._waiting += (parts := _halved(cell))
-        self._given_up += [] if parts else [cell]
+        if parts := _halved(cell):
+            self._waiting += parts
+        else:
+            self._given_up.append(cell)
 
 
 def _halved(cell: Cell) -> list[Cell]:

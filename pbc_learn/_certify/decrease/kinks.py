@@ -21,7 +21,7 @@ from pbc_symbolic._interface import ZERO, Node, apply, jacobian, ordered, substi
 from ..bounds.structure import degrees
 
 JUMPS = ("sign", "less", "less_equal")
-SWITCHES = ("abs", "min", "max", *JUMPS)
+_SWITCHES = ("abs", "min", "max", *JUMPS)
 _MOST_CHOICES = 27
 
 #: Puts the target in place of the state.
@@ -68,7 +68,7 @@ def drag_of(rate: Sequence[Node], at_target: AtTarget) -> Drag:
 
 def branches_of(rate: Sequence[Node], at_target: AtTarget) -> Branches:
     """Return the choices for the switches on the target, unless they are many or x' jumps."""
-    switches = [node for node in ordered(rate) if node.op in SWITCHES]
+    switches = [node for node in ordered(rate) if node.op in _SWITCHES]
     gaps = [gap_of(node) for node in switches]
     groups: dict[Node, list[Node]] = {}
     for node, gap, centre in zip(switches, gaps, at_target(gaps), strict=True):

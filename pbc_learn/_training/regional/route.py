@@ -98,14 +98,12 @@ class RegionalRoute:
         if self.request.controller == "neural":
             learner, candidate, neural = self._train_network(linear, regulator, named)
             history, engine, found = candidate.history, learner.backend.name, dict(neural.figures)
-            rivals = neural, Candidate(figures, certify)
             note, scale = "", linear.tuned.cost_scale
             if not (no_worse(found, figures) and settles_as_often(found, figures)):
                 note = classic_is_kept(found)
             elif not learner.law.form.modules:  # a user's own is asked for, with or without a proof
-                note = why_classic(
-                    self.session.checkpoint, "gain", *rivals, self._lqr.figures, scale
-                )
+                rival, lqr = Candidate(figures, certify), self._lqr.figures
+                note = why_classic(self.session.checkpoint, "gain", neural, rival, lqr, scale)
             if note:
                 notes.append(note)
             else:
