@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         bind_task,
         callable_costs,
         input_ranges,
+        input_rates,
         kept_limits,
         start_box,
         start_states,

@@ -130,10 +130,14 @@ def kept_limits(system: System, task: Task | None) -> dict[str, tuple[sp.Expr, s
     return limits
 
 
+def input_rates(system: System, task: Task) -> list[str]:
+    """Return each ``<input>_dot`` that the running cost of a bound task reads."""
+    return input_rates_in(context_of(system), task.running_cost)
+
+
 def unsupported_keys(system: System, task: Task) -> list[str]:
-    """Return what a bound task asks for that training cannot act on: keys, and ``<input>_dot``."""
-    keys = [key for key in ("integrate", "rate", "delay") if getattr(task, key)]
-    return keys + input_rates_in(context_of(system), task.running_cost)
+    """Return the keys of a bound task that training cannot act on."""
+    return [key for key in ("integrate", "rate", "delay") if getattr(task, key)]
 
 
 def bind_task(system: System, task: Task) -> Task:

@@ -238,7 +238,6 @@ def test_starts_in_velocities_fill_their_box_and_are_reported():
         ({"integrate": True}, "integrate"),
         ({"rate": 100}, "rate"),
         ({"rate": 100, "delay": 0.01}, "delay"),
-        ({"running_cost": "u1_dot^2"}, "u1_dot"),
     ],
 )
 def test_training_refuses_a_key_that_it_cannot_act_on(change, named):

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from pbc_symbolic import DesignError
+from pbc_symbolic._interface import input_rates
 
 from ..._controller.settings import Settings
 from ..._engines.choice import torch_function
@@ -57,14 +58,13 @@ def cost_weights(scorer: RegionalScorer, sampler: Sampler, plant: LinearPlant) -
     n, sizes = len(point.x), np.concatenate(point.sizes)
     function = torch_function(scorer.objective.open_loop_cost(), scorer.objective.problem)
     target = point.targets.middle
-    conditions = np.r_[target, sampler.nominal(sampler.draw(1, random)).parameters[0]]
+    parameters = sampler.nominal(sampler.draw(1, random)).parameters[0]
+    others = np.r_[np.zeros(len(sizes) - n), target, parameters]  # u' is 0
     rest, weights = np.r_[target, point.values(point.holding_input)], np.zeros(scorer.layout.size)
 
     def cost(offsets: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:
         rows = offsets.reshape(-1, len(sizes))
-        table = np.c_[
-            t * np.ones(len(rows)), rest + rows * sizes, np.tile(conditions, (len(rows), 1))
-        ]
+        table = np.c_[t * np.ones(len(rows)), rest + rows * sizes, np.tile(others, (len(rows), 1))]
         return function(weights, table).reshape(offsets.shape[:-1])
 
     steps = _STEP * np.eye(len(sizes))
@@ -82,7 +82,8 @@ def cost_weights(scorer: RegionalScorer, sampler: Sampler, plant: LinearPlant) -
     poles = RiccatiGains(scorer, plant, W).poles(np.zeros(len(W)))
     if not ((np.diag(W) >= 0).all() and poles.real.max() < -_UNSEEN * np.abs(poles).max()):
         return CostWeights(None, False)
-    return CostWeights(W, bool((np.abs(excess) <= _QUADRATIC * form.mean()).all()))
+    quadratic = bool((np.abs(excess) <= _QUADRATIC * form.mean()).all())
+    return CostWeights(W, quadratic and not input_rates(point.system, point.task))
 
 
 def tune_lqr(

@@ -9,13 +9,18 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from torch import Tensor
 
+from pbc_symbolic import DesignError
 from pbc_symbolic._interface import (
+    ONE,
     ZERO,
     Node,
     Program,
     Scope,
     apply,
     dot,
+    gradient,
+    input_rates,
+    listed,
     pack,
     substitute,
     times,
@@ -97,7 +102,7 @@ class Objective(Generic[Base, AnyLaw]):
             bind_modules=self._bind,
         )
         u = law.program.outputs["u"]
-        scope = self._scope(u)
+        scope = self._scope(u, self._input_rates())
         running = self._cost(scope, "running_cost", [t, *x, *u, *base.target])
         (terminal,) = substitute(
             [self._cost(scope, "terminal_cost", [*x, *base.target])], {t: base.horizon}
@@ -155,15 +160,29 @@ class Objective(Generic[Base, AnyLaw]):
         return Batch(starts, np.hstack([*columns, np.broadcast_to(row, (len(sample), len(row)))]))
 
     def open_loop_cost(self) -> Program:
-        """Return the running ``cost`` as a program of ``t``, ``x``, ``u`` and ``conditions``."""
-        base, u = self.base, variables("u", len(self.loop.input_names))
-        cost = self._cost(self._scope(u), "running_cost", [base.t, *base.x, *u, *base.target])
-        inputs = {"t": [base.t], "x": base.x, "u": u}
+        """Return the running ``cost`` of ``t``, ``x``, ``u``, ``u_dot`` and ``conditions``."""
+        base, m = self.base, len(self.loop.input_names)
+        u, u_dot = variables("u", m), variables("u_dot", m)
+        arguments = [base.t, *base.x, *u, *base.target]
+        cost = self._cost(self._scope(u, u_dot), "running_cost", arguments)
+        inputs = {"t": [base.t], "x": base.x, "u": u, "u_dot": u_dot}
         return Program(
             inputs | {"conditions": [*self.terminal.inputs["conditions"]]}, {"cost": [cost]}
         )
 
-    def _scope(self, u: Sequence[Node]) -> Scope:
+    def _input_rates(self) -> list[Node]:
+        """Return u' along the loop's motions, if the running cost reads it."""
+        base, loop, u = self.base, self.loop, self.loop.program.outputs["u"]
+        if not (names := input_rates(base.system, base.task)):
+            return [ZERO] * len(u)
+        if "potential" in self.law.form.modules:
+            raise DesignError(
+                f"task.running_cost: {listed(names)} cannot be formed with a torch module of your "
+                "own as the potential; give layer widths, such as [24, 24], in its place"
+            )
+        return [dot(gradient(entry, [base.t, *loop.state]), [ONE, *loop.rate]) for entry in u]
+
+    def _scope(self, u: Sequence[Node], u_dot: Sequence[Node]) -> Scope:
         base, system = self.base, self.base.system
         at_target = zip(
             (*system.states, *system.inputs), (*base.target, *base.holding_input), strict=True
@@ -171,6 +190,7 @@ class Objective(Generic[Base, AnyLaw]):
         # As for any name, one that the model declares wins.
         names = {"t": base.t} | {f"{symbol.name}_ref": node for symbol, node in at_target}
         names |= {symbol.name: node for symbol, node in zip(system.inputs, u, strict=True)}
+        names |= {f"{s.name}_dot": node for s, node in zip(system.inputs, u_dot, strict=True)}
         return Scope(names | self.loop.plant.scope.symbols)
 
     def _bind(self, weights: Mapping[str, Tensor]) -> dict[str, Any]:

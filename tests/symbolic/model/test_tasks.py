@@ -13,6 +13,7 @@ from pbc_symbolic._interface import (
     dumps,
     evaluate,
     input_ranges,
+    input_rates,
     start_box,
     start_states,
     unsupported_keys,
@@ -120,7 +121,7 @@ def test_a_robots_effort_limits_hold_where_the_task_gives_none(data):
 def test_the_names_of_a_cost():
     task = bound(running_cost="sum_ref + rim + rim_ref + b_dot_ref + u1_ref + u2_dot")
     assert str(task.running_cost) == "2*a_dot + a_ref + b_ref + u1_ref + u2_dot"
-    assert unsupported_keys(ARM, task) == ["u2_dot"]
+    assert input_rates(ARM, task) == ["u2_dot"]
 
 
 def test_a_declared_name_wins():
@@ -128,7 +129,7 @@ def test_a_declared_name_wins():
     system = ps.System(["q"], -1, 1, "q^2", definitions={"s": "2*q"}, parameters=parameters)
     task = bound(system, target=[3], running_cost="s_ref + q_ref + u1_dot")
     assert task.running_cost == system.expression("6 + q_ref + u1_dot")
-    assert unsupported_keys(system, task) == []
+    assert input_rates(system, task) == []
 
 
 def test_true_integrates_the_actuated_coordinates(refusal):
@@ -162,6 +163,6 @@ def test_the_stored_sample_of_format_2(data):
     assert list(task.initial) == ["x", "a", "x_dot", "a_dot"]
     assert input_ranges(system, task) == [(-5, 20)]
     assert (task.integrate, task.rate, task.delay) == (("load",), 200, sp.Rational(1, 200))
-    keys = ["integrate", "rate", "delay", "push_dot"]
+    keys = ["integrate", "rate", "delay"]
     assert unsupported_keys(system, task) == keys
     assert "x_dot in [-2, 2]" in repr(model) and "integrate" in model._repr_latex_()
