@@ -47,6 +47,7 @@ _HELPERS = {
 _LIBRARY = {op: op for op in (*UNARY, "pow", "atan2", "log1p") if op not in _HELPERS} | {
     "abs": "fabs"
 }
+_BY_VALUE = ("t", "dt")
 
 
 def dialect_of(single: bool) -> Dialect:
@@ -55,10 +56,20 @@ def dialect_of(single: bool) -> Dialect:
 
 
 def signature(name: str, program: Program, dialect: Dialect) -> str:
-    """Return a function's head. It returns the output ``energy``, and writes any other."""
-    real = dialect.scalar
-    parameters = [f"{real} t" if n == "t" else f"const {real} *{n}" for n in program.inputs]
-    parameters += [f"{real} *{output}" for output in program.outputs if output != "energy"]
+    """Return a function's head.
+
+    It returns the output ``energy``, puts ``next_memory`` in the place of the input ``memory``,
+    and writes any other output.
+    """
+    real, updated = dialect.scalar, "next_memory" in program.outputs
+
+    def declared(name: str) -> str:
+        if name in _BY_VALUE:
+            return f"{real} {name}"
+        return f"{real} *{name}" if name == "memory" and updated else f"const {real} *{name}"
+
+    written = [output for output in program.outputs if output not in ("energy", "next_memory")]
+    parameters = [*map(declared, program.inputs), *(f"{real} *{output}" for output in written)]
     return f"{real if 'energy' in program.outputs else 'void'} {name}({', '.join(parameters)})"
 
 
@@ -108,10 +119,10 @@ def _function(name: str, program: Program, dialect: Dialect, offsets: Mapping[st
     if "energy" in program.outputs:
         body.lines.append(f"{dialect.scalar} energy[1];")
     for output in program.outputs:
-        body.store(output)
+        body.store(output, array="memory" if output == "next_memory" else None)
     if "energy" in program.outputs:
         body.lines.append("return energy[0];")
-    statements = re.sub(r"\bt\[0\]", "t", str(body))
+    statements = re.sub(rf"\b({'|'.join(_BY_VALUE)})\[0\]", r"\1", str(body))
     unused = [n for n in program.inputs if not re.search(rf"\b{n}\b", statements)]
     silenced = "".join(f"    (void){n};\n" for n in unused)
     return f"{signature(name, program, dialect)}\n{{\n{silenced}{statements}}}\n"

@@ -15,6 +15,7 @@ from pbc_symbolic._interface import brief, evaluate, require
 
 from .._certify.premises import CLAIMS, premises
 from .._closed_loop.closed_loop import ClosedLoop
+from .._closed_loop.step import without_memory
 from .._storage.files import write_files
 from .._storage.subject import Subject, closed_loop_of
 
@@ -144,7 +145,8 @@ def _verify(loop: ClosedLoop) -> dict[str, Verdict]:
                 "see 'pbc check'"
             )
     rest = loop.targets.mean(axis=1)
-    u = evaluate(loop.law.select("u"), loop.weights, t=[0], x=rest, target=rest)["u"]
+    law = without_memory(loop.law.select("u"))
+    u = evaluate(law, loop.weights, t=[0], x=rest, target=rest)["u"]
     if not np.isfinite(u).all():
         raise DesignError(
             "nothing was exported, because the law has no finite value at its target; write the "

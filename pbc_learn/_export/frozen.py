@@ -45,14 +45,16 @@ def rewritten(program: Program, rules: Mapping[str, Callable[..., Node]]) -> Pro
 
 
 def from_velocity(program: Program, plant: Plant) -> Program:
-    """Return a mechanism's law as a function of (t, q, dq, target), where dq is q'."""
+    """Return a mechanism's law with the inputs q and dq, which is q', in the place of x."""
     assert plant.M is not None
     n = len(plant.M)
     q, dq = variables("q", n), variables("dq", n)
     # Where the law would solve M q' = p, it takes q' as it is given.
     M = [substitute(row, dict(zip(plant.x, q, strict=False))) for row in plant.M]
     known = dict(zip([*plant.x, *plant.grad_H[n:]], [*q, *times(M, dq), *dq], strict=True))
-    inputs = {"t": program.inputs["t"], "q": q, "dq": dq, "target": program.inputs["target"]}
+    inputs: dict[str, Sequence[Node]] = {}
+    for name, group in program.inputs.items():
+        inputs |= {"q": q, "dq": dq} if name == "x" else {name: group}
     return _replaced(program, inputs, known)
 
 

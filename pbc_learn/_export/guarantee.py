@@ -21,8 +21,13 @@ def guarantee(loop: ClosedLoop) -> list[str]:
             "time and without rounding. Outside the region H_d may rise, and the target may not "
             "be reached."
         )
+    if loop.memory:
+        inside += " The state includes the integrators, and so does H_d."
+    if "approach" in loop.law.outputs:
+        inside += " Away from the target the law adds energy on purpose, to swing up."
     return [
         f"This is a regional controller. {inside}",
-        "An input that has limits is clipped to them last, in either precision. It can still be "
-        "NaN: if x is, if the model has no value at x, or if x is so large that numbers overflow.",
+        "An input that has limits is clipped to them last, in either precision. Unless a step "
+        "gives it, it can still be NaN: if x is, if the model has no value at x, or if x is so "
+        "large that numbers overflow.",
     ]

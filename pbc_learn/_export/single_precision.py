@@ -8,6 +8,7 @@ import torch
 from pbc_symbolic._interface import TorchProgram
 
 from .._closed_loop.closed_loop import ClosedLoop
+from .._closed_loop.step import without_memory
 from .._simulation.rollouts import scales
 from .frozen import freeze
 
@@ -29,7 +30,7 @@ def single_precision_error(loop: ClosedLoop) -> float:
     x = targets + 0.9 * nearer * random.uniform(below, above)
     t = random.uniform(0, float(loop.task.horizon) if loop.task else 1, (_SAMPLES, 1))
 
-    law = TorchProgram(freeze(loop.law.select("u"), loop.weights))
+    law = TorchProgram(freeze(without_memory(loop.law.select("u")), loop.weights))
 
     def inputs(dtype: torch.dtype) -> np.ndarray:
         weights = {name: torch.tensor(w, dtype=dtype) for name, w in loop.weights.items()}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pbc_symbolic as ps
+from pbc_learn._closed_loop.closed_loop import ClosedLoop
 from pbc_learn._controller.base_design import BaseDesign
 from pbc_learn._controller.controller import Controller
 from pbc_learn._controller.law import build_law
@@ -29,6 +30,54 @@ F_d = [[0, 1], [-1, "-c"]]
 H_d = "p**2/(2*m) + 4*k*q**2/2"
 equilibrium = [0, 0]
 """
+
+HANGING_MASS = """
+[mechanical]
+coordinates = ["q"]
+momenta = ["p"]
+M = [["m"]]
+V = "load*q"
+[parameters]
+m = 2
+load = 3
+[task]
+horizon = 5
+target = { q = [-1, 1], p = 0 }
+initial = { q = [-1, 1], p = [-1, 1] }
+terminal_cost = "(q - q_ref)^2"
+running_cost = "(q - q_ref)^2"
+input_limits = { u1 = [0.1, 9.1] }
+rate = 50
+delay = 0.04
+"""
+
+
+@pytest.fixture(scope="session")
+def hanging_mass():
+    """Make the loop of the PID law u = clip(3 - 4 e - 3 q' - w), with w' = e = q - target.
+
+    With a clock it adds e sin(t), and the clock restarts where q' > 0.5.
+    """
+
+    def make(clock=False):
+        model = loads(HANGING_MASS)
+        task = bind_task(model.system, model.task)
+        sizes = {"t": 1, "x": 2, "target": 2, "memory": 1}
+        inputs = {name: variables(name, size) for name, size in sizes.items()}
+        (t,), (q, p), (goal, _), (w,) = inputs.values()
+        e, v, (gain,) = q - goal, p / 2, unpack(weight("gain", 1))
+        u = 3 - gain * e - 3 * v - w + e * apply("sin", t) * int(clock)
+        outputs = {
+            "u": [apply("min", apply("max", u, 0.1), 9.1)],
+            "memory_rate": [e],
+            "energy": [2 * e**2 + v**2 + w**2 / 2],
+        }
+        if clock:
+            outputs["clock"] = [apply("where", apply("less", 0.5, v), 0, t)]
+        law = Program(inputs, outputs)
+        return ClosedLoop(model.system, law, task.target, task, {"gain": np.array([4.0])})
+
+    return make
 
 
 @pytest.fixture(scope="session")
