@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +10,21 @@ from typing import Any
 import numpy as np
 
 from pbc_symbolic import Design, ModelError, System, Task
-from pbc_symbolic._interface import ZERO, Node, Plant, Program, lower_plant, variables
+from pbc_symbolic._interface import (
+    ZERO,
+    Node,
+    Plant,
+    Program,
+    evaluate,
+    lower_plant,
+    substitute,
+    variables,
+)
 
 from .angles import near_target
 from .dry_friction import fading, smoothed
 from .origin import Fingerprint, Origin, fingerprint
+from .sensors import momenta_of, readings
 
 #: For each state, by name, the least and the greatest value, as exact sympy numbers.
 Ranges = Mapping[str, tuple[Any, Any]]
@@ -27,7 +37,8 @@ class ClosedLoop:
     """state' = rate(t, state, target, parameters), trained or hand-written.
 
     The state is the plant's x followed by the controller's own states, its memory, which start
-    and come to rest at zero.
+    at zero, and come to rest there if the plant is the nominal one. The loop is continuous: a
+    task's `rate` and `delay` are not in it.
 
     Attributes
     ----------
@@ -42,7 +53,8 @@ class ClosedLoop:
     weights : mapping
         In float64. Training leaves them out, and passes its own to the engine.
     uncertain : tuple of str
-        The parameters of the plant that are inputs of the program. The law keeps their values.
+        The parameters of the plant that are inputs of the program. The law keeps their nominal
+        values, and reads the state as `sensed`.
     design : Design or None
         The hand-written design. A trained controller has none.
     origin : Origin or None
@@ -80,8 +92,10 @@ class ClosedLoop:
         """From ``t``, ``state``, ``target`` and ``parameters`` to ``rate`` and the law."""
         t, target = self.law.inputs["t"], self.law.inputs["target"]
         inputs = {"t": t, "state": self.state, "target": target, "parameters": self.parameters}
-        rate = [*self.plant.dynamics(self.law.outputs["u"]), *self._memory_rate]
-        return Program(inputs, {**self.law.outputs, "rate": self._smoothed(rate)})
+        flat = iter(self.as_sensed([n for group in self.law.outputs.values() for n in group]))
+        law = {name: [next(flat) for _ in group] for name, group in self.law.outputs.items()}
+        rate = [*self.plant.dynamics(law["u"]), *law.get("memory_rate", ())]
+        return Program(inputs, {**law, "rate": self._smoothed(rate)})
 
     @cached_property
     def held(self) -> tuple[Program, Program]:
@@ -90,7 +104,7 @@ class ClosedLoop:
         The first program has the inputs of `program`, and gives ``held``: u and the memory's rate.
         The second gives ``rate`` from ``state``, ``held`` and ``parameters``.
         """
-        given = [*self.law.outputs["u"], *self._memory_rate]
+        given = [*self.program.outputs["u"], *self.program.outputs.get("memory_rate", ())]
         held, m = variables("held", len(given)), len(self.input_names)
         inputs = {"state": self.state, "held": held, "parameters": self.parameters}
         return (
@@ -99,9 +113,38 @@ class ClosedLoop:
         )
 
     @property
+    def sensed(self) -> list[Node]:
+        """What the law gets for x: the state, with a mechanism's p from the nominal inertia."""
+        return momenta_of(self.nominal.plant, self.plant)
+
+    @cached_property
+    def true_start(self) -> list[Node]:
+        """The plant's state at which x is sensed. So a start has one q' for all parameters."""
+        return momenta_of(self.plant, self.nominal.plant)
+
+    def as_sensed(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return nodes of the law as nodes of the true state and the parameters."""
+        read = readings(self.nominal.plant, self.plant) if self.uncertain else {}
+        return substitute(nodes, read) if read else list(nodes)
+
+    def started(self, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Return the whole state at some starts, of shape (..., n), for rows of parameters."""
+        if self.true_start != self.plant.x:
+            x = evaluate(self._start, x=x, parameters=parameters)["x"]
+        return self.with_memory(x)
+
+    @cached_property
+    def _start(self) -> Program:
+        return Program({"x": self.plant.x, "parameters": self.parameters}, {"x": self.true_start})
+
+    @property
     def nominal(self) -> ClosedLoop:
         """The loop around the plant as the model gives it."""
-        return replace(self, uncertain=()) if self.uncertain else self
+        return self._nominal if self.uncertain else self
+
+    @cached_property
+    def _nominal(self) -> ClosedLoop:
+        return replace(self, uncertain=())
 
     @property
     def regional(self) -> bool:
@@ -192,7 +235,3 @@ class ClosedLoop:
             added = fading(self.system, self.plant, at, time)
             rate = [entry + added.get(i, ZERO) for i, entry in enumerate(rate)]
         return smoothed(rate, self.plant, at, time)
-
-    @property
-    def _memory_rate(self) -> tuple[Node, ...]:
-        return self.law.outputs.get("memory_rate", ())

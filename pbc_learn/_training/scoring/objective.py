@@ -101,7 +101,7 @@ class Objective(Generic[Base, AnyLaw]):
             uncertain=tuple(task.uncertain),
             bind_modules=self._bind,
         )
-        u = law.program.outputs["u"]
+        u = loop.program.outputs["u"]
         scope = self._scope(u, self._input_rates())
         running = self._cost(scope, "running_cost", [t, *x, *u, *base.target])
         (terminal,) = substitute(
