@@ -46,6 +46,11 @@ def memory_size(loop: ClosedLoop) -> int:
     return len(loop.memory) + has_clock(loop)
 
 
+def memory_meanings(loop: ClosedLoop) -> list[str]:
+    """Say what each entry of the step's memory is."""
+    return ["an integrator"] * len(loop.memory) + ["the swing-up's clock"] * has_clock(loop)
+
+
 def step_program(loop: ClosedLoop) -> Program:
     """Return the step, which runs with ``loop.weights``.
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pbc_symbolic._interface import dependents, folded, input_ranges
 
 from .._closed_loop.closed_loop import ClosedLoop
-from .._closed_loop.step import has_clock, memory_size
+from .._closed_loop.step import has_clock, memory_meanings, memory_size
 from .._rounding import inside
 from .guarantee import guarantee
 
@@ -73,7 +73,7 @@ def _signals(loop: ClosedLoop, derived: bool) -> list[str]:
         ends = f"within +-{high:.9g}" if low == -high else f"from {low:.9g} to {high:.9g}"
         where = "at every x" if loop.regional else "while x is in the model's domain"
         inputs[i] += f": {ends} {where}" * (low > -math.inf or high < math.inf)
-    memory = ["an integrator"] * len(loop.memory) + ["the swing-up's clock"] * has_clock(loop)
+    memory = [_inert(meaning, 200) for meaning in memory_meanings(loop)]
     groups = {"x": states, "u": inputs, "memory": memory}
     return [f"{key}[{i}]  {text}" for key, texts in groups.items() for i, text in enumerate(texts)]
 

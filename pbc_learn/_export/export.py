@@ -5,7 +5,9 @@ from __future__ import annotations
 import os
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.step import without_memory
 from .._storage.files import write_files
 from .._storage.subject import Subject, closed_loop_of
+from .c_files import c_files
+from .frozen import require_velocities
 
 _SECONDS = 60.0  # for the premises
 #: The error of single precision, over the largest input, that gets a warning; and a refusal.
@@ -44,6 +48,7 @@ def export(
     precision: str = "double",
     prefix: str | None = None,
     force: bool = False,
+    velocities: bool = False,
 ) -> list[Path]:
     """Write a controller as dependency-free C99, or as an ONNX model.
 
@@ -61,6 +66,9 @@ def export(
         can be linked into one program.
     force : bool
         Replace files that differ.
+    velocities : bool
+        Let the ONNX model of a mechanism take ``q`` and ``dq`` in the place of ``x``. In C a
+        mechanism always has functions of both kinds.
 
     Returns
     -------
@@ -79,7 +87,7 @@ def export(
         If a premise of the guarantees is not proved, as after a run's model was edited, or single
         precision leaves under three digits.
     """
-    exported = write(subject, out, to, precision, prefix, force)
+    exported = write(subject, out, to, precision, prefix, force, velocities)
     for message in exported.warnings:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return exported.files
@@ -92,6 +100,7 @@ def write(
     precision: str,
     prefix: str | None,
     force: bool,
+    velocities: bool = False,
 ) -> Exported:
     """Do what `export` does, and only record its warnings."""
     if not isinstance(out, str | os.PathLike):
@@ -105,13 +114,16 @@ def write(
             "prefix: expected a letter and up to 31 more letters, digits and underscores, "
             f"not {brief(prefix)}"
         )
+    render: Callable[..., dict[str, bytes]] = c_files
     if to == "onnx":
         require("onnx", "export to ONNX")
-        from .onnx_file import onnx_files as render
-    else:
-        from .c_files import c_files as render
+        from .onnx_file import onnx_files
+
+        render = partial(onnx_files, velocities=velocities)
 
     loop = closed_loop_of(subject)
+    if velocities:
+        require_velocities(loop.system)
     if loop.law.modules:
         raise DesignError(
             "a controller with a torch module of your own runs in torch only; to export it, train "

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from pbc_symbolic import ModelError, System
 from pbc_symbolic._interface import (
     Node,
     Operand,
@@ -42,6 +43,15 @@ def rewritten(program: Program, rules: Mapping[str, Callable[..., Node]]) -> Pro
             rule = rules.get(node.op, partial(apply, node.op, data=node.data))
             new[node] = rule(*(new.get(arg, arg) for arg in node.args))
     return _replaced(program, program.inputs, new)
+
+
+def require_velocities(system: System) -> None:
+    """Refuse to read velocities from a plant that has none."""
+    if system.mechanism is None:
+        raise ModelError(
+            "velocities: only a mechanism has them, and this plant is not one; leave the option "
+            "out, and pass the state x"
+        )
 
 
 def from_velocity(program: Program, plant: Plant) -> Program:

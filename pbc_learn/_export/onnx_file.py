@@ -10,26 +10,45 @@ from onnx import helper
 from pbc_symbolic._interface import Program
 
 from .._closed_loop.closed_loop import ClosedLoop
-from .frozen import freeze
+from .._closed_loop.step import memory_meanings, memory_size, step_program
+from .frozen import freeze, from_velocity
 from .guarantee import guarantee
 from .onnx_graph import to_model
 
 
 def onnx_files(
-    loop: ClosedLoop, name: str, single: bool, notes: Sequence[str], derived: bool
+    loop: ClosedLoop,
+    name: str,
+    single: bool,
+    notes: Sequence[str],
+    derived: bool,
+    velocities: bool = False,
 ) -> dict[str, bytes]:
-    """Return the file by name. Only a law that may read set points has the input ``target``."""
-    reads_target = loop.ranged.any() or not derived
+    """Return the file by name. Only a law that may read set points has the input ``target``.
+
+    The model of a law with memory is its step, with ``memory``, ``dt`` and ``next_memory``.
+    """
     law = loop.law.select("u", "energy")
-    inputs = {k: group for k, group in law.inputs.items() if k != "target" or reads_target}
+    if memory_size(loop):
+        step = step_program(loop)
+        outputs = {**law.outputs, **step.outputs}
+        law = Program({**law.inputs, **step.inputs}, outputs)
+    if velocities:
+        law = from_velocity(law, loop.nominal.plant)
+    reads_target = loop.ranged.any() or not derived
+    inputs = {k: group for k, group in law.inputs.items() if group}
+    if not reads_target:
+        del inputs["target"]
     model = to_model(freeze(Program(inputs, law.outputs), loop.weights), loop.weights, single)
     facts = {
         "name": loop.system.name,
-        "states": loop.state_names,
+        "states": list(loop.target),
         "inputs": loop.input_names,
         "target": loop.targets.tolist() if derived else None,
         "warnings": notes,
     }
+    if memory_size(loop):
+        facts["memory"] = memory_meanings(loop)
     if loop.regional:
         facts |= {"level": loop.proved_level, "guarantee": guarantee(loop) if derived else []}
     if robot := loop.system.mechanism and loop.system.mechanism.robot:

@@ -19,7 +19,7 @@ _OPSET, _IR_VERSION = 13, 7
 _DIRECT = {op: op.capitalize() for op in (*UNARY, "add", "sub", "mul", "div", "pow", "min", "max")}
 _COMPARISONS = {"less": "Less", "less_equal": "LessOrEqual"}
 #: These groups have one entry, and no axis for it.
-_FLAT = ("t", "energy")
+_FLAT = ("t", "dt", "energy")
 
 
 def to_model(program: Program, weights: Mapping[str, np.ndarray], single: bool) -> onnx.ModelProto:
@@ -57,7 +57,7 @@ class _Graph:
             table = self._add("Unsqueeze", name, self._indices(1)) if name in _FLAT else name
             for index, node in enumerate(group):
                 self._names[node] = self._add("Gather", table, self._indices(index), axis=1)
-        self._column = self._add("Shape", self._names[program.inputs["x"][0]])
+        self._column = self._add("Shape", next(iter(self._names.values())))
         self._batched = dependents(program.nodes, self._names)
         self._fixed = constant_values(program.nodes)
         for node in program.nodes:

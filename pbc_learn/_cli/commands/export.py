@@ -24,6 +24,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--prefix", metavar="NAME", help="name files and functions NAME_controller, to link several"
     )
+    parser.add_argument(
+        "--velocities",
+        action="store_true",
+        help="let a mechanism's ONNX model take q and dq in the place of x; C always has both",
+    )
     parser.add_argument("--force", action="store_true", help="replace files that differ")
 
 
@@ -37,6 +42,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         arguments.precision,
         arguments.prefix,
         arguments.force,
+        arguments.velocities,
     )
     for message in exported.warnings:
         print(f"pbc: warning: {message}", file=sys.stderr)

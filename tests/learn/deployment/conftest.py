@@ -1,3 +1,4 @@
+import ctypes
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from pbc_learn._controller.base_design import BaseDesign
 from pbc_learn._controller.controller import Controller
 from pbc_learn._controller.law import build_law
 from pbc_learn._controller.settings import read_settings
+from pbc_learn._export.c_files import c_files
 from pbc_symbolic._family import derive_family
 from pbc_symbolic._model.reader import loads
 from pbc_symbolic._model.task import bind_task
@@ -76,6 +78,31 @@ def hanging_mass():
             outputs["clock"] = [apply("where", apply("less", 0.5, v), 0, t)]
         law = Program(inputs, outputs)
         return ClosedLoop(model.system, law, task.target, task, {"gain": np.array([4.0])})
+
+    return make
+
+
+@pytest.fixture
+def stepper(build, compiler, tmp_path):
+    """Compile a loop strictly. Return its header, its other functions, and its two steps."""
+
+    def make(loop, real=np.float64, using=compiler):
+        for name, contents in c_files(loop, "controller", real is np.float32, [], True).items():
+            (tmp_path / name).write_bytes(contents)
+        call = build(tmp_path / "controller.c", real, using)
+        library = ctypes.CDLL(str(tmp_path / "controller.so"))
+        scalar = np.ctypeslib.as_ctypes_type(real)
+
+        def step(memory, dt, t, *arrays):
+            """Take x and the target, or q, dq and the target. Return u and the next memory."""
+            memory, u = np.array(memory, real), np.full(len(loop.input_names), np.nan, real)
+            function = library["controller_step" + "_from_velocity" * (len(arrays) == 3)]
+            given = [np.array(array, real) for array in arrays]
+            function(memory.ctypes, scalar(dt), scalar(t), *(a.ctypes for a in given), u.ctypes)
+            return u, memory
+
+        header = (tmp_path / "controller.h").read_text()
+        return " ".join(header.replace("\n *", " ").split()), call, step
 
     return make
 

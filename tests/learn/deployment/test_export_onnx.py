@@ -75,6 +75,38 @@ def test_onnx_equals_torch_at_any_batch_size(untrained, tmp_path, name, precisio
         assert energy.shape == (count,)
 
 
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+@pytest.mark.parametrize("velocities", [False, True])
+def test_the_model_of_a_law_with_memory_is_the_c_step(hanging_mass, stepper, real, velocities):
+    from pbc_learn._export.onnx_file import onnx_files
+
+    loop = hanging_mass(clock=True)
+    _, _, step = stepper(loop, real)
+    (contents,) = onnx_files(loop, "controller", real is np.float32, [], True, velocities).values()
+    model = session(onnx.load_from_string(contents))
+    random = np.random.default_rng(0)
+    bad = random.choice([np.nan, np.inf, -np.inf], (80, 8))
+    rows = np.where(random.random((80, 8)) < 0.05, bad, random.uniform(-0.2, 1, (80, 8)))
+    memory, dt, t, x, target = np.split(rows.astype(real), [2, 3, 4, 6], axis=1)
+    state = {"q": x[:, :1], "dq": x[:, 1:]} if velocities else {"x": x}
+    given = {"memory": memory, "dt": dt[:, 0], "t": t[:, 0], **state, "target": target}
+    found = np.hstack(model.run(["u", "next_memory"], given))
+    expected = [np.concatenate(step(*sample)) for sample in zip(*given.values(), strict=True)]
+    np.testing.assert_allclose(found, expected, atol=20 * np.finfo(real).eps)
+    assert np.isfinite(found[:, 0]).all()
+    facts = model.get_modelmeta().custom_metadata_map
+    assert [len(json.loads(facts[key])) for key in ("states", "memory")] == [2, 2]
+
+
+def test_a_mechanism_can_be_read_by_its_velocities(oscillator, pbc, tmp_path):
+    (path,) = pl.export(oscillator(m=5, k=1, c=2), tmp_path, to="onnx", velocities=True)
+    given = {"t": np.zeros(1), "q": np.ones((1, 1)), "dq": np.full((1, 1), 0.5)}
+    np.testing.assert_allclose(session(onnx.load(path)).run(["u"], given), [[[-4]]])
+    status, output = pbc("export", "magnetic-levitation", "--velocities", "--out", tmp_path)
+    assert status == 2
+    assert "only a mechanism" in output["error"]
+
+
 def test_a_design_exports_with_its_names(pbc, tmp_path):
     status, output = pbc("export", "series-rlc", "--to", "onnx", "--out", tmp_path)
     assert status == 0

@@ -1,4 +1,3 @@
-import ctypes
 import shutil
 from dataclasses import replace
 
@@ -8,35 +7,9 @@ import pytest
 import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._closed_loop.step import step_program
-from pbc_learn._export.c_files import c_files
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 
 BAD = [np.nan, np.inf, -np.inf]
-
-
-@pytest.fixture
-def stepper(build, compiler, tmp_path):
-    """Compile a loop strictly. Return its header, its other functions, and its two steps."""
-
-    def make(loop, real=np.float64, using=compiler):
-        for name, contents in c_files(loop, "controller", real is np.float32, [], True).items():
-            (tmp_path / name).write_bytes(contents)
-        call = build(tmp_path / "controller.c", real, using)
-        library = ctypes.CDLL(str(tmp_path / "controller.so"))
-        scalar = np.ctypeslib.as_ctypes_type(real)
-
-        def step(memory, dt, t, *arrays):
-            """Take x and the target, or q, dq and the target. Return u and the next memory."""
-            memory, u = np.array(memory, real), np.full(len(loop.input_names), np.nan, real)
-            function = library["controller_step" + "_from_velocity" * (len(arrays) == 3)]
-            given = [np.array(array, real) for array in arrays]
-            function(memory.ctypes, scalar(dt), scalar(t), *(a.ctypes for a in given), u.ctypes)
-            return u, memory
-
-        header = (tmp_path / "controller.h").read_text()
-        return " ".join(header.replace("\n *", " ").split()), call, step
-
-    return make
 
 
 @pytest.mark.parametrize("using", ["gcc", "clang"])

@@ -25,6 +25,47 @@ def test_a_set_point_is_an_input_of_the_loop(untrained):
     np.testing.assert_allclose(theirs.outputs.T, ours.x, atol=1e-5)
 
 
+def test_integrators_are_states_that_remove_a_load(hanging_mass):
+    systems = list(pl.to_control(hanging_mass(), velocities=True))
+    loop = control.interconnect(systems, inputs="q_ref", outputs=["q", "q_dot"])
+    # With u = 3 - 4 e - 3 q' - w, a mass m has the poles of m s^3 + 3 s^2 + 4 s + 1.
+    poles = loop.linearize([0, 0, 0], [0], params={"m": 5}).poles()
+    np.testing.assert_allclose(5 * np.poly(poles), [5, 3, 4, 1], atol=1e-4)
+    loaded = control.input_output_response(loop, [0, 60], 0.5, 0, params={"load": 4})
+    np.testing.assert_allclose(loaded.states[:, -1], [0.5, 0, -1], atol=5e-3)
+
+
+@pytest.mark.parametrize("velocities", [False, True])
+def test_the_sampled_loop_is_the_c_step_around_a_falling_mass(hanging_mass, stepper, velocities):
+    ours, dt = hanging_mass(clock=True), 0.1
+    _, _, step = stepper(ours)
+    systems = list(pl.to_control(ours, rate=1 / dt, velocities=velocities))
+    loop = control.interconnect(systems, inputs="q_ref", outputs="q")
+    theirs = control.input_output_response(loop, dt * np.arange(16), 1, 0, params={"load": 2})
+    q, v, memory = 0, 0, [0, 0]
+    for state in theirs.states.T:
+        np.testing.assert_allclose(state, [q, 2 * v, *memory], atol=1e-8)
+        (u,), memory = step(memory, dt, 0, [q], [v], [1, 0])
+        q, v = q + v * dt + (u - 2) * dt**2 / 4, v + (u - 2) * dt / 2
+    assert (np.diff(theirs.states[-1]) < 0).any()  # the clock was restarted
+
+
+def test_a_sampled_loop_without_memory_has_the_poles_of_its_hold(oscillator):
+    loop = control.interconnect(
+        list(pl.to_control(oscillator(), rate=5)), inputs=[], outputs=["q", "p"]
+    )
+    held = control.ss([[0, 1], [-1, 0]], [[0], [1]], np.eye(2), 0).sample(0.2)
+    np.testing.assert_allclose(loop.linearize([0, 0], []).A, held.A - held.B * [3, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "option", [{"rate": 0}, {"rate": np.nan}, {"rate": "1"}, {"velocities": 1}]
+)
+def test_an_option_that_does_not_fit_is_named(option):
+    with pytest.raises(ps.ModelError, match=f"^{next(iter(option))}: "):
+        pl.to_control("magnetic-levitation", **option)
+
+
 def test_parameters_of_the_plant_can_be_changed(oscillator):
     plant, controller = pl.to_control(oscillator(m=2, k=3).system)
     assert controller is None
