@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 
@@ -27,3 +28,16 @@ def pbc(folder: str, *arguments: str) -> Measured:
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
     return Measured(json.loads(output), time.perf_counter() - start, usage.ru_maxrss / 1024)
+
+
+def trained(task: Path, run: Path | None, folder: Path) -> Path:
+    """Return a run of a task. One that is not there yet is trained, with the defaults."""
+    run = run or folder / "run"
+    if not run.exists():
+        output, seconds, megabytes = pbc(
+            str(folder), "train", str(task), "--out", str(run), "--quiet"
+        )
+        if "error" in output:
+            raise SystemExit(output["error"])
+        print(f"Training takes {seconds:.0f} s and {megabytes:.0f} MB.")
+    return run

@@ -1,4 +1,4 @@
-"""Time one call of exported C controllers, from C, built with ``$CC -std=c99 -O2``.
+"""Time one step of exported C controllers, from C, built with ``$CC -std=c99 -O2``.
 
     python benchmarks/export.py [RUN | MODEL ...]
 
@@ -8,7 +8,9 @@ are trained only briefly, since the time of a call depends mainly on the size of
 
 from __future__ import annotations
 
+import ctypes
 import os
+import re
 import runpy
 import shlex
 import subprocess
@@ -41,12 +43,14 @@ int main(void)
     for (int k = 0; k < CALLS; k++)
         for (int i = 0; i < CONTROLLER_STATES; i++) x[k][i] = 0.1 + rand() / (double)RAND_MAX;
     for (int round = 0; round < ROUNDS; round++) {
+        REAL memory[CONTROLLER_MEMORY + 1] = {0};
         clock_t start = clock();
         for (int k = 0; k < CALLS; k++)
 #ifdef CONTROLLER_COORDINATES
-            controller_from_velocity(k * 1e-3, x[k], x[k] + CONTROLLER_COORDINATES, x[0], u);
+            controller_step_from_velocity(memory, 1e-3, k * 1e-3, x[k],
+                                          x[k] + CONTROLLER_COORDINATES, x[0], u);
 #else
-            controller(k * 1e-3, x[k], x[0], u);
+            controller_step(memory, 1e-3, k * 1e-3, x[k], x[0], u);
 #endif
         printf("%g\\n", 1e6 * (clock() - start) / CLOCKS_PER_SEC / CALLS);
     }
@@ -55,15 +59,37 @@ int main(void)
 """
 
 
+class CompiledStep:
+    """The exported step, built in a folder. ``memory`` is the number of entries that it needs."""
+
+    def __init__(self, subject: object, folder: Path) -> None:
+        header, source = pl.export(subject, folder, force=True)
+        sizes = dict(re.findall(r"#define CONTROLLER_(\w+) (\d+)\n", header.read_text()))
+        self.memory, self._inputs = int(sizes["MEMORY"]), int(sizes["INPUTS"])
+        build(folder, "-shared", "-fPIC", source.name, "-o", "controller.so")
+        self._library = ctypes.CDLL(str(folder.resolve() / "controller.so"))
+
+    def __call__(self, memory: np.ndarray, dt: float, t: float, *arrays: np.ndarray) -> np.ndarray:
+        """Take x and the target, or q, dq and the target. Advance the memory, and return u."""
+        name = "controller_step" + "_from_velocity" * (len(arrays) == 3)
+        u, numbers = np.empty(self._inputs), map(ctypes.c_double, (dt, t))
+        given = (np.asarray(array, float).tobytes() for array in arrays)
+        getattr(self._library, name)(memory.ctypes, *numbers, *given, u.ctypes)
+        return u
+
+
+def build(folder: Path | str, *arguments: str) -> None:
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    subprocess.run([*compiler, "-std=c99", "-O2", *arguments, "-lm"], cwd=folder, check=True)
+
+
 def microseconds(subject: object, precision: str) -> float:
-    """Return the median time of a call: of the (q, q') entry point where there is one."""
+    """Return the median time of a step: of the (q, q') entry point where there is one."""
     with tempfile.TemporaryDirectory() as folder:
         pl.export(subject, folder, precision=precision)
         Path(folder, "main.c").write_text(DRIVER)
         real = "-DREAL=float" if precision == "single" else "-DREAL=double"
-        compiler = shlex.split(os.environ.get("CC", "cc"))
-        build = [*compiler, "-std=c99", "-O2", real, "main.c", "controller.c", "-o", "main", "-lm"]
-        subprocess.run(build, cwd=folder, check=True)
+        build(folder, real, "main.c", "controller.c", "-o", "main")
         rounds = subprocess.check_output(Path(folder, "main")).split()
     return float(np.median([float(value) for value in rounds]))
 
