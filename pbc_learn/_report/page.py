@@ -1,7 +1,9 @@
-"""report.html: one file, which needs no network and runs no script."""
+"""report.html: one file, which needs no network. Its one script plays the animation."""
 
 from __future__ import annotations
 
+import base64
+import hashlib
 import logging
 from collections.abc import Callable
 from importlib.resources import files
@@ -9,12 +11,13 @@ from importlib.resources import files
 from .._figures import house_style
 from .data import ReportData, Training
 from .markup import paragraph, text
-from .sections import gallery, mathematics, route, tables
+from .sections import animation, gallery, mathematics, route, tables
 
 _log = logging.getLogger("pbc")
 
 #: A section that returns nothing does not apply to the run.
 _SECTIONS: dict[str, Callable[[ReportData], str]] = {
+    "Motion": animation.animation,
     "Costs": tables.costs,
     "Route": route.route,
     "Verdicts": tables.verdicts,
@@ -37,7 +40,7 @@ _PAGE = """<!DOCTYPE html>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
-      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src '{digest}'">
 <title>{name}</title>
 <style>
 {style}</style>
@@ -48,6 +51,7 @@ _PAGE = """<!DOCTYPE html>
 <main>
 {sections}
 </main>
+<script>{script}</script>
 </body>
 </html>
 """
@@ -59,7 +63,11 @@ def render(result: Training) -> str:
         data = ReportData(result)
         bodies = {title: _section(title, data) for title in _SECTIONS}
     anchors = {title: title.lower().replace(" ", "-") for title, body in bodies.items() if body}
+    script = files(__package__).joinpath("animation/player.js").read_text(encoding="utf-8")
     return _PAGE.format(
+        script=script,
+        # The browser runs no script but the one with this digest.
+        digest="sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         name=text(data.system.name),
         style=files(__package__).joinpath("page.css").read_text(encoding="utf-8"),
         summary=paragraph(_summary(data)),

@@ -115,7 +115,7 @@ def samples(controller):
 def test_the_report_states_the_route_the_law_and_what_holds_where(saved):
     source, metrics = (saved[1] / "report.html").read_text(), saved[0].metrics
     text = words(source)
-    assert "<script" not in source
+    assert source.count("<script") == 1  # the one that plays the animation
     for wanted in ("regional route, as asked", "against LQR", "Inside the region", "may rise"):
         assert wanted in text
     for value in (metrics["lqr"]["total_cost"], metrics["regional"]["P"][0][0]):

@@ -23,6 +23,7 @@ from pbc_learn._report.page import render
 from pbc_learn._report.panels import energy, motion
 from pbc_learn._report.panels.region import Region
 from pbc_learn._report.sections import gallery, tables
+from pbc_learn._report.sections.animation import animation
 from pbc_learn._report.sections.mathematics import typeset
 from pbc_symbolic._present.blocks import Formula, equals
 
@@ -70,9 +71,9 @@ def drawn(panel, *arguments):
     return axes
 
 
-def test_the_page_needs_no_network_and_no_script(page):
+def test_the_page_needs_no_network(page):
     assert all(link.startswith("data:") or link[1:] in page.ids for link in page.links)
-    assert not page.tags & {"script", "link", "iframe"}
+    assert not page.tags & {"link", "iframe"}
     assert not re.search(r"url\(|@import|https?:", page.text)
     assert {"math", "mfrac", "mtable"} <= page.tags
 
@@ -163,8 +164,9 @@ def test_odd_names_stay_text_in_a_circuit_of_one_state_in_microfarads():
     system = ps.System([q], [[0]], [1], q**2 / 2e-6, inputs=[u], name=name)
     task = ps.Task(2e-6, {q: 0}, {q: (-3e-6, 5e-6)}, 1e12 * q**2, 1e4 * u**2)
     result = pl.train(system, task, **QUICK | {"certify_seconds": 60})
-    page = Page(render(result))
-    assert not page.tags & {"script"} and printable(name) in page.text
+    page = Page(source := render(result))
+    assert source.count("<script") == 1 and "b" not in Page(animation(ReportData(result))).tags
+    assert printable(name) in page.text
     assert {q.name, "1e−6"} <= set(page.images[f"{q.name} over time"])
     assert u.name in page.images[f"Input {u.name} over time"]
     assert {f"Damping maps for {u.name}", "Energy of the starts, and the level"} <= set(page.images)

@@ -1,0 +1,1 @@
+"""One motion, played beside its energies. Python draws every frame; a script only shows them."""
