@@ -147,8 +147,8 @@ def test_a_robots_joints_are_where_mujoco_has_them():
     [
         ("cart-pole", [0.2]),
         ("ball-and-beam", [1]),
-        ("acrobot", [1.5, 1]),
-        ("two-link-arm", [1.5, 1]),
+        ("acrobot", [0.5, 1]),
+        ("two-link-arm", [0.5, 1]),
     ],
 )
 def test_the_built_in_points_are_as_high_as_the_potential_says(name, masses):

@@ -118,17 +118,19 @@ def _of_robot(system: System, robot: Any, x: np.ndarray) -> Linkage:
             (parts.hinges if body.parent in placed else parts.anchors).append(origin)
         placed[index] = origin, axes
         if index not in parents:
-            _add_end(parts, body, origin, axes)
+            _add_end(parts, body, origin, axes, np.linalg.norm(origin - above, axis=1).max())
     return parts
 
 
-def _add_end(parts: Linkage, body: Any, origin: np.ndarray, axes: np.ndarray) -> None:
+def _add_end(parts: Linkage, body: Any, origin: np.ndarray, axes: np.ndarray, arm: float) -> None:
+    """Add a last body, on a link of the length ``arm``."""
     offset = np.array(body.centre, dtype=float)
     centre = origin + axes @ offset
     gyration = np.sqrt(float(body.central_inertia[2][2] / body.mass)) if body.mass else 0.0
     parts.links.append((origin, centre))
     if not body.slides and np.hypot(*offset[:2]) < _BALANCED * gyration:
-        radius = np.sqrt(2) * gyration  # of a solid disc with that inertia
+        # A solid disc with that inertia, unless it would hide its link: files often overstate it.
+        radius = min(np.sqrt(2) * gyration, arm / 2 or np.inf)
         parts.wheels.append((centre, radius * axes[..., 0], radius * axes[..., 1]))
     elif offset.any():
         parts.tips.append(centre)

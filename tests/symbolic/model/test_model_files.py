@@ -151,7 +151,7 @@ def test_a_bad_file_is_refused(text, words, refusal):
 
 def test_what_sympy_cannot_read_in_time_is_refused(monkeypatch, refusal):
     monkeypatch.setattr(limits, "SECONDS", 0.5)
-    text = PENDULUM.replace("cos(q)", "tanh(" * 45 + "q" + ")" * 45)
+    text = PENDULUM.replace("cos(q)", "tanh(" * 45 + "q" + ")" * 45, 1)
     assert "system.H: still not read" in refusal(loads, text)
 
 
