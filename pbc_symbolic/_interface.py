@@ -37,7 +37,6 @@ if TYPE_CHECKING:
         kept_limits,
         start_box,
         start_states,
-        unsupported_keys,
     )
     from ._model.task_parts.limits import ends_of
     from ._model.task_parts.starts import state_of

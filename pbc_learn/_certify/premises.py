@@ -10,8 +10,9 @@ its decrease assumes. That proof then establishes the rest.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -114,9 +115,10 @@ def _proved_again(loop: ClosedLoop, targets: Ranges) -> dict[str, Verdict]:
 def _is_built_from(family: Family | None, loop: ClosedLoop) -> bool:
     """Build the law again, from no family if it is regional. Equal nodes are one object."""
     from .._controller.base_design import BaseDesign  # these load torch
-    from .._controller.law import Form, build_law
+    from .._controller.law import Form, Law, build_law
     from .._controller.regional.law import build_regional_law
     from .._controller.regional.operating_point import OperatingPoint
+    from .._controller.regional.servo import has_servo
     from .._controller.settings import read_settings
 
     assert loop.task is not None and loop.origin is not None
@@ -130,7 +132,11 @@ def _is_built_from(family: Family | None, loop: ClosedLoop) -> bool:
         conserved = [point.plant.scope(quantity) for quantity in found]
         counts = {0, len(point.ranged)}
         networks = [settings.neural_form(len(loop.input_names), count).damping for count in counts]
-        laws = (build_regional_law(point, Form(damping=K), 0, conserved) for K in (*networks, None))
+        laws: Iterable[Law] = (
+            build_regional_law(point, Form(damping=K), 0, conserved) for K in (*networks, None)
+        )
+        if has_servo(point):
+            laws = chain([build_regional_law(point, Form(servo=True))], laws)
         return any(law.program.outputs == loop.law.outputs for law in laws)
     base = BaseDesign(family, loop.task)
     forms = (settings.neural_form(len(base.z), len(base.ranged)), settings.classic_form())

@@ -14,6 +14,7 @@ import numpy as np
 from pbc_symbolic import System
 from pbc_symbolic._interface import (
     ONE,
+    ZERO,
     Node,
     Plant,
     Program,
@@ -66,6 +67,21 @@ def fading(system: System, plant: Plant, at: Mapping[Node, float], time: float) 
             share = apply("abs", apply("tanh", v / (time * value)))
             found[i] = friction * (share - ONE)
     return found
+
+
+def dry_forces(system: System, plant: Plant) -> list[Node]:
+    """Return the part of x' that is dry friction: what jumps where a velocity is zero."""
+    sliding = substitute(plant.source, dict.fromkeys(_signs_in(plant), ZERO))
+    forces = [ZERO if a is b else a - b for a, b in zip(plant.source, sliding, strict=True)]
+    for i, force in enumerate(plant.source if system.mechanism else ()):
+        if _has_cases(force) and _has_cases(kept := plant.scope(kept_friction(system, None)[i])):
+            forces[i] = kept
+    return forces
+
+
+def without_dry_friction(system: System, plant: Plant, rate: Sequence[Node]) -> list[Node]:
+    """Return x' of a plant whose dry friction is taken away."""
+    return [a - b for a, b in zip(rate, dry_forces(system, plant), strict=True)]
 
 
 def _size(node: Node, plant: Plant, points: Sequence[Mapping[Node, float]]) -> float:

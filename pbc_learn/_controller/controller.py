@@ -25,6 +25,9 @@ class Controller(torch.nn.Module):
     dtype and the device of ``x``. ``target`` has shape (batch, n) or (n,). It is needed for a
     set-point task, where only the entries that have a range are read, and else ignored.
 
+    A controller with integrators also needs their ``memory``, of shape (batch, `memory_size`). It
+    starts as zeros and belongs to the caller, who adds dt times `memory_rate` after each sample.
+
     Attributes
     ----------
     system : System
@@ -57,17 +60,54 @@ class Controller(torch.nn.Module):
         self._programs: dict[str, TorchProgram] = {}
         self._set_points = any(low != high for low, high in task.target.values())
 
-    def forward(self, t: float | Tensor, x: Tensor, target: Tensor | None = None) -> Tensor:
+    @property
+    def memory_size(self) -> int:
+        """The number of integrators."""
+        return len(self.law.inputs.get("memory", ()))
+
+    def forward(
+        self,
+        t: float | Tensor,
+        x: Tensor,
+        target: Tensor | None = None,
+        memory: Tensor | None = None,
+    ) -> Tensor:
         """Return u, of shape (batch, m), for t of shape () or (batch,) and x of (batch, n)."""
-        return self._run("u", t, x, target)
+        if self.memory_size and memory is None:
+            raise ModelError(
+                "this controller has integrators: pass `memory`, which starts as "
+                f"torch.zeros({self.memory_size}), and add dt * memory_rate(...) at each sample"
+            )
+        return self._run("u", t, x, target, memory)
 
-    def energy(self, x: Tensor, target: Tensor | None = None) -> Tensor:
+    def memory_rate(
+        self,
+        t: float | Tensor,
+        x: Tensor,
+        target: Tensor | None = None,
+        memory: Tensor | None = None,
+    ) -> Tensor:
+        """Return the rate of the integrators, of shape (batch, `memory_size`)."""
+        if not self.memory_size:
+            return as_floating(x)[..., :0]
+        return self._run("memory_rate", t, x, target, memory)
+
+    def energy(
+        self, x: Tensor, target: Tensor | None = None, memory: Tensor | None = None
+    ) -> Tensor:
         """Return the closed-loop energy H_d, of shape (batch,). It is zero at the target."""
-        return self._run("energy", 0.0, x, target)[..., 0]
+        return self._run("energy", 0.0, x, target, memory)[..., 0]
 
-    def damping(self, t: float | Tensor, x: Tensor, target: Tensor | None = None) -> Tensor:
+    def damping(
+        self,
+        t: float | Tensor,
+        x: Tensor,
+        target: Tensor | None = None,
+        memory: Tensor | None = None,
+    ) -> Tensor:
         """Return the injected damping K, of shape (batch, m, m)."""
-        return self._run("damping", t, x, target).unflatten(-1, (len(self.system.inputs), -1))
+        rows = self._run("damping", t, x, target, memory)
+        return rows.unflatten(-1, (len(self.system.inputs), -1))
 
     def arrays(self, exact: bool = False) -> dict[str, np.ndarray]:
         """Return a copy of every weight and scale by name: in float64, or ``exact``ly as stored."""
@@ -96,8 +136,17 @@ class Controller(torch.nn.Module):
     def _weights(self) -> dict[str, Tensor]:
         return {name: getattr(self, attribute) for name, attribute in self._attributes.items()}
 
-    def _run(self, output: str, t: Any, x: Tensor, target: Tensor | None) -> Tensor:
+    def _run(
+        self, output: str, t: Any, x: Tensor, target: Tensor | None, memory: Tensor | None
+    ) -> Tensor:
         x = as_floating(x)
+        memory = x.new_zeros(self.memory_size) if memory is None else as_floating(memory).to(x)
+        if memory.shape[-1:] != (self.memory_size,):
+            raise ModelError(
+                f"memory: expected {self.memory_size} numbers, one for each integrator, but its "
+                f"shape is {tuple(memory.shape)}"
+            )
+        own = {"memory": memory} if self.memory_size else {}
         if not self._set_points:
             target = x
         elif target is None:
@@ -109,4 +158,4 @@ class Controller(torch.nn.Module):
         if time.dim() and time.dim() == x.dim() and time.shape[-1] == 1:
             time = time[..., 0]
         stored = {**weights, **self._bind_modules(weights)}
-        return self._programs[output](stored, t=time[..., None], x=x, target=target)[output]
+        return self._programs[output](stored, t=time[..., None], x=x, target=target, **own)[output]

@@ -28,6 +28,7 @@ class Form:
     damping: Approximator | None = None
     full_damping: bool = True
     compensate: bool = True
+    servo: bool = False  # on the regional route, in place of a linear u_0
 
     @property
     def modules(self) -> dict[str, torch.nn.Module]:
@@ -41,7 +42,8 @@ class Law:
     """A law of either route, with its initial weights.
 
     The program takes ``t``, ``x`` and ``target``. It gives ``u``, ``energy`` (H_d, zero at the
-    target), and ``F_d`` and ``damping`` (K) by rows.
+    target), and ``F_d`` and ``damping`` (K) by rows. With integrators it also takes ``memory``
+    and gives ``memory_rate``.
     """
 
     form: Form

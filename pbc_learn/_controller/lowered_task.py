@@ -14,6 +14,7 @@ from pbc_symbolic._interface import (
     Plant,
     Program,
     TorchProgram,
+    context_of,
     evaluate,
     input_ranges,
     least_squares,
@@ -71,6 +72,18 @@ class LoweredTask:
         """The input that keeps the plant at rest at the target."""
         return self.at_target(least_squares(self.plant.g, [-rate for rate in self.plant.drift()]))
 
+    @property
+    def integrated_names(self) -> Sequence[str]:
+        assert not isinstance(self.task.integrate, bool)  # a bound task holds names
+        return self.task.integrate
+
+    @cached_property
+    def integrated(self) -> list[Node]:
+        """How far each quantity of the task's `integrate` is from its value at the target."""
+        context, names = context_of(self.system), self.integrated_names
+        quantities = [self.plant.scope(context.convert(context.symbols[name])) for name in names]
+        return [a - b for a, b in zip(quantities, self.at_target(quantities), strict=True)]
+
     def values(
         self,
         nodes: Sequence[Node],
@@ -85,9 +98,15 @@ class LoweredTask:
             program, weights or self.untuned, x=target if x is None else x, target=target
         )["y"]
 
-    def slopes(self, nodes: Sequence[Node]) -> Callable[..., np.ndarray]:
-        """Return the nodes' Jacobian, a function from states and weights to (batch, nodes, n)."""
-        program = TorchProgram(Program({"x": self.x, "target": self.target_input}, {"y": nodes}))
+    def slopes(
+        self, nodes: Sequence[Node], memory: Sequence[Node] = ()
+    ) -> Callable[..., np.ndarray]:
+        """Return the nodes' Jacobian, a function from states and weights to (batch, nodes, n).
+
+        Any ``memory`` follows the plant's states.
+        """
+        inputs = {"x": [*self.x, *memory], "target": self.target_input}
+        program = TorchProgram(Program(inputs, {"y": nodes}))
 
         def at(x: np.ndarray, weights: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
             with torch.inference_mode(False), torch.enable_grad():

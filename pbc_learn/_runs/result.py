@@ -159,7 +159,9 @@ class TrainingResult:
             lines.append(f"{name:<10}" + "".join(f"{cell:>13}" for cell in cells))
         reasons = metrics["route_reason"].replace("; ", ";\n" + " " * 11)
         lines += ["", f"route      {metrics['route']}, {reasons}"]
-        lines += [f"{key:<10} {text}" for key, text in STATEMENTS.items() if "regional" in metrics]
+        lines += [
+            f"{key:<10} {metrics['regional'][key]}" for key in STATEMENTS if "regional" in metrics
+        ]
         lines += [
             f"passive    {Verdict(**metrics['passive'])}",
             f"H_d floor  {Verdict(**metrics['bounded_below'])}",

@@ -103,9 +103,10 @@ def _check_fit(metrics: Mapping[str, Any], loop: ClosedLoop) -> None:
     """Refuse metrics that describe another kind of law, or a plant of another size."""
     if (metrics["route"] == "regional") != loop.regional:
         raise ValueError(f"the key 'metrics.route' does not name the route of the law in {LAWS}")
-    n, m = len(loop.target), len(loop.input_names)
+    n, m = len(loop.state), len(loop.input_names)
+    integrators = len(loop.task.integrate) if loop.memory and loop.task else 0  # type: ignore[arg-type]
     shapes: dict[str, dict[str, tuple[int, ...]]] = {
-        "lqr": {"gain": (m, n)},
+        "lqr": {"gain": (m, len(loop.target) + integrators)},
         "regional": {"P": (n, n), "L": (m, n), "holding_input": (m,)},
     }
     for table, entries in shapes.items():
@@ -126,7 +127,9 @@ def _law(system: System, data: Any) -> Program:
     law = Program.from_data(data)
     n, m = len(system.states), len(system.inputs)
     sizes = {name: len(group) for name, group in (*law.inputs.items(), *law.outputs.items())}
-    wanted = {"t": 1, "x": n, "target": n, "u": m, "energy": 1, "F_d": n * n, "damping": m * m}
+    k = sizes.get("memory", 0)
+    wanted = {"t": 1, "x": n, "target": n, "u": m, "energy": 1, "damping": m * m}
+    wanted |= {"F_d": (n + k) ** 2} | ({"memory_rate": k} if k else {})
     if not wanted.items() <= sizes.items():
         raise ValueError(f"it does not fit the states and inputs of {MODEL}")
     return law

@@ -24,6 +24,7 @@ from .._storage.checkpoint import Checkpoint
 from .closed_form.families import brief_family, has_own_design, solved
 from .closed_form.route import ClosedFormRoute
 from .comparison import Comparison, Figures
+from .integral_checks import check_integrators
 from .limit_checks import check_limits
 from .outcome import Outcome
 from .regional.route import RegionalRoute
@@ -47,6 +48,7 @@ class _Training:
         self.point = OperatingPoint(request.system, request.task)
         self.session = Session(Sampler(self.point, request.seed), checkpoint, request.progress)
         self.notes = check_limits(self.point, self.session.sampler)
+        check_integrators(self.point)
         self.own_design = has_own_design(request.task)
         #: Why each way that was tried was left.
         self.reasons: list[str] = []

@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from pbc_symbolic import Design, DesignError, Model, ModelError, System, Task
-from pbc_symbolic._interface import bind_task, dumps, listed, unsupported_keys, without_callables
+from pbc_symbolic import Design, Model, ModelError, System, Task
+from pbc_symbolic._interface import bind_task, dumps, without_callables
 
 from .._controller.settings import Settings, read_settings
 from .._controller.user_modules import module_values
@@ -88,10 +88,6 @@ def read_request(
     task = bind_task(system, task)
     if design is not None:
         task = bind_task(system, replace(task, design=design))
-    if keys := unsupported_keys(system, task):
-        raise DesignError(
-            f"training cannot yet act on {listed(keys)}; leave that out of [task] for now"
-        )
     chosen = read_settings({**task.training, **(settings or {})})
     return Request(
         system,

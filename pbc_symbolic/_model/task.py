@@ -135,11 +135,6 @@ def input_rates(system: System, task: Task) -> list[str]:
     return input_rates_in(context_of(system), task.running_cost)
 
 
-def unsupported_keys(system: System, task: Task) -> list[str]:
-    """Return the keys of a bound task that training cannot act on."""
-    return [key for key in ("integrate", "rate", "delay") if getattr(task, key)]
-
-
 def bind_task(system: System, task: Task) -> Task:
     """Return a task in normal form, or raise ModelError with all its problems.
 

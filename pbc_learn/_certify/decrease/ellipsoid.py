@@ -116,7 +116,7 @@ def _reach(field: Field, T: np.ndarray, far: float) -> tuple[float, Limit]:
     setting, widths = field.setting, np.linalg.norm(T, axis=1)
     targets = field.coordinates.targets[0, : len(T)]
     room = np.minimum((targets - setting.domain.low).low, (setting.domain.high - targets).low)
-    turn = np.where(periodic_states(setting.loop.system), math.pi, np.inf)
+    turn = np.where(setting.loop.with_memory(periodic_states(setting.loop.system)), math.pi, np.inf)
     edges = {Limit.DOMAIN: (room / widths).min(), Limit.TURN: (turn / widths).min()}
     if not np.isfinite(np.minimum(setting.domain.magnitude, turn)).all():
         edges[Limit.FAR] = far

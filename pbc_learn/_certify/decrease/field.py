@@ -39,18 +39,29 @@ class Field:
         loop = loop.nominal
         self.setting = setting = ProofSetting(loop, targets)
         self.x, self.coordinates, self.weights = setting.x, setting.coordinates, loop.weights
-        names = [n for n in ("energy", "u_0", "u_0_clipped", "return") if n in loop.law.outputs]
-        law = loop.law.select(*names).inline(target=self.coordinates.target)
+        wanted = ("energy", "u_0", "u_0_clipped", "return", "integrand", "unwinding", "memory_rate")
+        names = [name for name in wanted if name in loop.law.outputs]
+        law = loop.law.select(*names).inline(target=self.coordinates.target[: len(loop.target)])
         varying = dependents(ordered(law["energy"]), self.x)
         turns = {node: ZERO for node in varying if node.op == "floor"}
         law = {name: substitute(nodes, turns) for name, nodes in law.items()}
         (self.H_d,), self.u_0 = law["energy"], law["u_0"]
         self.slope = gradient(self.H_d, self.x)
-        self.output = real_form(times(transpose(loop.plant.g), self.slope))
+        # Clipping acts on the plant through g, and on the integrators through their unwinding.
+        m, unwinding = len(self.u_0), law.get("unwinding", [])
+        g = [*loop.plant.g, *(unwinding[i : i + m] for i in range(0, len(unwinding), m))]
+        self.output = real_form(times(transpose(g), self.slope))
         added = law.get("return", [ZERO] * len(self.x))
         self.rate, self.clipped_rate = (
-            real_form([a + b for a, b in zip(loop.plant.dynamics(u), added, strict=True)])
-            for u in (self.u_0, law["u_0_clipped"])
+            real_form(
+                [
+                    a + b
+                    for a, b in zip(
+                        [*loop.plant.dynamics(law[u]), *law.get(own, ())], added, strict=True
+                    )
+                ]
+            )
+            for u, own in (("u_0", "integrand"), ("u_0_clipped", "memory_rate"))
         )
         #: −H_d', under the clipped input.
         self.decrease = -dot(self.slope, self.clipped_rate)

@@ -58,6 +58,12 @@ class OperatingPoint(LoweredTask):
         return self.clean_values(self._jacobian)
 
     @cached_property
+    def C(self) -> np.ndarray:
+        """The gradient of each integrated quantity at the target."""
+        rows = jacobian(self.integrated, self.x)
+        return self.clean_values(rows) if rows else np.zeros((0, len(self.x)))
+
+    @cached_property
     def _jacobian(self) -> list[list[Node]]:
         u = variables("u", len(self.system.inputs))
         held = dict(zip(u, self.holding_input, strict=True))

@@ -16,6 +16,7 @@ from ..._certify.certify import certify_briefly
 from ..._controller.base_design import BaseDesign
 from ..._controller.controller import Controller
 from ..._controller.law import build_law
+from ..._controller.limits import LimitsNotHeld
 from ..._controller.lower_bound import bounded_below
 from ..outcome import Outcome, classic_is_kept, controller_of
 from ..provable import Candidate, smoothed, why_classic
@@ -39,6 +40,8 @@ class ClosedFormRoute:
     """The stages, each run on first use. Raises DesignError if the limits cannot be kept."""
 
     def __init__(self, request: Request, session: Session, family: Family, task: Task) -> None:
+        if task.integrate:
+            raise LimitsNotHeld("its law has no integrators")
         self._name = "classic" if task is request.task else "classic, solved"
         self.session, self.settings = session, request.settings
         self.base = base = BaseDesign(family, task)

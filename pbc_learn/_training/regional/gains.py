@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
 from ..._controller.law import Law
-from ..._controller.regional.law import GAIN, RETURN
+from ..._controller.regional.feedback import GAIN, INPUT_SIZES, TRACKING
+from ..._controller.regional.law import RETURN
 from ..._controller.regional.operating_point import OperatingPoint
+from ..scoring.lag import lag_of
+from ..scoring.margins import WANTED_DECAY
 from ..scoring.scorer import Scorer
 from ..stages.tuning import Gains
 from .stabilisability import LinearPlant
@@ -22,6 +26,8 @@ _SLOWER = 0.5
 _LEAST_DECAY = 0.3
 #: Each state counts at least this share of the largest, so that none goes unweighted or unseen.
 _LEAST_SHARE = 1e-4
+#: At 1, an integrator at a limit would hold just that limit. At more, it leaves it sooner.
+_UNWINDING = 2.0
 
 
 class LinearGains(Gains):
@@ -30,7 +36,7 @@ class LinearGains(Gains):
     def __init__(self, scorer: RegionalScorer, plant: LinearPlant, count: int) -> None:
         super().__init__(np.ones(count))
         self.scorer, self.plant = scorer, plant
-        states, inputs = scorer.base.sizes
+        states, inputs = plant.sizes
         self._units = inputs[:, None] / states
 
     def gain(self, values: np.ndarray) -> np.ndarray:
@@ -49,7 +55,16 @@ class LinearGains(Gains):
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         own = {GAIN: self.gain(values) * self._units, RETURN: self.plant.restoring}
+        if TRACKING in self.scorer.law.initial:
+            own |= {TRACKING: np.array([self._tracking]), INPUT_SIZES: self.plant.sizes[1]}
         return self.scorer.layout.join(self.scorer.law.initial | own)
+
+    @cached_property
+    def _tracking(self) -> float:
+        """The rate at which integrators unwind: faster than they work, and slower than samples."""
+        base = self.scorer.base
+        working = np.fmax(self.decay(0 * self.free), WANTED_DECAY / base.horizon)
+        return min(_UNWINDING * working, 0.5 / lag if (lag := lag_of(base.task)) else np.inf)
 
     def gain_in(self, weights: np.ndarray) -> np.ndarray:
         """Return the gain of a law's flat weights."""

@@ -12,6 +12,7 @@ from pbc_symbolic._interface import input_rates
 
 from ..._controller.settings import Settings
 from ..._engines.choice import torch_function
+from ..scoring.margins import WANTED_DECAY, needs_margins
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample, Sampler
 from ..scoring.stepping import MOST_STEPS, require_resolvable, stable_steps
@@ -34,6 +35,8 @@ _PRICES = (0, -1, 1, -2, 2, -3, 3, -4.5, 4.5)
 _STRIDE, _MOVES = 2.0, 4
 _CHEAP_STEPS = 400  # that the coarse search may always spend
 _SHARE = 0.05  # of a stage's work
+#: The weights on integrators that are tried, and the share of the quickest decay that will do.
+_INTEGRAL_PRICES, _NEARLY = np.geomspace(1e-8, 1e6, 29), 0.8
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class CostWeights:
     W : array or None
         None if they give no stabilising LQR.
     quadratic : bool
-        Whether they are the whole running cost.
+        Whether they are the whole running cost, of a loop that is continuous and has no integrator.
     """
 
     W: np.ndarray | None
@@ -79,11 +82,26 @@ def cost_weights(scorer: RegionalScorer, sampler: Sampler, plant: LinearPlant) -
         excess = cost(offsets, point.horizon * random.random(len(form))) - cost(0 * offsets) - form
     if not (np.isfinite(W).all() and W[:n, :n].any() and scorer.running_weight):
         return CostWeights(None, False)
+    W = _with_integrators(scorer, plant, W)
     poles = RiccatiGains(scorer, plant, W).poles(np.zeros(len(W)))
     if not ((np.diag(W) >= 0).all() and poles.real.max() < -_UNSEEN * np.abs(poles).max()):
         return CostWeights(None, False)
     quadratic = bool((np.abs(excess) <= _QUADRATIC * form.mean()).all())
-    return CostWeights(W, quadratic and not input_rates(point.system, point.task))
+    ideal = not (input_rates(point.system, point.task) or needs_margins(point.task))
+    return CostWeights(W, quadratic and ideal)
+
+
+def _with_integrators(scorer: RegionalScorer, plant: LinearPlant, W: np.ndarray) -> np.ndarray:
+    """Add to weights on (x, u) the least on the integrators that lets them finish in a horizon."""
+    n, k = len(scorer.base.x), len(scorer.base.integrated)
+    if not k:
+        return W
+    wider = np.insert(np.insert(W, [n] * k, 0, axis=0), [n] * k, 0, axis=1)
+    own = np.abs(W).max() * np.diag(np.isin(np.arange(len(wider)), n + np.arange(k)))
+    tried = [wider + price * own for price in _INTEGRAL_PRICES]
+    decays = np.nan_to_num([RiccatiGains(scorer, plant, V).decay(np.zeros(len(V))) for V in tried])
+    enough = min(WANTED_DECAY / scorer.base.horizon, _NEARLY * decays.max())
+    return tried[int(np.argmax(decays >= enough))]
 
 
 def tune_lqr(
@@ -93,10 +111,16 @@ def tune_lqr(
     weights: CostWeights,
     settings: Settings,
     name: str = "lqr",
+    limited: bool = True,
 ) -> Tuned:
-    """Return the LQR of a quadratic cost. For any other, tune its weights within the limits."""
-    n, m = plant.B.shape
-    gains = RiccatiGains(scorer, plant, np.eye(n + m) if weights.W is None else weights.W)
+    """Return the LQR of a quadratic cost. For any other, tune its weights.
+
+    If ``limited``, they are tuned to keep the state limits too.
+    """
+    (n, m), W = plant.B.shape, weights.W
+    if W is None:
+        W = _with_integrators(scorer, plant, np.eye(len(scorer.base.x) + m))
+    gains = RiccatiGains(scorer, plant, W)
     if weights.quadratic:
         only = partial(cheapest, gains, [np.zeros(n + m)], settings.steps)
         return tune(
@@ -121,7 +145,8 @@ def tune_lqr(
             wanted = min(wanted, settings.iterations)  # so that a short trial is short
         return iterations(scorer, wanted, batch, steps, _SHARE)
 
-    return tune(session, name, scorer, gains, search, settings.steps, evaluations, Emphasis())
+    emphasis = Emphasis() if limited else None
+    return tune(session, name, scorer, gains, search, settings.steps, evaluations, emphasis)
 
 
 def cheapest(
@@ -138,20 +163,36 @@ def cheapest(
     stable = [values for values in stable if gains.decay(values) > 0] or stable
     # A clipped loop has the plant's own poles, and smoothed friction adds some.
     own = np.abs(np.linalg.eigvals(gains.plant.A)).max()
-    rates = [max(own, np.abs(scorer.poles(gains.weights(values))).max()) for values in stable]
+    best, steps = best_of(scorer, [*map(gains.weights, stable)], fixed_steps, sample, own)
+    return stable[best], steps
+
+
+def best_of(
+    scorer: RegionalScorer,
+    weights: list[np.ndarray],
+    fixed_steps: int | None,
+    sample: Sample,
+    least_rate: float = 0.0,
+) -> tuple[int, int]:
+    """Return which weights do best on a sample, and steps on which their loop is stable."""
+    rates = [max(least_rate, np.abs(scorer.poles(w)).max()) for w in weights]
     if not fixed_steps:
         require_resolvable(scorer, min(rates))
     needed = [fixed_steps or min(stable_steps(scorer, 1.5 * rate), MOST_STEPS) for rate in rates]
-    if len(stable) == 1:
-        return stable[0], needed[0]
+    if len(weights) == 1:
+        return 0, needed[0]
     batch = scorer.objective.batch(sample, LossSettings(scorer.running_weight))
 
-    def rank(index: int) -> tuple[int, float]:
-        costs = scorer.costs(gains.weights(stable[index]), batch, fixed_steps or 2 * needed[index])
+    def rank(index: int) -> tuple[bool, int, float]:
+        tried, margins = weights[index], scorer.margins(weights[index])
+        costs = scorer.costs(tried, batch, fixed_steps or 2 * needed[index])
         with np.errstate(all="ignore"):
-            total = costs[:, 1] + scorer.running_weight * costs[:, 2]
-            return int((~np.isfinite(total)).sum()), float(total[np.isfinite(total)].sum())
+            totals = costs[:, 1] + scorer.running_weight * costs[:, 2]
+            diverged, total = int((~np.isfinite(totals)).sum()), totals[np.isfinite(totals)].sum()
+        if margins is None:
+            return False, diverged, float(total)
+        return not margins.stable(tried), diverged, total + abs(total) * margins.penalty(tried)
 
     most = max(_CHEAP_STEPS, 4 * min(needed))
     best = min((i for i, steps in enumerate(needed) if steps <= most), key=rank)
-    return stable[best], needed[best]
+    return best, needed[best]

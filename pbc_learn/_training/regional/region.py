@@ -42,7 +42,12 @@ class FittedRegion:
 
 
 def fit_region(
-    point: OperatingPoint, loop: ClosedLoop, A: np.ndarray, visited: np.ndarray, seed: int
+    point: OperatingPoint,
+    loop: ClosedLoop,
+    A: np.ndarray,
+    visited: np.ndarray,
+    seed: int,
+    sizes: np.ndarray | None = None,
 ) -> FittedRegion:
     """Return the H_d whose region holds the most starts, or else reaches far along their motions.
 
@@ -54,12 +59,14 @@ def fit_region(
         The Hurwitz Jacobian of its field at the middle target.
     visited : array, shape (count, n)
         Offsets from the target along its motions.
+    sizes : array, shape (n,)
+        The unit of each state, which a loop with integrators must give.
     """
-    sizes = point.sizes[0]
-    starts = point.start_offsets if point.start_offsets.any() else np.diag(sizes)
+    sizes = point.sizes[0] if sizes is None else sizes
+    starts = loop.with_memory(point.start_offsets) if point.start_offsets.any() else np.diag(sizes)
     few = len(A) <= _FEW_STATES
     with np.errstate(all="ignore"):
-        field = Field(point, loop, A, _spread(point.balanced(A)[0], starts / sizes))
+        field = Field(point, loop, A, _spread(A * sizes / sizes[:, None], starts / sizes), sizes)
         aims = Aims(starts @ field.inverse.T, visited @ field.inverse.T)
         search = Search(field, aims, 1 if few else _TAYLOR_SHARE, seed)
         try:

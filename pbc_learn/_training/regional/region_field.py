@@ -29,18 +29,24 @@ class Field:
     """
 
     def __init__(
-        self, point: OperatingPoint, loop: ClosedLoop, A: np.ndarray, basis: np.ndarray
+        self,
+        point: OperatingPoint,
+        loop: ClosedLoop,
+        A: np.ndarray,
+        basis: np.ndarray,
+        sizes: np.ndarray | None = None,
     ) -> None:
-        """Take A in the model's units, and the basis in those of `point.sizes`."""
-        sizes, loop = point.sizes[0], loop.nominal
+        """Take A in the model's units, and the basis in ``sizes``: by default the point's."""
+        sizes, loop = point.sizes[0] if sizes is None else sizes, loop.nominal
+        self._with_memory, n = loop.with_memory, len(point.x)
         self.basis, self.inverse = sizes[:, None] * basis, np.linalg.inv(basis) / sizes
         self.A, self.targets = self.inverse @ A @ self.basis, point.targets
         domain = Box.of(point.system.domain)
         room = np.minimum(domain.high - point.targets.high, point.targets.low - domain.low)
         room = np.where(periodic_states(point.system), np.minimum(room, np.pi), room)
         bounded = np.isfinite(room) & (room > 0)
-        self.limit_faces = _limit_faces(point) @ self.basis
-        self.faces = np.vstack([self.basis[bounded] / room[bounded, None], self.limit_faces])
+        self.limit_faces = _limit_faces(point) @ self.basis[:n]
+        self.faces = np.vstack([self.basis[:n][bounded] / room[bounded, None], self.limit_faces])
 
         rate = list(loop.rate)
         if "return" in loop.law.outputs:
@@ -68,7 +74,10 @@ class Field:
         return root * np.sign(np.diag(root))[:, None]
 
     def _run(self, program: Program, z: np.ndarray, **inputs: np.ndarray) -> dict[str, np.ndarray]:
-        inputs |= {"state": inputs["target"] + z @ self.basis.T, "t": np.zeros((len(z), 1))}
+        inputs |= {
+            "state": self._with_memory(inputs["target"]) + z @ self.basis.T,
+            "t": np.zeros((len(z), 1)),
+        }
         count = max(1, _MOST_VALUES // len(program.nodes))
         parts = [
             evaluate(program, self._weights, **{k: a[i : i + count] for k, a in inputs.items()})

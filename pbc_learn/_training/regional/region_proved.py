@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._certify.decrease.radius import quick_level
 from ..._closed_loop.closed_loop import ClosedLoop
-from ..._controller.regional.law import GAIN, Regulator
+from ..._controller.regional.law import root_weights, slopes_at_target
 from .region_aims import energies
 from .region_search import Search
 
@@ -26,12 +26,12 @@ _CHANGES, _WITHIN_REACH, _MOST_STATES = (1.0, -0.5), 2.5, 10
 def best_proved(search: Search, loop: ClosedLoop, fitted: np.ndarray) -> np.ndarray:
     """Return the best blend, scaled to a proved level of 1; or ``fitted`` if none is proved."""
     field, aims, n = search.field, search.aims, len(fitted)
-    gain = loop.weights[GAIN].reshape(-1, n)
+    gain = -slopes_at_target(loop, "u_0")
     # A proof for a whole range of set points is slow, so the rays answer for the others.
     middle = {name: ((low + high) / 2,) * 2 for name, (low, high) in loop.target.items()}
 
     def judged(P: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = {**loop.weights, **Regulator(gain, field.root(P)).weights}
+        weights = {**loop.weights, **root_weights(field.root(P))}
         if not (level := quick_level(replace(loop, target=middle, weights=weights))):
             return np.inf, P
         if loop.ranged.any():

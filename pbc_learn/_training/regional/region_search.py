@@ -42,7 +42,7 @@ class Search:
         self.field, self.aims, self.lyapunov = field, aims, Lyapunov(field.A)
         self._log_share, self._enough = np.log(proved_share), _ENOUGH / np.sqrt(proved_share)
         self._random, n = np.random.default_rng(seed), len(field.A)
-        self._rays = Rays.sample(field, np.empty((0, n)), np.empty((0, n)))
+        self._rays = Rays.sample(field, np.empty((0, n)), np.empty((0, len(field.targets.low))))
 
     def grow(self) -> np.ndarray:
         """Return the best P that is found from Q = I, scaled to a level of 1."""
@@ -98,7 +98,7 @@ class Search:
         y = self._random.standard_normal((_NEW_RAYS, len(P))) @ np.linalg.cholesky(P).T @ axes
         y[::2] /= np.sqrt(decays)
         unit = np.clip(self._random.uniform(-1, 2, y.shape), 0, 1)
-        return y @ axes.T, self.field.targets.at(unit)
+        return y @ axes.T, self.field.targets.at(unit[:, : len(self.field.targets.low)])
 
     def _smooth_loss(self, P: np.ndarray) -> tuple[float, np.ndarray]:
         logs, d, w = self._bounds(P)

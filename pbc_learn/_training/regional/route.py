@@ -15,10 +15,18 @@ from pbc_symbolic._interface import check_equilibrium, unrounded
 
 from ..._certify.certificate import Certificate
 from ..._certify.certify import certify_briefly
+from ..._closed_loop.closed_loop import ClosedLoop
 from ..._controller.controller import Controller
 from ..._controller.law import Form
-from ..._controller.regional.law import GAIN, Regulator, build_regional_law
+from ..._controller.regional.feedback import GAIN
+from ..._controller.regional.law import (
+    Regulator,
+    build_regional_law,
+    root_weights,
+    slopes_at_target,
+)
 from ..._controller.regional.operating_point import OperatingPoint
+from ..._controller.regional.servo import has_servo
 from ..._runs.regional import regional_claims
 from ..outcome import Outcome, classic_is_kept, controller_of
 from ..provable import Candidate, smoothed, why_classic
@@ -28,13 +36,21 @@ from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sampler
 from ..scoring.stepping import MOST_STEPS, stable_steps
 from ..scoring.workload import BATCH_SIZE, iterations
-from ..stages.assessment import assess, keeps_limits, limit_flaws, no_worse, settles_as_often
+from ..stages.assessment import (
+    assess,
+    instability,
+    keeps_limits,
+    limit_flaws,
+    no_worse,
+    settles_as_often,
+)
 from ..stages.descent import Descent, Plan, Session, descend
 from ..stages.limit_keeping import FIRST_WEIGHT, descend_within_limits
 from ..stages.tuning import Tuned, tune
 from .gains import FreeGains, RegionalScorer
 from .lqr import CostWeights, cheapest, cost_weights, tune_lqr
 from .region import FittedRegion, fit_region
+from .servo_gains import tune_servo
 from .stabilisability import linear_plant
 
 #: The shares of a stage's work for the gain and for the network, which has less to find here than
@@ -51,10 +67,11 @@ _FLOOR = Verdict("proved", "H_d is a sum of squares")
 
 @dataclass(frozen=True)
 class _Linear:
-    """A tuned gain with its assessment."""
+    """Tuned constant gains with their assessment, and the scorer of their law."""
 
     tuned: Tuned
     figures: dict[str, Any]
+    scorer: RegionalScorer
 
 
 class RegionalRoute:
@@ -76,7 +93,7 @@ class RegionalRoute:
     @property
     def lqr_figures(self) -> dict[str, Any]:
         """The figures of the clipped LQR, with its gain."""
-        gain = self._gain(self._lqr.tuned.descent.weights).tolist()
+        gain = self._gain(self._lqr).tolist()
         return self._lqr.figures | {"gain": gain, "tuned": not self.cost.quadratic}
 
     @property
@@ -87,15 +104,16 @@ class RegionalRoute:
 
     def finish(self) -> Outcome:
         """Train the route's controller, which is never worse than the LQR."""
-        baseline, settings = self._scorer, self.settings
-        linear, region = self._classic()
-        regulator = Regulator(self._gain(linear.tuned.descent.weights), region.root)
-        named = baseline.layout.split(linear.tuned.descent.weights) | regulator.weights
+        (linear, region), settings = self._classic(), self.settings
+        baseline = linear.scorer
+        regulator = Regulator(self._gain(linear), region.root)
+        named = baseline.layout.split(linear.tuned.descent.weights) | root_weights(region.root)
         trained = replace(linear.tuned.descent, weights=baseline.layout.join(named))
         controller = classic = controller_of(baseline, trained.weights, settings, True, fixed=True)
         figures, history, engine = linear.figures, trained.history, baseline.backend.name
         notes, certify = [], self._certifier(classic)
-        if self.request.controller == "neural":
+        # A servo would cancel what K adds, as it does any other force that its model lacks.
+        if self.request.controller == "neural" and not baseline.law.form.servo:
             learner, candidate, neural = self._train_network(linear, regulator, named)
             history, engine, found = candidate.history, learner.backend.name, dict(neural.figures)
             note, scale = "", linear.tuned.cost_scale
@@ -141,14 +159,25 @@ class RegionalRoute:
 
     @cached_property
     def _lqr(self) -> _Linear:
+        limited = not has_servo(self.point)  # which keeps limits far better than a linear gain
         return self._assessed(
-            tune_lqr(self.session, self._scorer, self.plant, self.cost, self.settings)
+            tune_lqr(
+                self.session, self._scorer, self.plant, self.cost, self.settings, "lqr", limited
+            )
         )
 
     @cached_property
     def _tuned_gains(self) -> list[_Linear]:
-        """The best LQR, followed by the gain that is tuned from it if that is better."""
+        """The best LQR, followed by the gain that is tuned from it if that is better.
+
+        A servo that beats the LQR stands alone.
+        """
         start, steps = self._lqr, self.settings.steps
+        if has_servo(self.point):
+            scorer = self._start(Form(servo=True), baseline=True)
+            servo = self._assessed(tune_servo(self.session, scorer, self.settings), scorer)
+            if _improves(servo, start):
+                return [servo]
         flawed = start.figures["settled"] < 1 or not keeps_limits(start.figures)
         if flawed and self.cost.quadratic:  # other weights may do better
             loose = replace(self.cost, quadratic=False)
@@ -159,7 +188,7 @@ class RegionalRoute:
             )
             start = other if _improves(other, start) else start
 
-        visited = start.tuned.offsets / self.point.sizes[0]
+        visited = start.tuned.offsets / self.plant.sizes[0]
         gains = FreeGains(self._scorer, self.plant, start.tuned.descent.weights, visited)
         count = len(gains.free)
 
@@ -178,21 +207,26 @@ class RegionalRoute:
     def _classic(self) -> tuple[_Linear, FittedRegion]:
         """Return the best constant gain, with its region."""
         start, tuned = self._tuned_gains[0], self._tuned_gains[-1]
-        region = self._region(tuned.tuned)
+        region = self._region(tuned)
         as_safe = limit_flaws(start.figures) <= limit_flaws(tuned.figures)
         if tuned is not start and as_safe and settles_as_often(start.figures, tuned.figures):
             saving = start.figures["total_cost"] - tuned.figures["total_cost"]
             worth = min(1 + _REGION_PER_SAVING * saving / start.tuned.cost_scale, _MOST_SHRINKING)
-            if (first := self._region(start.tuned)).reach > worth * region.reach:
+            if (first := self._region(start)).reach > worth * region.reach:
                 return start, first
         return tuned, region
 
-    def _region(self, tuned: Tuned) -> FittedRegion:
-        point, weights = self.point, tuned.descent.weights
-        loop = controller_of(self._scorer, weights, self.settings, True)._closed_loop()
-        states = point.sizes[0]
-        A = self.plant.A * states[:, None] / states - point.B @ self._gain(weights)
-        return fit_region(point, loop, A, tuned.offsets, self.request.seed)
+    def _region(self, linear: _Linear) -> FittedRegion:
+        point, loop, offsets = self.point, self._loop(linear), linear.tuned.offsets
+        states, n = self.plant.sizes[0], len(point.x)
+        A = self.plant.A * states[:, None] / states
+        A[:n] -= point.B @ self._gain(linear)
+        if linear.scorer.law.form.servo:  # its memory is a momentum
+            A[n:], states = (
+                slopes_at_target(loop, "integrand"),
+                np.r_[states[:n], states[n // 2 : n]],
+            )
+        return fit_region(point, loop, A, offsets, self.request.seed, states)
 
     def _train_network(
         self, classic: _Linear, regulator: Regulator, named: dict[str, np.ndarray]
@@ -201,8 +235,9 @@ class RegionalRoute:
         scorer = self._start(Form(damping=settings.neural_form(point.B.shape[1], 0).damping))
 
         # At its ceiling, K adds about as much damping as the gain gives.
-        mobility = (regulator.root @ point.B).T @ (regulator.root @ point.B)
-        added = max(np.abs(np.linalg.eigvals(regulator.gain @ point.B)).max(), 4 / point.horizon)
+        root, gain = (matrix[:, : len(point.x)] for matrix in (regulator.root, regulator.gain))
+        mobility = (root @ point.B).T @ (root @ point.B)
+        added = max(np.abs(np.linalg.eigvals(gain @ point.B)).max(), 4 / point.horizon)
         ceiling = 1 / np.where(np.diag(mobility) > 0, np.diag(mobility), 1)
         ceiling *= added / max(np.abs(np.linalg.eigvals(ceiling[:, None] * mobility)).max(), 1)
         scales = {"damping.ceiling": ceiling, "damping.input_scale": 1 / tuned.sizes[:-1]}
@@ -253,20 +288,29 @@ class RegionalRoute:
         # Double precision spares any thought about the units, and these programs are short.
         return start_scorers(self.request, self.point, [law], torch.float64, baseline)[0]
 
-    def _gain(self, weights: np.ndarray) -> np.ndarray:
-        return self._scorer.layout.split(weights)[GAIN].reshape(self.point.B.T.shape)
+    def _loop(self, linear: _Linear) -> ClosedLoop:
+        weights = linear.tuned.descent.weights
+        return controller_of(linear.scorer, weights, self.settings, True)._closed_loop()
+
+    def _gain(self, linear: _Linear) -> np.ndarray:
+        """Return L, with which u_0 = u* − L e near the target."""
+        if linear.scorer.law.form.servo:
+            return -slopes_at_target(self._loop(linear), "u_0")
+        named = linear.scorer.layout.split(linear.tuned.descent.weights)
+        return named[GAIN].reshape(self.plant.B.T.shape)
 
     def _assess(self, scorer: RegionalScorer, weights: np.ndarray, tuned: Tuned) -> dict[str, Any]:
         return assess(scorer, self.session.sampler, weights, tuned.sizes, self.settings.test_starts)
 
-    def _assessed(self, tuned: Tuned) -> _Linear:
-        return _Linear(tuned, self._assess(self._scorer, tuned.descent.weights, tuned))
+    def _assessed(self, tuned: Tuned, scorer: RegionalScorer | None = None) -> _Linear:
+        scorer = scorer or self._scorer
+        return _Linear(tuned, self._assess(scorer, tuned.descent.weights, tuned), scorer)
 
 
 def _improves(new: _Linear, old: _Linear) -> bool:
     """Compare by the starts that diverge, then those that settle, the limits, and the cost."""
     first, second = (
-        (f["diverged"], -f["settled"], limit_flaws(f), f["total_cost"])
+        (instability(f), -f["settled"], limit_flaws(f), f["total_cost"])
         for f in (new.figures, old.figures)
     )
     return first < second

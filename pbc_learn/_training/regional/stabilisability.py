@@ -19,6 +19,7 @@ from pbc_symbolic._interface import (
 )
 
 from ..._controller.regional.operating_point import OperatingPoint
+from ..scoring.margins import WANTED_DECAY
 
 #: Beside the size of A, a smaller singular value or real part is taken for zero.
 _ZERO = 1e-9
@@ -62,8 +63,12 @@ class Unstabilisable(DesignError):
 class LinearPlant:
     """A stabilisable pair in balanced units, which is the linearisation wherever the starts can go.
 
+    Its states are the plant's, followed by an integrator for each quantity of `integrate`.
+
     Attributes
     ----------
+    sizes : two arrays
+        The unit of each state and each input.
     elsewhere : two arrays
         A and B at each of some targets of the task's range.
     conserved : list of Node
@@ -80,6 +85,7 @@ class LinearPlant:
     conserved: list[Node]
     restoring: np.ndarray
     provable: bool
+    sizes: tuple[np.ndarray, np.ndarray]
 
 
 def linear_plant(point: OperatingPoint) -> LinearPlant:
@@ -108,7 +114,31 @@ def linear_plant(point: OperatingPoint) -> LinearPlant:
         mode = _stuck_mode(A, B, rate)
     each_A, each_B = point.balanced_elsewhere()
     elsewhere = each_A + A - point.balanced()[0], each_B
-    return LinearPlant(A, B, elsewhere, conserved, sizes[:, None] * restoring, provable)
+    plant = LinearPlant(
+        A, B, elsewhere, conserved, sizes[:, None] * restoring, provable, point.sizes
+    )
+    return _with_integrators(plant, point) if point.integrated else plant
+
+
+def _with_integrators(plant: LinearPlant, point: OperatingPoint) -> LinearPlant:
+    """Add the integrators, in units in which each works at the rate that the horizon asks for."""
+    (states, inputs), (k, n) = point.sizes, point.C.shape
+    memory = np.linalg.norm(point.C * states, axis=1) * point.horizon / WANTED_DECAY
+
+    def extended(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        leading = [(0, 0)] * (A.ndim - 2)
+        A = np.pad(A, [*leading, (0, k), (0, k)])
+        A[..., n:, :n] = point.C * states / memory[:, None]
+        return A, np.pad(B, [*leading, (0, k), (0, 0)])
+
+    return LinearPlant(
+        *extended(plant.A, plant.B),
+        extended(*plant.elsewhere),
+        plant.conserved,
+        np.pad(plant.restoring, [(0, k), (0, 0)]),
+        plant.provable,
+        (np.r_[states, memory], inputs),
+    )
 
 
 def _stuck_mode(A: np.ndarray, B: np.ndarray, rate: float) -> Mode | None:

@@ -102,18 +102,23 @@ class Excursions:
     """
 
     def __init__(
-        self, penalty: LimitPenalty, function: Callable[[np.ndarray], np.ndarray], sample: Sample
+        self,
+        penalty: LimitPenalty,
+        function: Callable[[np.ndarray], np.ndarray],
+        sample: Sample,
+        starts: np.ndarray,
     ) -> None:
         self.sample, self._function, self._conditions = sample, function, sample.conditions
         self._attainable = penalty.attainable
-        self.first, self._margin = np.hsplit(function(sample.table())[:, :-1], 2)
+        self.first, self._margin = np.hsplit(function(np.c_[starts, self._conditions])[:, :-1], 2)
         self.peak, self.time = self.first.copy(), np.zeros_like(self.first)
         self.penalty = np.zeros(len(sample))
 
     def add(self, rows: np.ndarray, t: np.ndarray, x: np.ndarray, step: np.ndarray) -> None:
-        """Take states of shape (points, rows, n + 1), evenly spread over one step of each row."""
+        """Take states of shape (points, rows, size), evenly spread over one step of each row."""
+        n = self.sample.starts.shape[1]
         table = np.hstack(
-            [x[..., :-1].reshape(t.size, -1), np.tile(self._conditions[rows], (len(t), 1))]
+            [x[..., :n].reshape(t.size, -1), np.tile(self._conditions[rows], (len(t), 1))]
         )
         values = self._function(table).reshape(*t.shape, -1)
         self.penalty[rows] += step * values[..., -1].mean(axis=0)

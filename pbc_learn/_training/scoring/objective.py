@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -35,6 +35,7 @@ from ..._controller.law import ClosedFormLaw, Law
 from ..._controller.lowered_task import LoweredTask
 from ..._controller.user_modules import bind_modules
 from ..._engines.problem import Batch, Problem
+from .lag import lagged
 from .limit_penalty import LimitPenalty
 from .sampling import Sample
 
@@ -75,7 +76,8 @@ class Objective(Generic[Base, AnyLaw]):
 
     Attributes
     ----------
-    loop : ClosedLoop
+    loop, unlagged : ClosedLoop
+        The first has further states for the task's `rate` and `delay`.
     limits : LimitPenalty
     problem : Problem
         For an engine.
@@ -93,7 +95,7 @@ class Objective(Generic[Base, AnyLaw]):
     ) -> None:
         self.base, self.law, self._costs = base, law, costs
         x, t, task = base.x, base.t, base.task
-        self.loop = loop = ClosedLoop(
+        self.unlagged = ClosedLoop(
             base.system,
             law.program,
             task.target,
@@ -101,7 +103,8 @@ class Objective(Generic[Base, AnyLaw]):
             uncertain=tuple(task.uncertain),
             bind_modules=self._bind,
         )
-        u = loop.program.outputs["u"]
+        self.loop = loop = replace(self.unlagged, law=lagged(law.program, base))
+        u = loop.program.outputs["command"]
         scope = self._scope(u, self._input_rates())
         running = self._cost(scope, "running_cost", [t, *x, *u, *base.target])
         (terminal,) = substitute(
@@ -152,7 +155,8 @@ class Objective(Generic[Base, AnyLaw]):
         """Return an engine's input. ``probes`` has shape (batch, PROBES, n)."""
         if probes is None:
             probes = np.repeat(sample.starts[:, None], PROBES, axis=1)
-        row, starts = loss_settings.row(self.shapeable), self.loop.with_memory(sample.starts)
+        row = loss_settings.row(self.shapeable)
+        starts = self.loop.started(sample.starts, sample.parameters)
         if self.limits:
             row = np.r_[row, loss_settings.limit_weight]
             starts = np.c_[starts, np.zeros(len(sample))]
@@ -172,7 +176,7 @@ class Objective(Generic[Base, AnyLaw]):
 
     def _input_rates(self) -> list[Node]:
         """Return u' along the loop's motions, if the running cost reads it."""
-        base, loop, u = self.base, self.loop, self.loop.program.outputs["u"]
+        base, loop, u = self.base, self.loop, self.loop.program.outputs["command"]
         if not (names := input_rates(base.system, base.task)):
             return [ZERO] * len(u)
         if "potential" in self.law.form.modules:

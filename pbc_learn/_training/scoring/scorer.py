@@ -11,12 +11,14 @@ from typing import Generic
 import numpy as np
 import torch
 
+from ..._closed_loop.linearisation import Linearisation
 from ..._controller.base_design import BaseDesign
 from ..._controller.law import ClosedFormLaw
 from ..._engines import adaptive
 from ..._engines.choice import Backend, Function, torch_function
 from ..._engines.problem import Batch, Engine
 from .limit_penalty import Excursions
+from .margins import Margins, needs_margins
 from .objective import AnyLaw, Base, LossSettings, Objective
 from .sampling import Sample
 
@@ -34,9 +36,10 @@ class Scores:
     running: np.ndarray
     total: np.ndarray
     floor: np.ndarray  # the terminal cost at the target
-    final: np.ndarray
+    final: np.ndarray  # the whole state of the loop
     failures: dict[int, tuple[float, str]]
     penalty: np.ndarray  # on state limits, weighted and in the units of the cost
+    margin_penalty: float = 0.0  # likewise
 
     @property
     def finite(self) -> np.ndarray:
@@ -49,7 +52,7 @@ class Scores:
     @property
     def rank(self) -> tuple[int, float]:
         """Lower is better: first the number that diverged, then the others' cost and penalty."""
-        cost = self.mean(self.total + self.penalty)
+        cost = self.mean(self.total + self.penalty) + self.margin_penalty
         return int((~self.finite).sum()), float(np.nan_to_num(cost, nan=np.inf))
 
 
@@ -110,9 +113,17 @@ class Scorer(Generic[Base, AnyLaw]):
         sizes: np.ndarray,
         tolerance: float = 1e-7,
         watch: adaptive.Watch | None = None,
+        states: np.ndarray | None = None,
     ) -> adaptive.Solution:
-        """Solve accurately. ``sizes`` holds the size of each state and of the running cost."""
-        starts = np.c_[sample.starts, np.zeros(len(sample))]
+        """Solve accurately, from the sample's starts or from whole ``states`` of the loop.
+
+        ``sizes`` holds the size of each of the plant's states and of the running cost. The loop's
+        other states are held to the tolerance by their effect on those.
+        """
+        if states is None:
+            states = self.objective.loop.started(sample.starts, sample.parameters)
+        starts = np.c_[states, np.zeros(len(sample))]
+        sizes = np.r_[sizes[:-1], np.full(len(self.objective.loop.memory), np.inf), sizes[-1]]
 
         def field(t: np.ndarray, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
             return self.dynamics(weights, np.concatenate([t[:, None], x, conditions], axis=1))
@@ -142,7 +153,20 @@ class Scorer(Generic[Base, AnyLaw]):
             int(i): unbounded for i in np.flatnonzero(~np.isfinite(total))
         } | solution.failures
         penalty = price * seen.penalty if seen else np.zeros(len(sample))
-        return Scores(terminal, running, total, floor, final, failures, penalty)
+        fragile = 0.0
+        if loss_settings and (margins := self.margins(weights)):
+            fragile = loss_settings.cost_scale * margins.penalty(weights)
+        return Scores(terminal, running, total, floor, final, failures, penalty, fragile)
+
+    def margins(self, weights: np.ndarray) -> Margins | None:
+        """Return the penalty on the poles near some weights, if the task needs one."""
+        if not needs_margins(self.base.task):
+            return None
+        return Margins(self.linearisation, self.layout, weights)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.objective.unlagged)
 
     def excursions(
         self, weights: np.ndarray, sample: Sample, sizes: np.ndarray
@@ -174,14 +198,13 @@ class Scorer(Generic[Base, AnyLaw]):
             rows = rows[(distance > within) & np.isfinite(distance)]
             if not len(rows):
                 break
-            moving = Sample(final[rows], sample.targets[rows], sample.parameters[rows])
-            times = self.base.horizon * np.array([now, later])
-            solution = self.solve(
-                weights, moving, times, np.r_[sizes[:-1], np.inf], 1e-6, watch if seen else None
-            )
+            before, times = final[rows], self.base.horizon * np.array([now, later])
+            watched, unweighted = watch if seen else None, np.r_[sizes[:-1], np.inf]
+            solution = self.solve(weights, sample[rows], times, unweighted, 1e-6, watched, before)
             final[rows], now = solution.states[-1, :, :-1], later
             # What has come to rest elsewhere will stay there.
-            rows = rows[np.max(np.abs(final[rows] - moving.starts) / sizes[:-1], axis=1) > 1e-5]
+            moved = np.abs(final[rows] - before)[:, : len(self.base.x)]
+            rows = rows[np.max(moved / sizes[:-1], axis=1) > 1e-5]
         return final
 
     def offset(self, x: np.ndarray, sample: Sample) -> np.ndarray:
@@ -196,18 +219,19 @@ class Scorer(Generic[Base, AnyLaw]):
 
     def poles(self, weights: np.ndarray) -> np.ndarray:
         """Return the eigenvalues of the nominal classic loop at the target."""
-        jacobian = self._jacobian(self.base.targets.middle[None], self.layout.split(weights))[0]
+        rest = self.objective.loop.with_memory(self.base.targets.middle[None])
+        jacobian = self._jacobian(rest, self.layout.split(weights))[0]
         return np.linalg.eigvals(np.nan_to_num(jacobian))
 
     def terminal(self, weights: np.ndarray, x: np.ndarray, sample: Sample) -> np.ndarray:
         """Return the terminal cost at x and at the target, side by side."""
-        return self._terminal(weights, np.hstack([x, sample.conditions]))
+        return self._terminal(weights, np.c_[x[:, : len(self.base.x)], sample.conditions])
 
     def energy(self, weights: np.ndarray, sample: Sample) -> np.ndarray:
         """Return H_d at the starts."""
-        return self._energy(weights, np.c_[np.zeros(len(sample)), sample.starts, sample.targets])[
-            :, 0
-        ]
+        memory = np.zeros((len(sample), len(self.objective.unlagged.memory)))
+        table = np.c_[np.zeros(len(sample)), sample.starts, sample.targets, memory]
+        return self._energy(weights, table)[:, 0]
 
     def shortfall(
         self, weights: np.ndarray, x: np.ndarray, targets: np.ndarray, loss_settings: LossSettings
@@ -217,7 +241,10 @@ class Scorer(Generic[Base, AnyLaw]):
         return self._shape(weights, np.hstack([x, targets, np.tile(row, (len(x), 1))]))[:, 0]
 
     def _excursions(self, weights: np.ndarray, sample: Sample) -> Excursions:
-        return Excursions(self.objective.limits, partial(self._limits, weights), sample)
+        starts = self.objective.loop.started(sample.starts, sample.parameters)[
+            :, : len(self.base.x)
+        ]
+        return Excursions(self.objective.limits, partial(self._limits, weights), sample, starts)
 
     @cached_property
     def _limits(self) -> Function:
@@ -225,7 +252,7 @@ class Scorer(Generic[Base, AnyLaw]):
 
     @cached_property
     def _jacobian(self) -> Callable[..., np.ndarray]:
-        return self.base.slopes(self.objective.loop.nominal.rate)
+        return self.base.slopes(self.objective.loop.nominal.rate, self.objective.loop.memory)
 
     @cached_property
     def _terminal(self) -> Function:

@@ -8,6 +8,7 @@ import torch
 from pbc_symbolic._interface import Program, evaluate
 
 from ..._controller.base_design import BaseDesign
+from .margins import needs_margins
 from .sampling import Sampler
 from .scorer import Scorer
 
@@ -19,10 +20,21 @@ _MODULE = 50  # torch calls, for one call of a user's module or cost
 BATCH_SIZE = {"native": 64, "torch": 256}
 #: The networks learn to brake briefly and hard, which a fine step resolves where that is cheap.
 FINE_STEPS = {"native": 48, "torch": 24}
+_STARTS, _FEWER_STARTS, _LARGE = 512, 96, 1000  # the last in operations
 
 
-def iterations(scorer: Scorer, wanted: int, batch_size: int, steps: int, share: float = 1.0) -> int:
-    """Return the wanted number of iterations, or fewer where those would take too long."""
+def iterations(
+    scorer: Scorer,
+    wanted: int,
+    batch_size: int,
+    steps: int,
+    share: float = 1.0,
+    least: float | None = None,
+) -> int:
+    """Return the wanted number of iterations, or fewer where those would take too long.
+
+    Time alone never takes it below ``least``, which is by default in proportion to the share.
+    """
     problem = scorer.objective.problem
     if scorer.backend.name == "native":
         work = (problem.operations + 4 * len(problem.field.nodes)) * batch_size * steps
@@ -30,7 +42,16 @@ def iterations(scorer: Scorer, wanted: int, batch_size: int, steps: int, share: 
         work = (
             sum(_MODULE if n.op in ("call", "pullback") else 1 for n in problem.field.nodes) * steps
         )
-    return int(min(wanted, max(share * _BUDGET[scorer.backend.name] / work, 200 * share)))
+    return int(min(wanted, max(share * _BUDGET[scorer.backend.name] / work, least or 200 * share)))
+
+
+def tuning_starts(scorer: Scorer) -> int:
+    """Return the number of starts on which constant gains are tuned.
+
+    A large plant in the real loop, whose lag takes many steps, gets fewer.
+    """
+    large = scorer.objective.problem.operations > _LARGE and needs_margins(scorer.base.task)
+    return _FEWER_STARTS if large else _STARTS
 
 
 def needed_precision(base: BaseDesign, sampler: Sampler) -> torch.dtype:

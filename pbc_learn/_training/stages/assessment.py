@@ -50,6 +50,8 @@ def assess(
         final = scorer.score(weights, nominal, sizes, tolerance=1e-6).final
     distance = scorer.distance(nominal, scorer.settle(weights, nominal, final, sizes), sizes)
     metrics["settled"] = float(np.mean(distance <= SETTLED))
+    if margins := scorer.margins(weights):
+        metrics["rest_is_stable"] = margins.stable(weights)
     if scorer.objective.limits:
         outermost = sampler.outermost(sampler.random("test of limits"))
         metrics |= _limits_kept(scorer, weights, sample, outermost, sizes)
@@ -85,19 +87,27 @@ def limit_flaws(figures: Mapping[str, Any]) -> tuple[float, bool]:
     return 1 - figures.get("within_limits", 1.0), bool(figures.get("breaches"))
 
 
+def instability(figures: Mapping[str, Any]) -> tuple[bool, int]:
+    """Return whether the real loop is unstable at rest, and how many starts diverge."""
+    return not figures.get("rest_is_stable", True), figures["diverged"]
+
+
 def keeps_limits(figures: Mapping[str, Any]) -> bool:
     """Tell whether every start that was tried keeps the state limits, if there are any."""
     return not any(limit_flaws(figures))
 
 
 def no_worse(figures: Mapping[str, Any], reference: Mapping[str, Any]) -> bool:
-    """Compare two assessments. First comes what diverged, then the limits, then the cost."""
-    first, second = ((f["diverged"], limit_flaws(f), f["total_cost"]) for f in (figures, reference))
+    """Compare two assessments. First comes what is unstable, then the limits, then the cost."""
+    first, second = (
+        (instability(f), limit_flaws(f), f["total_cost"]) for f in (figures, reference)
+    )
     return first <= second
 
 
 def settles_as_often(figures: Mapping[str, Any], reference: Mapping[str, Any]) -> bool:
     """Tell whether no more starts diverge, and no fewer settle."""
     return (
-        figures["diverged"] <= reference["diverged"] and figures["settled"] >= reference["settled"]
+        instability(figures) <= instability(reference)
+        and figures["settled"] >= reference["settled"]
     )

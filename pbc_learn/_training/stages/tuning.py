@@ -17,6 +17,7 @@ from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
 from ..scoring.scorer import Scorer
 from ..scoring.stepping import MOST_STEPS, refined_steps, stable_steps
+from ..scoring.workload import tuning_starts
 from .descent import Descent, Session, mixed
 from .limit_keeping import Emphasis, weighed_up
 
@@ -67,7 +68,7 @@ class Tuned:
     sizes: np.ndarray
     cost_scale: float
     visited: np.ndarray  # states along its trajectories
-    offsets: np.ndarray  # those less their targets
+    offsets: np.ndarray  # those less their targets, followed by any integrators
     emphasis: Emphasis
 
 
@@ -100,7 +101,7 @@ def tune(
     """
     sampler, checkpoint = session.sampler, session.checkpoint
     few = sampler.draw(64, sampler.random("search"))
-    many = sampler.draw(512, sampler.random("classic"))
+    many = sampler.draw(tuning_starts(scorer), sampler.random("classic"))
 
     def rounds(
         stage: str, start: Callable[[], tuple[np.ndarray, int]], emphasis: Emphasis, slow: bool
@@ -197,6 +198,7 @@ def _round(
         scorer, weights, many, before, loss_settings, steps, within=0.004
     )
     batch = scorer.objective.batch(many[before.finite], loss_settings)
+    margins = scorer.margins(weights)
     losses: list[float] = []
     history = list(state["history"])
 
@@ -204,6 +206,9 @@ def _round(
         tried = values + _STRIDE * change * gains.free
         gradient, costs, diverged = scorer.gradient(gains.weights(tried), batch, steps)
         tick()
+        if margins and not diverged:
+            penalty, slope = margins.gradient(gains.weights(tried))
+            costs[0], gradient = costs[0] + penalty, gradient + slope
         usable = not diverged and np.isfinite(gradient).all()
         better = usable and costs[0] < min(losses, default=np.inf)
         history.append(
@@ -261,11 +266,13 @@ def _measure(
         raise DesignError(
             "task.terminal_cost is not finite at the target or near it; make it finite there"
         )
+    n, whole = len(base.x), len(scorer.objective.unlagged.state)
+    offsets = np.concatenate([scorer.offset(paths, sample), paths[..., n:whole]], axis=-1)
     return (
         np.where(sizes > 0, sizes, 1),
         float(scale) or 1.0,
-        paths[..., :-1].reshape(-1, len(base.x)),
-        scorer.offset(paths, sample).reshape(-1, len(base.x)),
+        paths[..., :n].reshape(-1, n),
+        offsets.reshape(-1, whole),
     )
 
 

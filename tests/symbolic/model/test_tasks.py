@@ -16,7 +16,6 @@ from pbc_symbolic._interface import (
     input_rates,
     start_box,
     start_states,
-    unsupported_keys,
     variables,
 )
 
@@ -163,6 +162,4 @@ def test_the_stored_sample_of_format_2(data):
     assert list(task.initial) == ["x", "a", "x_dot", "a_dot"]
     assert input_ranges(system, task) == [(-5, 20)]
     assert (task.integrate, task.rate, task.delay) == (("load",), 200, sp.Rational(1, 200))
-    keys = ["integrate", "rate", "delay"]
-    assert unsupported_keys(system, task) == keys
     assert "x_dot in [-2, 2]" in repr(model) and "integrate" in model._repr_latex_()
