@@ -62,6 +62,8 @@ class ClosedLoop:
     stopping : float
         The time, as a share of the horizon, over which ``rate`` smooths dry friction. Proofs read
         the law and the plant, and never that rate.
+    typical : mapping
+        Values of uncertain parameters, in place of the model's, for which that smoothing is sized.
     """
 
     system: System
@@ -74,6 +76,7 @@ class ClosedLoop:
     origin: Origin | None = None
     bind_modules: ModuleBinder | None = None
     stopping: float = 1 / 200
+    typical: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, values in self.weights.items():
@@ -225,6 +228,7 @@ class ClosedLoop:
 
     def _smoothed(self, rate: list[Node]) -> list[Node]:
         values = {symbol.name: float(value) for symbol, value in self.system.values.items()}
+        values |= self.typical
         at = dict(zip(self.plant.x, self.targets.mean(axis=1).tolist(), strict=True))
         at |= {
             node: values[name] for node, name in zip(self.parameters, self.uncertain, strict=True)

@@ -8,6 +8,9 @@ from pbc_symbolic._interface import Program, evaluate
 
 from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.state_limits import state_limits
+from .integration import Motion
+from .schedule import Schedule
+from .true_plant import TruePlant
 
 #: An excess below this share of a quantity's size is the solver's own error.
 _ROUNDING = 1e-6
@@ -27,15 +30,16 @@ def outside_domain(loop: ClosedLoop, t: np.ndarray, x: np.ndarray) -> list[str]:
     return notes
 
 
-def outside_limits(loop: ClosedLoop, t: np.ndarray, x: np.ndarray) -> list[str]:
-    """Name each state limit of the task, or of its robot, that is broken at one of the times."""
-    plant = loop.nominal.plant
-    limits = state_limits(loop.system, loop.task, plant)
+def outside_limits(plant: TruePlant, motion: Motion) -> list[str]:
+    """Name each state limit of the task, or of its robot, that the true plant breaks."""
+    loop, t = plant.loop, motion.t
+    limits = state_limits(loop.system, loop.task, loop.plant)
     if not limits:
         return []
-    program = Program({"x": plant.x}, {"values": [limit.quantity for limit in limits]})
-    notes = []
-    columns = evaluate(program, x=x[:, : len(plant.x)])["values"].T
+    inputs = {"state": loop.state, "parameters": loop.parameters}
+    program = Program(inputs, {"values": [limit.quantity for limit in limits]})
+    state, parameters = plant.true(motion.x, motion.rows), motion.rows[:, : len(loop.parameters)]
+    notes, columns = [], evaluate(program, state=state, parameters=parameters)["values"].T
     for limit, values in zip(limits, columns, strict=True):
         size = np.max(np.abs(values), where=np.isfinite(values), initial=0)
         excess = limit.side * (values - limit.bound)
@@ -54,3 +58,17 @@ def outside_targets(loop: ClosedLoop, target: np.ndarray) -> list[str]:
         for name, value, (low, high) in zip(loop.target, target, loop.targets, strict=True)
         if max(low - value, value - high) > 1e-6 * (high - low)
     ]
+
+
+def outside_ranges(loop: ClosedLoop, schedule: Schedule) -> list[str]:
+    """Name each value of an uncertain parameter that the controller was not made for."""
+    ranges = loop.task.uncertain if loop.task else {}
+    notes = []
+    for name, values in zip(schedule.parameters, schedule.values.T, strict=False):
+        low, high = map(float, ranges.get(name, (-np.inf, np.inf)))
+        notes += [
+            f"{name} = {value:.6g} is outside the task's uncertain range [{low:.6g}, {high:.6g}]"
+            for value in np.unique(values)
+            if not low <= value <= high
+        ]
+    return notes

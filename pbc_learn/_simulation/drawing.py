@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,20 +11,29 @@ from matplotlib.axes import Axes
 from .._figures import AMBER, BLUE, GREEN, GREY, Picture, house_style, label
 
 
+class Marks(NamedTuple):
+    """The times of the plant's steps, the level of a region, and spans of passivity to shade."""
+
+    steps: Sequence[float]
+    level: float | None
+    passive: Sequence[tuple[float, float]]
+
+
 def draw(
-    title: str,
+    name: str,
+    timing: str,
     t: np.ndarray,
     states: Sequence[tuple[str, np.ndarray, float]],
-    inputs: Sequence[tuple[str, np.ndarray]],
+    inputs: Mapping[str, np.ndarray],
     energy: np.ndarray,
     rate: float | None,
-    level: float | None,
+    marks: Marks,
 ) -> Picture:
     """Give every state and input a panel of its own, since their units differ.
 
-    Each state comes with its name, its values and its target, and each input with the first two.
+    Each state comes with its name, its values and its target.
     """
-    n, m = len(states), len(inputs)
+    n, m, title = len(states), len(inputs), label(name or "closed loop", 50) + timing
     # Three columns give a mechanism's coordinates, momenta and inputs one each.
     columns = 1 if n + m <= 5 else 3
     rows = -(-(n + m) // columns)
@@ -36,16 +45,21 @@ def draw(
             axes.axhline(target, color=GREY, linewidth=0.8, linestyle="--")
             _curve(axes, name, t, x, color=BLUE)
         steps = "default" if rate is None else "steps-post"
-        for axes, (name, u) in zip(panels[n:], inputs, strict=True):
+        for axes, (name, u) in zip(panels[n:], inputs.items(), strict=True):
             _curve(axes, name, t, u, color=AMBER, drawstyle=steps)
         last = figure.add_subplot(grid[-1, :])
         _curve(last, "H_d", t, energy, color=GREEN)
-        if level is not None and energy[0] >= level:
-            last.axhline(level, color=GREY, linewidth=0.8, linestyle="--", label="proved below")
+        if marks.level is not None and np.nanmax(energy) >= marks.level:
+            last.axhline(marks.level, color=GREY, lw=0.8, linestyle="--", label="proved below")
+        for i, span in enumerate(marks.passive):
+            last.axvspan(*span, color=GREEN, alpha=0.12, linewidth=0, label="passive" * (i == 0))
+        if last.get_legend_handles_labels()[0]:
             last.legend(loc="upper right")
+        for axes in figure.axes:
+            for time in marks.steps:
+                axes.axvline(time, color=GREY, linewidth=0.8, linestyle=":")
         last.set_xlabel("t")
-        hold = "" if rate is None else f", input held at {rate:g} Hz"
-        figure.suptitle(label(title or "closed loop", 50) + hold)
+        figure.suptitle(title)
     return figure
 
 

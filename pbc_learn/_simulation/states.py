@@ -12,8 +12,10 @@ from pbc_symbolic._interface import context_of, is_list, listed, state_of
 
 from .._closed_loop.closed_loop import ClosedLoop
 
+_BY_NAME = "name each state once, as in q=pi/2,p=0, or name none"
 
-def split_state(place: str, text: str) -> list[str] | dict[str, str]:
+
+def split_state(place: str, text: str, advice: str = _BY_NAME) -> list[str] | dict[str, str]:
     """Split ``1,0`` into its values, or ``q=pi/2,p=0`` into names and values."""
     entries, depth, quoted = [[""]], 0, False
     for character in text.strip().removeprefix("[").removesuffix("]"):
@@ -29,7 +31,7 @@ def split_state(place: str, text: str) -> list[str] | dict[str, str]:
         return [entry[0] for entry in entries]
     named = {entry[0].strip(): entry[1] for entry in entries if len(entry) == 2}
     if len(named) < len(entries):
-        raise ModelError(f"{place}: name each state once, as in q=pi/2,p=0, or name none")
+        raise ModelError(f"{place}: {advice}")
     return named
 
 

@@ -22,13 +22,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--target", metavar="STATE", help="for a set-point controller, as in q=1.5")
     parser.add_argument(
-        "--duration", type=float, metavar="SECONDS", help="(default: the task's horizon)"
+        "--duration",
+        type=float,
+        metavar="SECONDS",
+        help="(default: the task's horizon, from the last step on)",
     )
     parser.add_argument(
         "--rate",
         type=float,
         metavar="HZ",
-        help="hold the input between samples, and warn if the energy then rises",
+        help="hold the input between samples (default: the task's; inf is continuous time)",
+    )
+    parser.add_argument(
+        "--delay", type=float, metavar="SECONDS", help="until an input acts (default: the task's)"
+    )
+    parser.add_argument(
+        "--parameters",
+        action="append",
+        metavar="VALUES",
+        help="for the plant alone, as in m=1.2,R=40; q_load=2 is a force on the coordinate q",
+    )
+    parser.add_argument(
+        "--step",
+        action="append",
+        default=[],
+        metavar="TIME:VALUES",
+        help="change such values at a time, as in 2.5:m=1.2; may be repeated",
     )
     parser.add_argument(
         "--points", type=int, default=501, metavar="N", help="times to report (default: 501)"
@@ -41,6 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     _check_files(arguments)
 
+    from ..._simulation.schedule import read_schedule
     from ..._simulation.simulate import follow
     from ..._simulation.states import read_start, read_target
     from ..._storage.files import write_files
@@ -49,7 +69,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
     loop = closed_loop_of(arguments.subject)
     start = read_start(loop.system, arguments.start, "--from")
     target = read_target(loop, arguments.target, "--target")
-    trajectory = follow(loop, start, target, arguments.duration, arguments.rate, arguments.points)
+    parameters = arguments.parameters and ",".join(arguments.parameters)
+    steps = [_split_step(step) for step in arguments.step]
+    schedule = read_schedule(loop.system, parameters, steps, ("--parameters", "--step"))
+    timing = (arguments.duration, arguments.rate, arguments.delay, arguments.points)
+    trajectory = follow(loop, start, target, schedule, *timing)
     files = {}
     if arguments.csv:
         files[arguments.csv] = trajectory.to_csv().encode()
@@ -67,6 +91,13 @@ def run(arguments: argparse.Namespace) -> Outcome:
         closing = "For the whole trajectory add --csv FILE, --plot FILE or --json"
     data = trajectory.to_json() | {"files": paths}
     return Outcome(f"{trajectory}\n\n{closing}.", data, 1 if trajectory.failure else 0)
+
+
+def _split_step(text: str) -> tuple[str, str]:
+    time, colon, values = text.partition(":")
+    if not colon:
+        raise ModelError(f"--step: put the time first, as in 2.5:m=1.2, not {text!r}")
+    return time, values
 
 
 def _check_files(arguments: argparse.Namespace) -> None:
