@@ -37,7 +37,9 @@ def workspace(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.name != "mujoco.md"], ids=lambda page: page.name
+)  # that page has a test of its own
 def test_every_snippet_runs(page, request, tmp_path, monkeypatch):
     if re.search(
         "pbc (certify|simulate|export) runs/(pendulum|arm|set-points)", page.read_text("utf-8")
