@@ -7,7 +7,9 @@ The memory holds the law's integrators, and then its clock if it has one. All st
     integrators += dt * their rate;  stored time = now + dt
 
 A sample is bad if a number that the step reads or gives is not finite, or if dt is negative. The
-memory then stays as it is, and u is the resting input: what the law gives at its target.
+memory then stays as it is, and u is the resting input: what the law gives at its target with its
+integrators at zero. Their present values would be no safer: in the middle of a move a servo's hold
+the arm's momentum, and would ask for full torque.
 """
 
 from __future__ import annotations
@@ -98,10 +100,8 @@ def _resting_input(loop: ClosedLoop, read: set[Node]) -> list[Node]:
         for entry, middle in zip(loop.law.inputs["target"], middles, strict=True)
     ]
     late = constant(float(loop.task.horizon) if loop.task else 0)
-    at = {"t": [late], "x": target, "target": target}
-    if loop.memory:
-        at["memory"] = [_finite_or(entry, ZERO) for entry in loop.memory]
-    inputs = [_finite_or(u, ZERO) for u in loop.law.select("u").inline(**at)["u"]]
+    resting = without_memory(loop.law.select("u")).inline(t=[late], x=target, target=target)
+    inputs = [_finite_or(u, ZERO) for u in resting["u"]]
     for i, (low, high) in enumerate(input_ranges(loop.system, loop.task) if loop.task else ()):
         if math.isfinite(low):
             inputs[i] = apply("max", inputs[i], -_rounded_down(-low))

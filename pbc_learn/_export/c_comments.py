@@ -132,7 +132,7 @@ def _bad_samples(loop: ClosedLoop, name: str) -> str:
         + ", or if dt is negative. The memory then stays as it is, and u is" * remembers
         + ". Then u is" * (not remembers)
         + " the resting input: what the law gives at the target"
-        + ", with the integrators as they are" * bool(loop.memory)
+        + ", with the integrators at zero" * bool(loop.memory)
         + ", within the task's input limits" * (loop.task is not None)
         + "."
         + " A bad set point counts as the middle of its range." * bool(loop.ranged.any())

@@ -21,8 +21,8 @@ def guarantee(loop: ClosedLoop) -> list[str]:
             "time and without rounding. Outside the region H_d may rise, and the target may not "
             "be reached."
         )
-    if loop.memory:
-        inside += " The state includes the integrators, and so does H_d."
+        if loop.memory:
+            inside += " The state includes the integrators, and H_d depends on them."
     if "approach" in loop.law.outputs:
         inside += " Away from the target the law adds energy on purpose, to swing up."
     return [

@@ -41,10 +41,9 @@ def test_a_bad_sample_keeps_the_memory_and_gives_the_resting_input(hanging_mass,
         dt, t, q, v, goal = (good | case).values()
         for state in ([[q, 2 * v]], [[q], [v]]):
             u, memory = step([0.5], dt, t, *state, [goal, 0])
-            assert (u, memory) == ([2.5], [0.5]), case
-    # Not even a memory that was never set gets the input out of its limits.
-    for memory in (*BAD, 1e30, -1e30):
-        assert 0.1 <= float(step([memory], 0.01, 0, [np.nan, 0], [0, 0])[0][0]) <= 9.1
+            assert (u, memory) == ([3], [0.5]), case
+    for memory in BAD:  # one that was never set
+        assert step([memory], 0.01, 0, [0, 0], [0, 0])[0] == [3]
 
 
 def test_the_program_is_the_step_that_is_exported(hanging_mass, stepper):
