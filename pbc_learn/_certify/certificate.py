@@ -16,6 +16,11 @@ from .._rounding import above, below, inside, outside
 
 MOST_COUNTEREXAMPLES = 64
 NOT_ATTEMPTED = Verdict("undecided", "it was not attempted; run `pbc certify`")
+#: The loop that each verdict is about.
+_COVERS = {
+    **dict.fromkeys(("stable", "converges", "arrives", "robust"), "continuous"),
+    "sampled": "sampled",
+}
 
 
 def _no_states() -> np.ndarray:
@@ -76,6 +81,22 @@ class Certificate:
         that the task's ``initial`` names, and in the set points.
     remaining : mapping of str to (float, float), or None
         A box around the starts that are not proved to arrive, in those coordinates.
+    robust : Verdict or None
+        For every value of the uncertain parameters, the loop has a stable equilibrium that
+        continues the target, and every start tends to it and keeps the state limits. None if no
+        parameter is uncertain. The witness of a refutation is the start and the parameters.
+    resting_error : mapping of str to float, or None
+        A bound on that equilibrium's distance from the target, for each state and each integrated
+        quantity; None unless `robust` is proved.
+    sampled : Verdict or None
+        The linearisation of the sampled, delayed loop is stable, at the nominal parameters and at
+        the corners of the uncertain ones. None without a rate or a delay. Every other verdict is
+        about the continuous loop.
+    gain_margin : (float, float) or None
+        Each of those linearisations stays stable if all inputs are multiplied by a factor between
+        these. The margins are computed, and not proved.
+    delay_margin : float or None
+        Or if up to this time is added to the delay.
     """
 
     stable: Verdict
@@ -92,6 +113,11 @@ class Certificate:
     arrival_time: float | None = None
     arrived_share: float | None = None
     remaining: Mapping[str, tuple[float, float]] | None = None
+    robust: Verdict | None = None
+    resting_error: Mapping[str, float] | None = None
+    sampled: Verdict | None = None
+    gain_margin: tuple[float, float] | None = None
+    delay_margin: float | None = None
 
     _tube: Tube | None = field(default=None, compare=False, repr=False)
     #: An estimate of the integration steps that would prove `arrives`, if the time ran out.
@@ -105,6 +131,12 @@ class Certificate:
             object.__setattr__(
                 self, name, states if len(states) else np.empty((0, len(self.target)))
             )
+
+    @property
+    def verdicts(self) -> dict[str, Verdict]:
+        """The verdicts that the task asks for, by name."""
+        found = {name: getattr(self, name) for name in _COVERS}
+        return {name: verdict for name, verdict in found.items() if verdict is not None}
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("stable", str(self.stable)), ("converges", str(self.converges))]
@@ -126,6 +158,19 @@ class Certificate:
         if self.remaining is not None:
             ends = ((name, *outside(*pair)) for name, pair in self.remaining.items())
             rows.append(("remaining", ", ".join("{} in [{}, {}]".format(*e) for e in ends)))
+        return rows + self._real_loop_rows()
+
+    def _real_loop_rows(self) -> list[tuple[str, str]]:
+        rows = [] if self.robust is None else [("robust", str(self.robust))]
+        if self.resting_error is not None:
+            sizes = (f"{name}: {above(size)}" for name, size in self.resting_error.items())
+            rows.append(("resting", f"error at most {', '.join(sizes)}"))
+        if self.sampled is None:
+            return [*rows, ("covers", "the continuous loop, without sampling or delay")]
+        rows.append(("sampled", str(self.sampled)))
+        if self.gain_margin is not None and self.delay_margin is not None:
+            gains = "{:.3g} to {:.3g}".format(*self.gain_margin)
+            rows.append(("margins", f"gain times {gains}, or {self.delay_margin:.3g} more delay"))
         return rows
 
     def __str__(self) -> str:
@@ -153,6 +198,12 @@ class Certificate:
             "arrival_time": self.arrival_time,
             "arrived_share": self.arrived_share,
             "remaining": self.remaining and {k: list(ends) for k, ends in self.remaining.items()},
+            "robust": None if self.robust is None else self.robust.to_json(),
+            "resting_error": self.resting_error and dict(self.resting_error),
+            "sampled": None if self.sampled is None else self.sampled.to_json(),
+            "gain_margin": self.gain_margin and list(self.gain_margin),
+            "delay_margin": self.delay_margin,
+            "covers": {name: _COVERS[name] for name in self.verdicts},
         }
 
     @classmethod
@@ -172,6 +223,11 @@ class Certificate:
                 data.get("arrival_time"),
                 data.get("arrived_share"),
                 _pairs(data["remaining"]) if data.get("remaining") else None,
+                Verdict(**data["robust"]) if data.get("robust") else None,
+                {k: float(v) for k, v in (data.get("resting_error") or {}).items()} or None,
+                Verdict(**data["sampled"]) if data.get("sampled") else None,
+                _pair(*data["gain_margin"]) if data.get("gain_margin") else None,
+                None if data.get("delay_margin") is None else float(data["delay_margin"]),
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ModelError(f"this is not a certificate: {error!r}") from None
@@ -188,7 +244,11 @@ def _percent(share: float) -> str:
 
 
 def _pairs(ranges: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-    return {name: (float(low), float(high)) for name, (low, high) in ranges.items()}
+    return {name: _pair(*ends) for name, ends in ranges.items()}
+
+
+def _pair(low: Any, high: Any) -> tuple[float, float]:
+    return float(low), float(high)
 
 
 def _ranges(ranges: Mapping[str, tuple[float, float]]) -> str:

@@ -20,15 +20,20 @@ from .certificate import Certificate, without_region
 from .decrease.proof import prove_decrease
 from .premises import first_flaw, on_every_turn, premises
 from .proof import prove
+from .real_loop import is_sampled, is_uncertain, labelled, with_robust, with_sampled
 from .region.setting import ProofSetting
 
 DEFAULT_BUDGET = 30.0
 #: Training certifies for so long for each state and set point, and at most for so long.
 _SECONDS_PER_STATE, _MOST_SECONDS, _MOST_REGIONAL_SECONDS = 2.5, 25.0, 10.0
-#: After that it gives `arrives` so long, or the region's time if that is less.
+#: After that it gives `arrives` and `robust` so long each, or the region's time if that is less.
 _BRIEF_ARRIVAL_SECONDS = 3.0
 #: Of a budget, the region leaves this share to `arrives`, which also gets what it does not use.
 _ARRIVAL_SHARE = 0.3
+#: And so much more to `robust` and to `sampled`, if the task asks for them.
+_ROBUST_SHARE, _SAMPLED_SHARE = 0.25, 0.1
+#: `sampled` ends by itself, in seconds for a robot, so it may take this long whatever the budget.
+_SAMPLED_SECONDS = 15.0
 
 
 def certify(
@@ -40,6 +45,9 @@ def certify(
 ) -> Certificate:
     """Prove a region of attraction, {x in box: H_d(x) < level}, and that every start arrives.
 
+    A task with uncertain parameters also gets `robust` and a bound on the resting error. One with
+    a rate gets `sampled` and the margins.
+
     Parameters
     ----------
     subject : Controller, Model, or path
@@ -50,7 +58,7 @@ def certify(
     budget : float
         Seconds after which what is proved so far is returned.
     progress : bool
-        Whether long work on `arrives` shows a progress bar, on stderr.
+        Whether long work on `arrives` or `robust` shows a progress bar, on stderr.
 
     Returns
     -------
@@ -69,9 +77,15 @@ def certify(
         raise ModelError(f"budget: expected a positive number of seconds, not {budget!r}")
     deadline, loop = time.monotonic() + budget, closed_loop_of(subject)
     targets, kept = _narrowed(loop.system, loop.target, target), _ARRIVAL_SHARE * budget
-    certificate, targets = _region(loop, targets, budget, deadline - kept * (loop.task is not None))
-    seconds = max(deadline - time.monotonic(), kept)
-    return prove_arrival(loop, targets, certificate, seconds, progress=progress)
+    robust = _ROBUST_SHARE * budget * is_uncertain(loop)
+    later = kept * (loop.task is not None) + robust + _SAMPLED_SHARE * budget * is_sampled(loop)
+    found, targets = _region(loop, targets, budget, deadline - later)
+    left = deadline - time.monotonic()
+    found = with_sampled(loop, targets, found, max(left - kept - robust, _SAMPLED_SECONDS))
+    seconds = max((deadline - time.monotonic()) * kept / (kept + robust), kept)
+    found = prove_arrival(loop, targets, found, seconds, progress=progress)
+    seconds = max(deadline - time.monotonic(), robust)
+    return labelled(with_robust(loop, targets, found, seconds, progress))
 
 
 def _region(
@@ -114,11 +128,20 @@ def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
             budget, loop = min(float(seconds), sys.float_info.max), closed_loop_of(loop)
             found, targets = _region(loop, loop.target, budget, time.monotonic() + budget)
             brief = min(budget, _BRIEF_ARRIVAL_SECONDS)
-            return prove_arrival(loop, targets, found, brief, patient=False)
+            found = with_sampled(loop, targets, found, _SAMPLED_SECONDS)
+            found = prove_arrival(loop, targets, found, brief, patient=False)
+            return labelled(with_robust(loop, targets, found, brief, progress=False))
     except DesignError as error:
         reason = str(error)
     verdict = Verdict("undecided", reason)
-    return Certificate(verdict, verdict, arrives=verdict, _about=loop.fingerprint)
+    return Certificate(
+        verdict,
+        verdict,
+        arrives=verdict,
+        robust=verdict if is_uncertain(loop) else None,
+        sampled=verdict if is_sampled(loop) else None,
+        _about=loop.fingerprint,
+    )
 
 
 def _narrowed(system: System, ranges: Ranges, target: Any) -> Ranges:

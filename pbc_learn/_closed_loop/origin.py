@@ -73,7 +73,7 @@ def fingerprint(
         [mechanism.force if mechanism else system.source, system.angles, system.definitions],
         [design.H_d, design.F_d, design.tune, design.shapeable],
         [system.domain, task.initial, task.target, task.horizon, task.input_limits],
-        [task.state_limits],
+        [task.uncertain, task.rate, task.delay, task.state_limits],
     ]
     arrays = {name: digest(np.asarray(w, float).tobytes()) for name, w in weights.items()}
     return Fingerprint(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from fractions import Fraction
@@ -14,6 +14,7 @@ import numpy as np
 
 from pbc_symbolic._interface import Interval
 
+from ..compiled.function import AffineFunction
 from .inside import halves
 from .native import Flow, Outcome, Run
 
@@ -36,15 +37,21 @@ class Cell(NamedTuple):
     depth: int = 0  # its volume is 2 to the minus this
     advice: np.ndarray | None = None  # what halving each side would gain, as an earlier run saw it
     skips: int = 0  # the halvings since that run
+    goal: AffineFunction | None = None  # its own, in place of the flow's
 
 
 class Cells:
-    """A partition of the cube into cells that are proved to arrive, and cells that are open."""
+    """A partition of the cube into cells that are proved to arrive, and cells that are open.
 
-    def __init__(self, flow: Flow, workers: Executor, typical_time: float) -> None:
+    It starts as the given ``parts``, or else as the whole cube.
+    """
+
+    def __init__(
+        self, flow: Flow, workers: Executor, typical_time: float, parts: Sequence[Cell] = ()
+    ) -> None:
         self.flow, self.workers, sides = flow, workers, flow.start.inputs
         self.proved: list[Cell] = []
-        self._waiting = deque([Cell(np.zeros(sides), np.ones(sides))])
+        self._waiting = deque(parts or [Cell(np.zeros(sides), np.ones(sides))])
         self._given_up: list[Cell] = []
         self._volume, self._luck = Fraction(0), 1.0
         self.steps = 0  # of all runs so far
@@ -115,7 +122,8 @@ class Cells:
             return None
         side = 2 ** (-cell.depth / max(len(cell.low), 1))
         tolerance = max(_TOLERANCE * side, _LEAST_TOLERANCE) if len(cell.low) else _LEAST_TOLERANCE
-        flow = replace(self.flow, until=0.0) if skip else self.flow
+        flow = replace(self.flow, goal=cell.goal or self.flow.goal)
+        flow = replace(flow, until=0.0) if skip else flow
         return flow.carry(cell.low, cell.high, tolerance, seconds, _BINS, self._bin_width)
 
     def _accept(self, cell: Cell, run: Run) -> None:
@@ -141,4 +149,4 @@ def _halved(cell: Cell) -> list[Cell]:
     parts = halves(Interval(cell.low[None], cell.high[None]), cell.advice[None])
     advice = cell.advice * (parts.high[0] - parts.low[0]) / widths
     ends = zip(parts.low, parts.high, strict=True)
-    return [Cell(low, high, cell.depth + 1, advice, cell.skips) for low, high in ends]
+    return [Cell(low, high, cell.depth + 1, advice, cell.skips, cell.goal) for low, high in ends]

@@ -38,9 +38,11 @@ def halves(cells: Interval, gains: np.ndarray) -> Interval:
     return Interval(np.vstack([cells.low, upper]), np.vstack([lower, cells.high]))
 
 
-def all_inside(goal: AffineFunction, deadline: float) -> bool:
-    """Tell whether every output is proved negative on the whole unit cube."""
+def all_inside(goal: AffineFunction, deadline: float, cell: Interval | None = None) -> bool:
+    """Tell whether every output is proved negative on a cell, by default the unit cube."""
     low, high = np.zeros((1, goal.inputs)), np.ones((1, goal.inputs))
+    if cell is not None:
+        low, high = cell.low[None], cell.high[None]
     for _ in range(_MOST_CELLS // _BATCH):
         cells, low, high = Interval(low[-_BATCH:], high[-_BATCH:]), low[:-_BATCH], high[:-_BATCH]
         bound = worst(goal, cells)

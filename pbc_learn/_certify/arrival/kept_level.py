@@ -47,7 +47,12 @@ def kept_level(problem: Problem, floor: float, level: float, deadline: float) ->
         lowest = ellipsoid.level(NEAR * min(1.0, ellipsoid.task_radius))
     few = len(problem.coordinates.variables) <= _MOST_BOX_COORDINATES
     if found < level and (few or found <= floor):
-        found = max(found, _on_boxes(problem, floor, level, deadline))
+        limits = problem.function([guard.excess for guard in problem.limits])
+        energy, cell = (
+            problem.function([problem.setting.H_d]),
+            problem.coordinates.cell(problem.box),
+        )
+        found = max(found, lowest_breach(limits, energy, cell, floor, level, deadline))
     return min(found, level) if found >= min(lowest, level) else floor
 
 
@@ -80,10 +85,15 @@ def _on_balls(problem: Problem, ellipsoid: Ellipsoid, level: float) -> float:
     return ellipsoid.level(low)
 
 
-def _on_boxes(problem: Problem, floor: float, level: float, deadline: float) -> float:
-    """Bound from below the least H_d of a state in the box that breaks a limit."""
-    limits = problem.function([guard.excess for guard in problem.limits])
-    energy = problem.function([problem.setting.H_d])
+def lowest_breach(
+    limits: AffineFunction,
+    energy: AffineFunction,
+    cell: Interval,
+    floor: float,
+    level: float,
+    deadline: float,
+) -> float:
+    """Bound from below the least energy of a state in a cell that breaks a limit, up to a level."""
 
     def lowest(cells: Interval) -> np.ndarray:
         return np.nan_to_num(energy.on(cells).low[:, 0], nan=-np.inf, neginf=-np.inf)
@@ -96,7 +106,8 @@ def _on_boxes(problem: Problem, floor: float, level: float, deadline: float) -> 
         shape = cells.low.shape
         gains = share(excess[:, None] - worst(limits, smaller).reshape(shape))
         gains += share(lowest(smaller).reshape(shape) - bound[:, None])
-        sensitivity = (gains + 1e-9) / (cells.high - cells.low)
+        widths = cells.high - cells.low
+        sensitivity = np.where(widths > 0, (gains + 1e-9) / widths, 0.0)
         return Findings(np.where(excess < 0, np.inf, bound), sensitivity, np.isinf(excess))
 
     def probe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +115,7 @@ def _on_boxes(problem: Problem, floor: float, level: float, deadline: float) -> 
         return points, lowest(Interval(points))
 
     search = Search(floor, deadline, 256, _stalled(floor))
-    return search.lowest(problem.coordinates.cell(problem.box), examine, probe, level).level
+    return search.lowest(cell, examine, probe, level).level
 
 
 def _stalled(floor: float) -> Callable[[float], bool]:

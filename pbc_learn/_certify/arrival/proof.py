@@ -30,11 +30,12 @@ from ..compiled.library import all_cores, library
 from .cells import Cell, Cells
 from .inside import all_inside
 from .kept_level import kept_level
+from .native import Run
 from .problem import Problem
 from .single_starts import follow, judged, samples, worth_following
 
 _QUIET_SECONDS = 2.0  # work that is shorter shows no progress
-_BAR = "arrives: {percentage:4.1f}% of the starts proved |{bar}| {elapsed}{postfix}"
+_BAR = "{desc}: {percentage:4.1f}% of the starts proved |{bar}| {elapsed}{postfix}"
 #: Shares of the time that is left: for the limits on the region, for the starts that are in it
 #: already, for single starts, and for the cells once some start is seen not to arrive.
 _LIMITS_SHARE, _INSIDE_SHARE, _SAMPLES_SHARE, _HOPELESS_SHARE = 0.3, 0.3, 0.5, 0.1
@@ -61,7 +62,7 @@ def prove_arrival(
     if not certificate.converges or certificate.box is None:
         reason = f"it rests on `converges`, which is {certificate.converges.verdict}"
         return replace(certificate, arrives=Verdict("undecided", reason))
-    if reason := _other_task(loop, targets):
+    if reason := other_task(loop, targets, certificate):
         return replace(certificate, arrives=Verdict("undecided", reason))
     try:
         library()  # compiled once for all models, and not on this clock
@@ -74,12 +75,12 @@ def prove_arrival(
         return replace(certificate, arrives=Verdict("undecided", str(error)))
 
 
-def _other_task(loop: ClosedLoop, targets: Ranges) -> str:
+def other_task(loop: ClosedLoop, targets: Ranges, certificate: Certificate) -> str:
     """Return why the loop is not the one that its model's task asks about, or else ""."""
     task = loop.task
     assert task is not None
-    if keys := [key for key in ("rate", "delay") if getattr(task, key)]:
-        return f"the task has a `{keys[0]}`, and the proof is for continuous time"
+    if (task.rate or task.delay) and not certificate.sampled:
+        return "the proof is for continuous time, and `sampled` is not proved"
     if loop.design is None:
         return ""
     wanted = np.array([task.target[name] for name in targets], dtype=float).T
@@ -89,6 +90,12 @@ def _other_task(loop: ClosedLoop, targets: Ranges) -> str:
         where = f"{list(targets)[other[0]]} = {exact[other[0]]:.10g}"
         return f"the design's equilibrium has {where}, and the task asks for another target"
     return ""
+
+
+def progress_bar(claim: str, shown: bool) -> tqdm:
+    """Return a bar for the share of the starts that is proved. It appears if the work is long."""
+    pace = {"delay": _QUIET_SECONDS, "mininterval": 1.0, "miniters": 0, "leave": False}
+    return tqdm(desc=claim, total=1.0, bar_format=_BAR, disable=not shown, **pace)
 
 
 def _roughly(seconds: float) -> str:
@@ -103,6 +110,7 @@ class _Proof:
         self.problem, self.certificate, self.region_level = problem, certificate, certificate.level
         self.deadline, self.patient = deadline, patient
         self.objection: Verdict | None = None
+        self._regions = problem.region(certificate.level), problem.goal(certificate.level)
         floor = certificate._floor
         self.level = kept_level(problem, floor, certificate.level, self._after(_LIMITS_SHARE))
         if not self.level > floor:
@@ -125,7 +133,7 @@ class _Proof:
             tube = self._tube([whole], np.empty(0), none, none)
             return self._proved("by branch and bound, every start is in the region", 0.0, tube)
 
-        self.flow = problem.flow(self.level)
+        self.flow = problem.flow(problem.goal(self.level))
         try:
             return self._integrated(points, bounds[:, 0], outside, workers, progress)
         finally:
@@ -142,8 +150,7 @@ class _Proof:
         energies = np.where(outside, energies - energies.min(), -1.0)
         cells = Cells(self.flow, workers, self._sample(worth_following(points, energies), workers))
         start, steps = time.monotonic(), None
-        shown = {"delay": _QUIET_SECONDS, "mininterval": 1.0, "miniters": 0, "leave": False}
-        with tqdm(total=1.0, bar_format=_BAR, disable=not progress, **shown) as bar:
+        with progress_bar("arrives", progress) as bar:
             self._carry(cells, self._after(_BEFORE_FORECAST), bar)
             if not cells.exhausted and self.objection is None:
                 paused = time.monotonic()
@@ -198,7 +205,7 @@ class _Proof:
             if time.monotonic() > enough and future.cancel():
                 continue
             run = future.result()
-            if (verdict := judged(self.problem, point, run, self.region_level)) is None:
+            if (verdict := self._judged(point, run)) is None:
                 longest = max(longest, run.time)
                 continue
             verdicts.append(verdict)
@@ -213,7 +220,10 @@ class _Proof:
 
     def _suspect(self, point: np.ndarray) -> None:
         run = follow(self.flow, point, self._after(_HOPELESS_SHARE))
-        self._object(judged(self.problem, point, run, self.region_level))
+        self._object(self._judged(point, run))
+
+    def _judged(self, point: np.ndarray, run: Run) -> Verdict | None:
+        return judged(self.problem, point, run, *self._regions)
 
     def _object(self, verdict: Verdict | None) -> None:
         """Keep a refutation, or else the first doubt. Either shortens the time that is left."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pbc_symbolic import Verdict
-from pbc_symbolic._interface import Interval
+from pbc_symbolic._interface import Interval, Node
 
 from ..._rounding import above
 from .native import Flow, Outcome, Run
@@ -54,8 +54,13 @@ def follow(flow: Flow, point: np.ndarray, deadline: float) -> Run:
     return run
 
 
-def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdict | None:
-    """Return what a run from one start says against `arrives`. ``level`` is the region's."""
+def judged(
+    problem: Problem, point: np.ndarray, run: Run, region: list[Node], goal: list[Node]
+) -> Verdict | None:
+    """Return what a run from one start says against the claim that it enters a region.
+
+    The region is where its nodes are all negative. The goal is its part on the turns that count.
+    """
     if run.outcome in (Outcome.ARRIVED, Outcome.INTERRUPTED):
         return None
     start, when = problem.witness(point), f"t = {run.time:.4g}"
@@ -71,7 +76,7 @@ def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdi
         else:
             reason = f"it is too close to call whether {words}"
     elif run.outcome == Outcome.LATE:
-        if rest := trap_of(problem, run, level):
+        if rest := trap_of(problem, run, region):
             place = ", ".join(f"{name} = {value:.4g}" for name, value in rest.items())
             method = f"another equilibrium, near {place}, holds a validated run from the start"
             return Verdict("refuted", method, start)
@@ -79,7 +84,7 @@ def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdi
             f"the motion is not proved to have arrived by {when}, where it is no longer followed; "
             "if it is only slow, raise the task's horizon"
         )
-        if _is_on_another_turn(problem, run, level):
+        if _is_on_another_turn(problem, run, region, goal):
             reason = (
                 "the motion settles whole turns from the target, where a limit on the angle is not "
                 "proved; give the target on the turn of the starts"
@@ -93,8 +98,8 @@ def judged(problem: Problem, point: np.ndarray, run: Run, level: float) -> Verdi
     return Verdict("undecided", f"from the start {place}, {reason}")
 
 
-def _is_on_another_turn(problem: Problem, run: Run, level: float) -> bool:
+def _is_on_another_turn(problem: Problem, run: Run, region: list[Node], goal: list[Node]) -> bool:
     """Tell whether a run ends in the region, but not on the turn that the limits count."""
     state = Interval((run.centre * problem.scale)[None, :-1])
-    region, goal = (problem.function(part(level)) for part in (problem.region, problem.goal))
-    return bool((region.on(state).high < 0).all() and (goal.on(state).low > 0).any())
+    inside, counted = (problem.function(part).on(state) for part in (region, goal))
+    return bool((inside.high < 0).all() and (counted.low > 0).any())

@@ -38,8 +38,8 @@ _PROBE = 1e-7  # the radius on which a slope is taken, in scaled states
 _RADII = (1.5, 10.0, 100.0, 1e4)  # that are tried, as multiples of the least that holds the run
 
 
-def trap_of(problem: Problem, run: Run, level: float) -> dict[str, float] | None:
-    """Return the equilibrium that is proved to hold a run for ever, or None."""
+def trap_of(problem: Problem, run: Run, region: list[Node]) -> dict[str, float] | None:
+    """Return the equilibrium that is proved to hold a run for ever outside a region, or None."""
     n, scale = len(problem.setting.x), problem.scale
     field, others = _field_after(problem, run)
     try:
@@ -54,7 +54,7 @@ def trap_of(problem: Problem, run: Run, level: float) -> dict[str, float] | None
     gap = (np.eye(n) - _times_matrix(T, R)).magnitude.sum(axis=1).max() * ROUNDED_UP
     if not gap < 0.5:
         return None
-    apart = problem.function([*problem.region(level), *(g.excess for g in problem.domain)])
+    apart = problem.function([*region, *(g.excess for g in problem.domain)])
     for radius in least * np.array(_RADII):
         extent = radius * np.abs(T).sum(axis=1) * ROUNDED_UP
         blur = np.full(n, 2 * gap * extent.max() * ROUNDED_UP)

@@ -56,7 +56,8 @@ class Coordinates:
         targets = np.broadcast_to(self.targets.middle[0], points.shape).copy()
         targets[..., size:] = points[..., size:]
         for index, node in enumerate(self.set_points):
-            targets[..., self.target.index(node)] = points[..., size + index]
+            if node in self.target:  # an uncertain parameter is not
+                targets[..., self.target.index(node)] = points[..., size + index]
         return targets
 
     def spanning_target(self, cells: Interval) -> Interval:

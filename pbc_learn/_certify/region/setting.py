@@ -38,7 +38,7 @@ class ProofSetting:
         ranged = [i for i, (low, high) in enumerate(ranges) if low != high]
         set_points = variables("target", n)
         goal = [set_points[i] if i in ranged else Scope({})(ranges[i][0]) for i in range(n)]
-        low, high = _ends([ranges[i] for i in ranged])
+        low, high = enclosed_ends([ranges[i] for i in ranged])
         self.coordinates = Coordinates(
             self.x,
             goal,
@@ -52,7 +52,7 @@ class ProofSetting:
         self.friction = loop.law.outputs.get("friction", ())
         #: K is positive definite, rather than zero.
         self.injects_damping = any(k is not ZERO for k in loop.program.outputs["damping"])
-        low, high = _ends([*loop.system.domain.values(), *[(-sp.oo, sp.oo)] * own])
+        low, high = enclosed_ends([*loop.system.domain.values(), *[(-sp.oo, sp.oo)] * own])
         self.domain = Interval(low.high, high.low)  # rounded inward
         #: A box around the starts, each angle within half a turn of its target.
         self.starts: Interval | None = None
@@ -109,7 +109,7 @@ class ProofSetting:
         return points[:_SAMPLES], points[_SAMPLES:]
 
 
-def _ends(pairs: Sequence[tuple[Any, Any]]) -> tuple[Interval, Interval]:
+def enclosed_ends(pairs: Sequence[tuple[Any, Any]]) -> tuple[Interval, Interval]:
     """Enclose the lower and the upper ends of exact ranges."""
     ends = np.empty((2, 2, len(pairs)))
     for index, pair in enumerate(pairs):

@@ -1,0 +1,1 @@
+"""The verdict `robust`, and the bound on the resting error."""

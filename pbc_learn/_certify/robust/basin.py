@@ -1,0 +1,150 @@
+"""A ball around an equilibrium, from which every motion tends to it, for a cell of parameters.
+
+Theorem. For each θ of a cell let x = c(θ) + T z. On the ball |z| ≤ 1 let f be continuous, and let
+M = T⁻¹ (∂f/∂x) T have M + Mᵀ ≺ 0, on every branch of a kink. Then any two motions in the ball
+approach each other, at an exponential rate. If there is an equilibrium with |z| ≤ η, it is the only
+one in the ball, it is stable, and each motion from |z| < 1 − 2η stays in the ball and tends to it.
+
+Premises. The equilibrium comes from `equilibria`. The rate does not read t, as after the horizon
+(`switches`). The domain and the limits are checked on the whole ball.
+
+Floating point suggests T and an inverse R, and T⁻¹ = (I + E) R for a tiny E that is bounded.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+
+from pbc_symbolic._interface import PI, ROUNDED_UP, Interval, Node, apply, dot, total
+
+from ..._closed_loop.angles import wrapped
+from ..bounds.matrices import definite, product
+from ..compiled.function import AffineFunction
+from ..rest.equilibria import Equilibria, Rest
+from ..rest.slopes import pulled_back
+
+_OFF_CENTRE, _ENTRANCE = 0.125, 0.7  # η, and a radius below 1 − 2η that leaves room for E
+_INVERSE_ERROR = 1e-6  # the most that the entries of I − R T may add up to
+_HALVINGS = 24  # of a ball that is as large as the region
+#: The shares of the slowest decay for which a Lyapunov equation suggests a shape.
+_DECAYS = (0.0, 0.8)
+
+
+class Shape(NamedTuple):
+    """The axes of a ball, and about their inverse."""
+
+    T: np.ndarray
+    R: np.ndarray
+
+    def halved(self, times: int) -> Shape:
+        return Shape(self.T / 2.0**times, self.R * 2.0**times)
+
+
+class Basin(NamedTuple):
+    """A ball on which the theorem holds."""
+
+    rest: Rest
+    shape: Shape
+
+
+class Basins:
+    """Checks the theorem's premises on a loop."""
+
+    def __init__(self, equilibria: Equilibria) -> None:
+        self.equilibria, self.problem = equilibria, equilibria.problem
+        problem = self.problem
+        seeds, row = pulled_back(equilibria.rate, problem.setting.x)
+        self._row = AffineFunction([*problem.coordinates.variables, *seeds], row, problem.weights)
+        self._guards = [guard.excess for guard in (*problem.domain, *problem.limits)]
+        #: The guards of the problem, the conditions of the rate, and then the rate.
+        self.checks = problem.function([*self._guards, *equilibria.conditions, *equilibria.rate])
+
+    def largest(self, rest: Rest) -> Shape | None:
+        """Return about the largest shape that holds around an equilibrium, or None."""
+        found = []
+        for shape in self._suggested(rest):
+            fails, holds = -1, _HALVINGS + 1
+            while holds - fails > 1:
+                middle = (fails + holds) // 2
+                fits = self._contracts(rest, shape.halved(middle))[0]
+                fails, holds = (fails, middle) if fits else (middle, holds)
+            if holds <= _HALVINGS and self.tried(rest, shape.halved(holds))[0]:
+                found.append(shape.halved(holds))
+        return max(found, key=lambda shape: np.linalg.slogdet(shape.T)[1], default=None)
+
+    def tried(self, rest: Rest, shape: Shape) -> tuple[bool, float]:
+        """Tell whether the theorem holds, and give a load that is about 1 where it ceases to."""
+        off_centre = float(np.linalg.norm(np.abs(shape.R) @ rest.width)) * ROUNDED_UP / _OFF_CENTRE
+        contracts, load = self._contracts(rest, shape)
+        return contracts and off_centre < 1, load + off_centre
+
+    def entrance(self, basin: Basin, any_turn: bool = False) -> list[Node]:
+        """Return functions that are all negative only where a motion tends to the equilibrium.
+
+        With ``any_turn`` they ignore the whole turns of each angle, even those that matter.
+        """
+        problem, (centre, G, _), n = self.problem, basin.rest, self.equilibria.n
+        x, target = problem.setting.x, problem.coordinates.target
+        held = zip(problem.coordinates.set_points, centre[n:], np.diag(G[n:]), strict=True)
+        epsilon = [(node - middle) / radius for node, middle, radius in held]
+        rows = zip(wrapped(problem.system, x, x, target), centre, G.tolist(), strict=False)
+        offset = [state - middle - dot(epsilon, row) for state, middle, row in rows]
+        square = total(dot(offset, row) ** 2 for row in basin.shape.R.tolist())
+        turns = [apply("abs", x[i] - target[i]) - PI for i in self._counted if not any_turn]
+        return [square - _ENTRANCE**2, *turns]
+
+    @cached_property
+    def _counted(self) -> list[int]:
+        return self.problem.counted_angles([*self.problem.rate, *self._guards])
+
+    def _suggested(self, rest: Rest) -> Iterator[Shape]:
+        """Yield balls as large as the region, whose axes make M + Mᵀ diagonal at the centre."""
+        n, scale = self.equilibria.n, self.equilibria.scale
+        A = self.equilibria.slopes(rest.centre)[:, :n]
+        if not (slowest := -np.linalg.eigvals(A).real.max()) > 0:
+            return
+        for sizes in (scale[:n], matrix_balance(A, permute=False, separate=True)[1][0]):
+            for share in _DECAYS:
+                shifted = A * sizes / sizes[:, None] + share * slowest * np.eye(n)
+                try:
+                    with warnings.catch_warnings():
+                        warnings.simplefilter("ignore")
+                        P = solve_continuous_lyapunov(shifted.T, -np.eye(n))
+                    R = np.linalg.cholesky((P + P.T) / 2).T / sizes
+                    M = R @ A @ (T := np.linalg.inv(R))
+                    axes = np.linalg.eigh(M + M.T)[1]
+                except (np.linalg.LinAlgError, ValueError):
+                    continue
+                size = (np.linalg.norm(T, axis=1) / scale[:n]).max()
+                yield Shape(T @ axes / size, axes.T @ R * size)
+
+    def _contracts(self, rest: Rest, shape: Shape) -> tuple[bool, float]:
+        n, (T, R) = self.equilibria.n, shape
+        G = np.hstack([np.eye(len(rest.centre), n) @ T, rest.G])
+        checked = self.checks.around(rest.centre, G, ball=n).range
+        error = (np.eye(n) - product(R, Interval(T))).magnitude.sum() * ROUNDED_UP
+        if np.isnan(checked.low).any() or not error < _INVERSE_ERROR:
+            return False, np.inf
+        seeded = np.vstack([G, np.zeros((n, G.shape[1]))])
+        rows = [self._row.around(np.r_[rest.centre, row], seeded, ball=n) for row in R]
+        if any(np.isnan(row.range.low).any() for row in rows):
+            return False, np.inf
+        value, left = np.array([row.value for row in rows]), np.array([row.rest for row in rows])
+        slopes = np.array([row.slopes for row in rows])
+        # R (∂f/∂x) T is its middle, a term for each generator of the ball or the cell, and a rest.
+        middle, terms = value @ T, np.einsum("ijg,jk->ikg", slopes @ seeded, T)
+        size = (np.abs(value) + left + (np.abs(slopes) @ np.abs(seeded)).sum(axis=2)) @ np.abs(T)
+        left = left @ np.abs(T) + (ROUNDED_UP - 1) * size + 2 * error * size.max(axis=0)
+        terms = terms + terms.swapaxes(0, 1)
+        spread = np.linalg.norm(terms[..., :n], axis=2) + np.abs(terms[..., n:]).sum(axis=2)
+        radius, decay = (spread + left + left.T) * ROUNDED_UP, -(middle + middle.T)
+        holds = definite((Interval(decay) + Interval(-radius, radius))[None])[0]
+        rates = np.sqrt(np.abs(np.diag(decay)))
+        load = float((radius / np.outer(rates, rates)).sum(axis=1).max())
+        return bool(holds and (checked.high[:-n] < 0).all()), load

@@ -1,0 +1,89 @@
+"""Covers the uncertain parameters and the set points with cells, each of which has one basin."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from pbc_symbolic._interface import Interval
+
+from ..arrival.inside import halves, narrowed
+from ..rest.equilibria import Rest
+from .basin import Basin, Basins, Shape
+
+#: A cell's ball is that of its centre alone, halved so often. A cell that needs less is halved.
+_SHRINKINGS = (0, 1, 2)
+_MOST_CELLS, _NARROWEST = 4096, 2.0**-16
+
+
+class Part(NamedTuple):
+    """A cell of the unit cube of θ, whose volume is 2 to the minus ``depth``."""
+
+    cell: Interval
+    depth: int
+    basin: Basin
+
+
+class NoBasin(Exception):
+    """No basin is proved at a point of the unit cube of θ."""
+
+    def __init__(self, point: np.ndarray) -> None:
+        self.point = point
+
+
+class Cover:
+    """Finds basins on the unit cube that has a side for each θ with a range."""
+
+    def __init__(self, basins: Basins) -> None:
+        self.basins, self.equilibria = basins, basins.equilibria
+        self._ranges = basins.problem.coordinates.ranges
+        self._varies = self._ranges.low < self._ranges.high
+        self.sides = int(self._varies.sum())
+
+    def held(self, cell: Interval) -> Interval:
+        """Enclose θ on a cell of the cube."""
+        ends, (low, high) = self._ranges, np.zeros((2, len(self._varies)))
+        low[self._varies], high[self._varies] = cell.low, cell.high
+        found = ends.low + (Interval(ends.high) - ends.low) * Interval(low, high)
+        return found.clip(ends.low, ends.high)
+
+    def rest(self, cell: Interval, near: Rest | None = None) -> Rest | None:
+        """Enclose the equilibria on a cell of the cube."""
+        return self.equilibria.enclosed(self.held(cell), near and near.centre)
+
+    def at(self, point: np.ndarray, near: Rest | None = None) -> Basin:
+        """Return the basin for one point of the cube, or raise `NoBasin`."""
+        rest = self.rest(Interval(point), near)
+        if rest is None or (shape := self.basins.largest(rest)) is None:
+            raise NoBasin(point)
+        return Basin(rest, shape)
+
+    def parts(self, deadline: float) -> list[Part] | None:
+        """Return a partition of the cube, or None if the time runs out. It may raise `NoBasin`."""
+        waiting = deque[tuple[Interval, int, Rest | None]]()
+        waiting.append((Interval(np.zeros(self.sides), np.ones(self.sides)), 0, None))
+        parts = []
+        while waiting:
+            if time.monotonic() > deadline:
+                return None
+            cell, depth, near = waiting.popleft()
+            near, shape = self.at(cell.middle, near)
+            rest, shapes = self.rest(cell, near), [*map(shape.halved, _SHRINKINGS)]
+            fitting = (s for s in shapes if rest and self.basins.tried(rest, s)[0])
+            if rest and (found := next(fitting, None)):
+                parts.append(Part(cell, depth, Basin(rest, found)))
+                continue
+            narrow = (cell.high - cell.low).min(initial=1) < _NARROWEST
+            if narrow or not self.sides or len(parts) + len(waiting) > _MOST_CELLS:
+                raise NoBasin(cell.middle)
+            smaller = narrowed(cell[None])
+            loads = [self._load(self.rest(smaller[i], near), shapes[-1]) for i in range(self.sides)]
+            both = halves(cell[None], self._load(rest, shapes[-1]) - np.array([loads]))
+            waiting += [(both[i], depth + 1, near) for i in range(2)]
+        return parts
+
+    def _load(self, rest: Rest | None, shape: Shape) -> float:
+        return np.inf if rest is None else self.basins.tried(rest, shape)[1]

@@ -1,0 +1,158 @@
+"""A level set of the true energy, from which every motion tends to a basin's equilibrium.
+
+Theorem. Let E be as in `true_energy`, and let θ be in the cell of a `basin`. Let each q of the box
+with E(q, 0) < level be off the box's faces, have a smooth and positive definite inertia, and be no
+equilibrium unless it is in the basin's ball. Let the domain and the limits hold where q is in the
+box and E < level. No motion leaves that bounded set, at any time. After the horizon the loop does
+not read t, so by LaSalle's principle each motion in the set tends to the basin's equilibrium.
+
+Only q and θ are searched, unless there are limits. K does not enter, however steep it is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pbc_symbolic._interface import (
+    ROUNDED_UP,
+    ZERO,
+    Interval,
+    Node,
+    jacobian,
+    solve_definite,
+    substitute,
+)
+
+from ..._closed_loop.angles import wrapped
+from ..arrival.inside import narrowed
+from ..arrival.kept_level import lowest_breach
+from ..bounds.branch_and_bound import Findings, Search
+from ..bounds.functions import Function, join, other_zeros
+from ..bounds.structure import roughness
+from ..compiled.function import AffineFunction
+from .basin import Basin
+from .cover import Cover, Part
+
+_BATCH = 256
+_SAMPLES = 1024  # of the starts, and as many of their corners
+_PAST_THE_STARTS = 1.25  # times the highest energy of a sampled start, above that of the rest
+
+
+class Wells:
+    """Finds, for each part of a cover, a level up to which the theorem holds."""
+
+    def __init__(self, cover: Cover, energy: Node) -> None:
+        self.cover, self.problem = cover, cover.basins.problem
+        problem, x, whole = self.problem, self.problem.setting.x, self.problem.coordinates
+        M = problem.loop.plant.M
+        assert M is not None
+        self.n = n = len(M)
+        #: It is zero at the target for each θ, so that one level suits them all.
+        self.energy = energy - substitute([energy], dict(zip(x, whole.target, strict=True)))[0]
+        self.coordinates = replace(whole, states=x[:n], target=whole.target[:n])
+        self._still = dict.fromkeys(x[n:], ZERO)
+        potential, *force = substitute([self.energy, *cover.equilibria.rate[n:]], self._still)
+        entries = [entry for row in M for entry in row]
+        rough = roughness(force, x[:n], 0) + roughness([potential], x[:n], 0)
+        rough += roughness(entries, x[:n], 2)
+        # The last entry of a leading block's inverse has the sign of that block's last pivot.
+        pivots = [
+            solve_definite([row[:k] for row in M[:k]], np.eye(k)[-1])[-1] for k in range(1, n + 1)
+        ]
+        self._values = self._function([potential, *force])
+        self._regular = self._function([rough - 0.5, *(-pivot for pivot in pivots)])
+        self._masses = self._function([M[i][i] for i in range(n)])
+        slopes = [entry for row in jacobian(force, x[:n]) for entry in row]
+        self._newton = Function(self.coordinates, value=force, jacobian=slopes)
+        self._at_start = problem.at_start([self.energy])
+
+    def goal(self, part: Part, deadline: float) -> list[Node] | None:
+        """Return functions that are all negative only in such a set, or None if it is too small."""
+        problem, n = self.problem, self.n
+        at_rest = part.basin.rest.around(problem.function([self.energy])).range
+        floor, top = float(at_rest.low[0]), float(at_rest.high[0])
+        useful = 2 * top - floor
+        aim = max(
+            floor + _PAST_THE_STARTS * (self._highest_start(part) - floor), 2 * useful - floor
+        )
+        cell = join(problem.box[None, :n], self.cover.held(part.cell)[None])
+        level = self._below_obstacles(cell, part.basin, Search(floor, deadline, _BATCH), aim)
+        if level > useful and (guards := self._guards()):
+            level = self._within(guards, cell, floor, level, deadline)
+        if not level > useful:
+            return None
+        x, target = problem.setting.x, problem.coordinates.target
+        energy, *near = wrapped(problem.system, [self.energy, *x[:n]], x, target)
+        inside = [float(low) - q for q, low in zip(near, problem.box.low, strict=False)]
+        inside += [q - float(high) for q, high in zip(near, problem.box.high, strict=False)]
+        return [energy - level, *inside, *self.cover.basins.entrance(part.basin)[1:]]
+
+    def _function(self, outputs: list[Node]) -> AffineFunction:
+        return AffineFunction(self.coordinates.variables, outputs, self.problem.weights)
+
+    def _highest_start(self, part: Part) -> float:
+        points = np.random.default_rng(0).random((2 * _SAMPLES, self._at_start.inputs))
+        points[:_SAMPLES] = points[:_SAMPLES].round()
+        held = points[:, points.shape[1] - self.cover.sides :]
+        held[:] = part.cell.low + held * (part.cell.high - part.cell.low)
+        return float(np.nan_to_num(self._at_start.on(Interval(points)).high).max())
+
+    def _below_obstacles(self, cell: Interval, basin: Basin, search: Search, aim: float) -> float:
+        """Bound from below the potential of each q on a face, irregular, or at another rest."""
+        n = self.n
+        ball = self._function(substitute(self.cover.basins.entrance(basin), self._still))
+
+        def examine(cells: Interval, goal: float) -> Findings:
+            found = self._values.on(cells)
+            regular = (self._regular.on(cells).high < 0).all(1) & ~np.isnan(found.low).any(1)
+            inner = ((cell.low < cells.low) & (cells.high < cell.high))[:, :n].all(1)
+            moving = (abs(found[:, 1:]).low > 0).any(1) | (ball.on(cells).high < 0).all(1)
+            lowest = np.nan_to_num(found.low[:, 0], nan=-np.inf, neginf=-np.inf)
+            bound = np.where(regular & inner & moving, np.inf, lowest)
+            sensitivity, is_open = np.full(cells.low.shape, np.nan), bound < goal
+            if is_open.any():
+                sensitivity[is_open] = self._sensitivity(cells[is_open], found[is_open])
+            sensitivity[~(inner & regular), :n] = np.inf
+            return Findings(bound, sensitivity, ~regular)
+
+        def probe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rests = other_zeros(self._newton, self.coordinates, points, cell)
+            rests = rests[(ball.on(Interval(rests)).high >= 0).any(1)]
+            shares = (points[:, :n] - cell.low[:, :n]) / (cell.high - cell.low)[:, :n]
+            rows, side = np.arange(len(points)), np.abs(shares - 0.5).argmax(1)
+            faces = points.copy()
+            faces[rows, side] = np.where(
+                shares[rows, side] < 0.5, cell.low[0, side], cell.high[0, side]
+            )
+            found = np.vstack([rests, faces])
+            return found, np.nan_to_num(self._values.on(Interval(found)).low[:, 0], nan=np.inf)
+
+        return search.lowest(cell, examine, probe, aim).level
+
+    def _sensitivity(self, cells: Interval, found: Interval) -> np.ndarray:
+        smaller = self._values.on(narrowed(cells))
+        widths = (smaller.high - smaller.low).reshape(*cells.low.shape, -1)
+        gains = (1 - widths / (found.high - found.low)[:, None]).clip(0, 1).sum(axis=2)
+        lengths = cells.high - cells.low
+        return np.where(lengths > 0, (gains + 1e-9) / lengths, 0.0)
+
+    def _guards(self) -> list[Node]:
+        """Return the limits, and the domain both as it is and as the law reads it."""
+        problem = self.problem
+        domain = [guard.excess for guard in problem.domain]
+        limits = [guard.excess for guard in problem.limits]
+        return list(dict.fromkeys([*domain, *problem.loop.as_sensed(domain), *limits]))
+
+    def _within(
+        self, guards: list[Node], cell: Interval, floor: float, level: float, deadline: float
+    ) -> float:
+        """Lower a level until the guards hold. Below it, p_i² is at most 2 M_ii (level − floor)."""
+        problem, n = self.problem, self.n
+        sizes = np.sqrt(2 * (level - floor) * self._masses.on(cell).high) * ROUNDED_UP
+        if not np.isfinite(sizes).all():
+            return floor
+        whole = join(join(cell[:, :n], Interval(-sizes, sizes)), cell[:, n:])
+        functions = problem.function(guards), problem.function([self.energy])
+        return lowest_breach(*functions, whole, floor, level, deadline)

@@ -1,0 +1,177 @@
+"""From a loop whose task has a `rate` to the verdict `sampled`.
+
+Theorem. Take the nominal parameters, or a corner of the uncertain ones and of the set points. Let
+a box hold an equilibrium of the continuous loop (`equilibria`), which is then one of the sampled
+loop too. Let intervals hold the Jacobians of the plant and of the law on that box (`slopes`), and
+the matrix of one sample (`step_matrix`). If each such matrix is stable (`spectrum`), then so is the
+linearisation of the sampled, delayed loop. Where plant and law are smooth, near starts converge.
+
+Premises. The law is the one after the horizon, and is continuous on the box, as is the plant. Dry
+friction has no slope at rest, so each `sign` in the plant's forces that switches at the target is
+left out, and the verdict says so. Nothing is claimed between the corners, or of a region.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from pbc_symbolic import DesignError, Verdict
+from pbc_symbolic._interface import (
+    ZERO,
+    Interval,
+    Node,
+    Scope,
+    dependents,
+    ordered,
+    substitute,
+    variables,
+)
+
+from ..arrival.problem import Problem
+from ..arrival.single_starts import samples
+from ..bounds.functions import join
+from ..bounds.structure import fixed_values, roughness
+from ..rest.equilibria import Equilibria
+from ..rest.slopes import Jacobian
+from ..rest.spectrum import is_stable
+from ..rest.switches import Resolved, final_form
+from .margins import Margins, margins_of, radius_of
+from .step_matrix import Linear, Timing, step_matrix
+
+_MOST_CORNERS = 64
+_MOST_WAITING = 600  # inputs that are on their way; the work grows with the cube of it
+_OUT_OF_TIME = "the time ran out; raise --budget of `pbc certify`"
+
+
+class Sampled(NamedTuple):
+    """A verdict, with the least margins of the loops that it is about if it is proved."""
+
+    verdict: Verdict
+    margins: Margins | None = None
+
+
+def prove_sampled(problem: Problem, seconds: float) -> Sampled:
+    """Decide `sampled` for a task with a rate or a delay, in about this time."""
+    if problem.task.rate is None:
+        reason = "the task has a `delay` and no `rate`; give the controller's sample rate"
+        return Sampled(Verdict("undecided", reason))
+    try:
+        with np.errstate(all="ignore"):
+            return _Proof(problem, time.monotonic() + seconds).result()
+    except DesignError as error:
+        return Sampled(Verdict("undecided", str(error)))
+
+
+class _Proof:
+    def __init__(self, problem: Problem, deadline: float) -> None:
+        self.problem, self.deadline = problem, deadline
+        loop, task = problem.loop, problem.task
+        self.period, self.delay = 1 / task.rate, task.delay or sp.S.Zero
+        whole = int(sp.floor(self.delay * task.rate))
+        part = self.delay - whole * self.period
+        period, enclosed = (fixed_values([Scope({})(s)], {})[0] for s in (self.period, part))
+        self.timing = Timing(period, whole, None if part == 0 else enclosed)
+
+        self.u = variables("input", m := len(loop.input_names))
+        self.friction = _dry_friction(problem)
+        self.plant = substitute(loop.plant.dynamics(self.u), dict.fromkeys(self.friction, ZERO))
+        self.law, conditions = final_form(problem, problem.commands)
+        rate = substitute(self.plant, dict(zip(self.u, self.law, strict=False))) + self.law[m:]
+        self.equilibria = Equilibria(problem, Resolved(rate, conditions))
+
+    def result(self) -> Sampled:
+        problem, timing = self.problem, self.timing
+        if timing.samples * len(self.u) > _MOST_WAITING:
+            raise DesignError(f"a delay of {timing.samples:,} samples is too long to be examined")
+        points, where = self._points()
+        loops = self._linearised(boxes := [self._rest(point) for point in points])
+        period, delay = float(self.period), float(self.delay)
+        subject = f"the linearisation, sampled at {1 / period:g} Hz"
+        subject += f" and {delay:g} late" * bool(delay)
+        subject += ", without its dry friction" * bool(self.friction) + ","
+        doubts = []
+        for point, box, loop in zip(points, boxes, loops, strict=True):
+            self._check_time()
+            if (stable := is_stable(step_matrix(loop, timing))) is None:
+                doubts.append(f"{subject} is too near to instability to tell{self._at(point)}")
+            elif not stable:
+                factor = radius_of(loop, period, delay)
+                method = (
+                    f"{subject} is unstable: a mode grows by {100 * (factor - 1):.2g}% in each "
+                    "sample; sample faster, or lower the gains"
+                )
+                names = [*problem.setting.names, *problem.held]
+                witness = dict(zip(names, self.equilibria.shown(box.middle), strict=True))
+                return Sampled(Verdict("refuted", method, witness))
+        if doubts:
+            return Sampled(Verdict("undecided", doubts[0]))
+        margins = margins_of(loops, period, delay, problem.horizon, self.deadline)
+        method = f"{subject} is stable{where}" + f"; for the margins, {_OUT_OF_TIME}" * (
+            not margins
+        )
+        return Sampled(Verdict("proved", method), margins)
+
+    def _points(self) -> tuple[np.ndarray, str]:
+        """Return the values of θ that are examined, and words for them."""
+        ranges, problem = self.problem.coordinates.ranges, self.problem
+        nominal = self.equilibria.nominal(ranges.middle)[None]
+        if not problem.held:
+            return nominal, ""
+        shares = samples(len(problem.held))
+        shares = np.random.default_rng(0).permutation(shares[(shares % 1 == 0).all(axis=1)])
+        corners = np.where(shares[:_MOST_CORNERS], ranges.high, ranges.low)
+        which = (
+            "every corner" if 2 ** len(problem.held) == len(corners) else f"{len(corners)} corners"
+        )
+        middle = "the nominal parameters" if problem.loop.uncertain else "the middle set point"
+        return np.vstack(
+            [nominal, corners]
+        ), f" at {middle} and at {which} of {', '.join(problem.held)}"
+
+    def _rest(self, held: np.ndarray) -> Interval:
+        self._check_time()
+        equilibria = self.equilibria
+        if (rest := equilibria.enclosed(Interval(held))) is not None:
+            return rest.box
+        if equilibria.jumps_at(equilibria.target(held)):
+            raise DesignError("the loop jumps at the target, so it has no linearisation")
+        raise DesignError(f"no single equilibrium is found near the target{self._at(held)}")
+
+    def _linearised(self, boxes: list[Interval]) -> list[Linear]:
+        problem, weights = self.problem, self.problem.weights
+        at, x = problem.coordinates.variables, problem.loop.plant.x
+        cells = Interval(np.array([b.low for b in boxes]), np.array([b.high for b in boxes]))
+        inputs = problem.function(self.law[: len(self.u)]).on(cells)
+        arguments = join(join(cells[:, : len(x)], inputs), cells[:, len(x) :])
+        order, count = [*x, *self.u, *at[len(x) :]], len(x) + len(self.u)
+        plants = Jacobian(self.plant, order, count, weights).on(arguments)
+        laws = Jacobian(self.law, at, len(problem.setting.x), weights).on(cells)
+        rough = problem.function([roughness(self.law, problem.setting.x, 0)]).on(cells)
+        if not (np.isfinite(plants.magnitude).all() and np.isfinite(laws.magnitude).all()) or (
+            rough.high.any()
+        ):
+            raise DesignError("the plant or the law has no derivative where the loop rests")
+        return [Linear(plants[i], laws[i]) for i in range(len(boxes))]
+
+    def _at(self, held: np.ndarray) -> str:
+        values = (f"{k} = {v:.6g}" for k, v in zip(self.problem.held, held, strict=True))
+        return f", with {', '.join(values)}" if len(held) else ""
+
+    def _check_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise DesignError(_OUT_OF_TIME)
+
+
+def _dry_friction(problem: Problem) -> list[Node]:
+    """Return the signs in the plant's forces that switch at the target."""
+    plant = problem.loop.plant
+    order, own = ordered(plant.source), set(ordered(plant.grad_H))
+    moving = dependents(order, plant.x)
+    signs = [node for node in order if node.op == "sign" and node in moving and node not in own]
+    at_target = dict(zip(plant.x, problem.coordinates.target, strict=False))
+    gaps = substitute([sign.args[0] for sign in signs], at_target)
+    return [sign for sign, gap in zip(signs, gaps, strict=True) if gap is ZERO]
