@@ -82,7 +82,7 @@ def certify(
     found, targets = _region(loop, targets, budget, deadline - later)
     left = deadline - time.monotonic()
     found = with_sampled(loop, targets, found, max(left - kept - robust, _SAMPLED_SECONDS))
-    seconds = max((deadline - time.monotonic()) * kept / (kept + robust), kept)
+    seconds = max((deadline - time.monotonic()) / (2 if robust else 1), kept)
     found = prove_arrival(loop, targets, found, seconds, progress=progress)
     seconds = max(deadline - time.monotonic(), robust)
     return labelled(with_robust(loop, targets, found, seconds, progress))

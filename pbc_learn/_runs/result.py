@@ -142,7 +142,7 @@ class TrainingResult:
         """Return the figures and the certificate as plain data."""
         proved = self.certificate.to_json()
         shown = ["stable", "converges", "arrives", "level", "box", "coverage"]
-        shown += ["robust", "sampled", "gain_margin", "delay_margin"]
+        shown += ["robust", "resting_error", "sampled", "gain_margin", "delay_margin"]
         return {**self.metrics, **{key: proved[key] for key in shown}}
 
     def __repr__(self) -> str:

@@ -51,6 +51,7 @@ def spectral_radius(matrix: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
 
 
+@np.errstate(all="ignore")
 def is_stable(step: Interval) -> bool | None:
     """Return True if every member is proved to be stable, False if none is, and else None."""
     if not np.isfinite(step.magnitude).all():

@@ -16,6 +16,7 @@ from .basin import Basin, Basins, Shape
 
 #: A cell's ball is that of its centre alone, halved so often. A cell that needs less is halved.
 _SHRINKINGS = (0, 1, 2)
+_RESHAPE_EVERY = 2  # halvings; in between, a cell takes the ball of the one that it came from
 _MOST_CELLS, _NARROWEST = 4096, 2.0**-16
 
 
@@ -63,14 +64,16 @@ class Cover:
 
     def parts(self, deadline: float) -> list[Part] | None:
         """Return a partition of the cube, or None if the time runs out. It may raise `NoBasin`."""
-        waiting = deque[tuple[Interval, int, Rest | None]]()
+        waiting = deque[tuple[Interval, int, Basin | None]]()
         waiting.append((Interval(np.zeros(self.sides), np.ones(self.sides)), 0, None))
         parts = []
         while waiting:
             if time.monotonic() > deadline:
                 return None
-            cell, depth, near = waiting.popleft()
-            near, shape = self.at(cell.middle, near)
+            cell, depth, central = waiting.popleft()
+            if central is None or not depth % _RESHAPE_EVERY:
+                central = self.at(cell.middle, central and central.rest)
+            near, shape = central
             rest, shapes = self.rest(cell, near), [*map(shape.halved, _SHRINKINGS)]
             fitting = (s for s in shapes if rest and self.basins.tried(rest, s)[0])
             if rest and (found := next(fitting, None)):
@@ -82,7 +85,7 @@ class Cover:
             smaller = narrowed(cell[None])
             loads = [self._load(self.rest(smaller[i], near), shapes[-1]) for i in range(self.sides)]
             both = halves(cell[None], self._load(rest, shapes[-1]) - np.array([loads]))
-            waiting += [(both[i], depth + 1, near) for i in range(2)]
+            waiting += [(both[i], depth + 1, central) for i in range(2)]
         return parts
 
     def _load(self, rest: Rest | None, shape: Shape) -> float:

@@ -89,12 +89,10 @@ class _Forces:
         """Tell whether d is continuous, vᵀd ≤ 0, and E' = 0 only at v = 0."""
         n, ones = len(self.v), np.ones((1, len(self.v)))
         rows = self.damping
-        if self.changed:  # each joint's force must then oppose its own velocity
-            ahead = self._bound(self.d, np.where(np.eye(n), 0, -np.inf), np.inf * ones)
-            back = self._bound(self.d, -np.inf * ones, np.where(np.eye(n), 0, np.inf))
-            if not ((np.diag(ahead.high) <= 0) & (np.diag(back.low) >= 0)).all():
-                return False
+        if self.changed:
             slopes = [gradient(d, [v])[0] for d, v in zip(self.d, self.v, strict=True)]
+            if not self._opposes(slopes):
+                return False
             rows = [[slopes[i] if i == j else ZERO for j in range(n)] for i in range(n)]
         entries = [entry for row in (*self.outputs, *rows) for entry in row]
         rough = roughness([*self.d, *entries[: len(self.outputs) * n]], [*self.q, *self.v], 0)
@@ -108,6 +106,16 @@ class _Forces:
         matrix = Interval(np.where(signed, 1.0, matrix.low), np.where(signed, 1.0, matrix.high))
         bounded = matrix[:, np.isfinite(matrix.magnitude).all(axis=2)[0]]
         return bounded.low.shape[1] >= n and bool(full_rank(bounded, ones[0])[0])
+
+    def _opposes(self, slopes: list[Node]) -> bool:
+        """Tell whether each entry of d opposes its own velocity: by its sign, or by its slope."""
+        own, endless = np.eye(len(self.v), dtype=bool), np.full((1, len(self.v)), np.inf)
+        ahead = self._bound(self.d, np.where(own, 0, -endless), endless)
+        back = self._bound(self.d, -endless, np.where(own, 0, endless))
+        by_sign = (np.diag(ahead.high) <= 0) & (np.diag(back.low) >= 0)
+        still = self._bound(self.d, np.where(own, 0, -endless), np.where(own, 0, endless))
+        falling = self._bound(slopes, -endless, endless).high[0] <= 0
+        return bool((by_sign | (falling & (np.diag(still.magnitude) == 0))).all())
 
     def _in_velocities(self, plant: Plant, nodes: list[Node] | tuple[Node, ...]) -> list[Node]:
         assert plant.M is not None

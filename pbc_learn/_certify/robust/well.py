@@ -1,12 +1,14 @@
-"""A level set of the true energy, from which every motion tends to a basin's equilibrium.
+"""A level set of the true energy, from which every motion tends to one equilibrium.
 
-Theorem. Let E be as in `true_energy`, and let θ be in the cell of a `basin`. Let each q of the box
-with E(q, 0) < level be off the box's faces, have a smooth and positive definite inertia, and be no
-equilibrium unless it is in the basin's ball. Let the domain and the limits hold where q is in the
-box and E < level. No motion leaves that bounded set, at any time. After the horizon the loop does
-not read t, so by LaSalle's principle each motion in the set tends to the basin's equilibrium.
+Theorem. Let E be as in `true_energy`, and let a ball hold one equilibrium for each θ of a cell. Let
+each q of the box with E(q, 0) < level be off the box's faces, have a smooth and positive definite
+inertia, and be no equilibrium unless it is in the ball. Let the domain and the limits hold where q
+is in the box and E < level. No motion leaves that bounded set, at any time. After the horizon the
+loop does not read t, so by LaSalle's principle each motion in the set tends to that equilibrium.
+It is the minimum of E, and so it is stable.
 
-Only q and θ are searched, unless there are limits. K does not enter, however steep it is.
+The ball is a `basin` of q' = force at rest, p' = −p, which has the loop's equilibria. So neither K
+nor friction enters, however steep they are. Only q and θ are searched, unless there are limits.
 """
 
 from __future__ import annotations
@@ -32,7 +34,9 @@ from ..bounds.branch_and_bound import Findings, Search
 from ..bounds.functions import Function, join, other_zeros
 from ..bounds.structure import roughness
 from ..compiled.function import AffineFunction
-from .basin import Basin
+from ..rest.equilibria import Equilibria
+from ..rest.switches import Resolved
+from .basin import Basin, Basins
 from .cover import Cover, Part
 
 _BATCH = 256
@@ -41,10 +45,10 @@ _PAST_THE_STARTS = 1.25  # times the highest energy of a sampled start, above th
 
 
 class Wells:
-    """Finds, for each part of a cover, a level up to which the theorem holds."""
+    """Finds, for each part of its `cover`, a level up to which the theorem holds."""
 
-    def __init__(self, cover: Cover, energy: Node) -> None:
-        self.cover, self.problem = cover, cover.basins.problem
+    def __init__(self, equilibria: Equilibria, energy: Node) -> None:
+        self.problem = equilibria.problem
         problem, x, whole = self.problem, self.problem.setting.x, self.problem.coordinates
         M = problem.loop.plant.M
         assert M is not None
@@ -53,7 +57,10 @@ class Wells:
         self.energy = energy - substitute([energy], dict(zip(x, whole.target, strict=True)))[0]
         self.coordinates = replace(whole, states=x[:n], target=whole.target[:n])
         self._still = dict.fromkeys(x[n:], ZERO)
-        potential, *force = substitute([self.energy, *cover.equilibria.rate[n:]], self._still)
+        potential, *force = substitute([self.energy, *equilibria.rate[n:]], self._still)
+        self.cover = Cover(
+            Basins(Equilibria(problem, Resolved([*force, *(-p for p in x[n:])], [])))
+        )
         entries = [entry for row in M for entry in row]
         rough = roughness(force, x[:n], 0) + roughness([potential], x[:n], 0)
         rough += roughness(entries, x[:n], 2)

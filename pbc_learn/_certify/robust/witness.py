@@ -17,10 +17,10 @@ from pbc_symbolic._interface import ONE, Interval, Node
 from ..arrival.native import Flow, Outcome
 from ..arrival.single_starts import follow, judged
 from ..arrival.trap import trap_of
+from ..compiled.function import AffineFunction
 from ..rest.equilibria import Rest
 from ..rest.slopes import Jacobian
 from ..rest.spectrum import exponential, is_stable, spectral_radius
-from ..rest.switches import settling_time
 from .basin import Basin
 from .cover import Cover
 from .resting_error import RestingErrors
@@ -29,22 +29,19 @@ from .resting_error import RestingErrors
 class Witnesses:
     """Judges single points of the cube of starts, whose last sides are those of θ."""
 
-    def __init__(self, cover: Cover, errors: RestingErrors, region: list[Node] | None) -> None:
+    def __init__(self, cover: Cover, region: list[Node] | None) -> None:
         """``region`` is negative in the proved region of the nominal loop, if there is one."""
-        self.cover, self.errors, self.region = cover, errors, region
+        self.cover, self.errors, self.region = cover, RestingErrors(cover), region
         self.problem = cover.basins.problem
         #: Its goal is never met.
         self.flow: Flow = self.problem.flow([ONE])
 
-    def goal(self, basin: Basin) -> list[Node]:
-        """Return functions that are negative once a motion is sure to rest in a basin."""
-        late = settling_time(self.problem)
-        return [*self.cover.basins.entrance(basin), *[late - self.problem.t] * bool(late)]
-
-    def with_basin(self, point: np.ndarray, basin: Basin, deadline: float) -> Verdict | None:
-        """Return what one start says against the claim, given a basin for its θ."""
+    def with_goal(
+        self, point: np.ndarray, goal: AffineFunction, basin: Basin, deadline: float
+    ) -> Verdict | None:
+        """Return what one start says against the claim, given a goal and a basin for its θ."""
         problem, basins = self.problem, self.cover.basins
-        run = follow(replace(self.flow, goal=problem.scaled(self.goal(basin))), point, deadline)
+        run = follow(replace(self.flow, goal=goal), point, deadline)
         if run.outcome != Outcome.ARRIVED:
             return judged(problem, point, run, basins.entrance(basin, True), basins.entrance(basin))
         if not problem.integrated:
