@@ -18,6 +18,7 @@ from .._closed_loop.starts import Box, Starts
 from .._controller.controller import Controller
 from .._figures import span
 from .._simulation.rollouts import Rollouts, rollouts
+from .._storage.subject import closed_loop_of
 
 _TRAJECTORIES = 18
 _SHOWN = 1.2  # horizons
@@ -64,6 +65,10 @@ class ReportData:
         self.system, self.task = result.controller.system, result.controller.task
         self.states = [x.name for x in self.system.states]
         self.inputs = [u.name for u in self.system.inputs]
+        self.loop = closed_loop_of(result.controller)
+        self.memory = list(self.loop.state_names[len(self.states) :])
+        #: Whether the law has an approach term, which acts outside its region and is not passive.
+        self.swings = "approach" in self.loop.law.outputs
         #: Whether the law is passive on a region alone, with a quadratic H_d and a K that may be 0.
         self.regional = self.metrics["route"] == "regional"
         self.horizon = float(self.task.horizon)
@@ -82,7 +87,7 @@ class ReportData:
         #: The states along which energies are cut: a mechanism's coordinates, or else all.
         self.positions = range(len(self.states) // (1 + self.mechanical))
         # The first moments and the last before the horizon are the fastest.
-        even = np.linspace(0, _SHOWN, 97)
+        even = np.linspace(0, _SHOWN, 289 if self.swings else 97)  # a swing is fast throughout
         close = np.geomspace(0.0005, 0.02, 8)
         early = np.linspace(0, 0.2, 49)  # where a loop that settles soon does all its moving
         self.times = self.horizon * np.unique(np.r_[even, early, close, 1 - close].round(9))
@@ -107,7 +112,7 @@ class ReportData:
         tube, hull = self.result.certificate._tube, self._starts.hull
         starts = np.array([hull.low, hull.high])[:, None]
         targets = np.array([self.target_box.low, self.target_box.high])
-        moved = (near_target(self.system, starts, targets) != starts)[..., list(states)].any()
+        moved = (self._as_drawn(starts, targets) != starts)[..., list(states)].any()
         return tube if tube is not None and len(tube.times) and not moved else None
 
     def unit_samples(self, count: int) -> np.ndarray:
@@ -118,11 +123,15 @@ class ReportData:
     def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return evenly spread starts and targets, the same on every call.
 
-        An angle is drawn on the turn on which its target lies.
+        An angle is drawn on the turn on which its target lies, but for a swing-up's.
         """
         n, unit = len(self.states), self.unit_samples(count)
         targets = self.target_box.at(unit[:, n:])
-        return near_target(self.system, self._starts.at(unit[:, :n]), targets), targets
+        return self._as_drawn(self._starts.at(unit[:, :n]), targets), targets
+
+    def _as_drawn(self, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        # A swing-up starts half a turn away, where whole turns would split its starts in two.
+        return starts if self.swings else near_target(self.system, starts, targets)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -131,7 +140,7 @@ class ReportData:
         failures = self.metrics["divergences"][:2] + self.metrics.get("breaches", [])[:2]
         for row, failure in enumerate(failures):
             starts[-1 - row] = [failure["start"][name] for name in self.states]
-        return near_target(self.system, starts, self.goals)
+        return self._as_drawn(starts, self.goals)
 
     @cached_property
     def controllers(self) -> list[Motions]:
@@ -141,6 +150,26 @@ class ReportData:
             Motions(name, c, rollouts(c, self.starts, self.times, self.goals, 1e-5, _MOST_STEPS))
             for name, c in named.items()
         ]
+
+    @cached_property
+    def worst(self) -> Motions | None:
+        """The run's own controller on the worst of the plants that training tried, if any."""
+        if not (corners := self.metrics.get("uncertain", {}).get("corners")):
+            return None
+        plant, own = worst_of(corners)["parameters"], self.controllers[-1]
+        paths = rollouts(self.loop, self.starts, self.times, self.goals, 1e-5, _MOST_STEPS, plant)
+        return Motions(own.name, own.controller, paths)
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """The target of each trajectory, with each angle on the turn on which it ends."""
+        own = self.controllers[-1]
+        ends = np.where(own.sound[:, None], own.paths.states[-1, :, : len(self.states)], self.goals)
+        return near_target(self.system, self.goals, ends)
+
+    def targets_of(self, state: int) -> np.ndarray:
+        """Return the different values to which the trajectories take a state."""
+        return np.unique(self.reached[:, state])
 
     def extent(self, pick: Callable[[Rollouts], np.ndarray], *more: Any) -> tuple[float, float]:
         """Return axis limits for a quantity of shape (times, batch). A runaway sets none."""
@@ -195,6 +224,11 @@ class ReportData:
         return Program({"x": plant.x}, {"H": [plant.H]})
 
 
+def worst_of(plants: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
+    """Return the plant on which most starts diverge, or else the one with the highest cost."""
+    return max(plants, key=lambda plant: (plant["diverged"], np.nan_to_num(plant["total_cost"])))
+
+
 @torch.no_grad()
 def energy(controller: Controller, x: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Return H_d at states of shape (..., n)."""
@@ -204,16 +238,22 @@ def energy(controller: Controller, x: np.ndarray, target: np.ndarray) -> np.ndar
 
 @torch.no_grad()
 def control(controller: Controller, x: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Return u at the start of time, of shape (..., m)."""
-    u = controller(0.0, _rows(x, x.shape), _rows(target, x.shape))
+    """Return u at the start of time and with no memory yet, of shape (..., m)."""
+    memory = torch.zeros(controller.memory_size)
+    u = controller(0.0, _rows(x, x.shape), _rows(target, x.shape), memory)
     return u.numpy().reshape(*x.shape[:-1], -1)
 
 
 @torch.no_grad()
 def gains(controller: Controller, t: Any, x: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Return the diagonal of K, of shape (..., m). ``t`` broadcasts against the batch."""
+    """Return the diagonal of K, of shape (..., m). ``t`` broadcasts against the batch.
+
+    The states may be followed by the integrators, which are otherwise zero.
+    """
+    x, own = np.split(x, [target.shape[-1]], axis=-1)
+    memory = _rows(own, own.shape) if own.size else None
     times = torch.tensor(np.broadcast_to(t, x.shape[:-1]).ravel())
-    K = controller.damping(times, _rows(x, x.shape), _rows(target, x.shape))
+    K = controller.damping(times, _rows(x, x.shape), _rows(target, x.shape), memory)
     return K.diagonal(dim1=-2, dim2=-1).numpy().reshape(*x.shape[:-1], -1)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._figures import Picture, house_style, label
 from .data import ReportData, Training
@@ -31,7 +32,8 @@ def overview(result: Training) -> Picture:
         motion.input_over_time(effort, data, 0)
         statistics.learning_curve(learning, data)
 
-        decay.legend(handles=motion.key(data), loc="upper right")
+        key = [Line2D([], [], color=c, label=name) for name, c in motion.colours(data).items()]
+        decay.legend(handles=key, loc="upper right")
         for axes, title in zip(figure.axes, titles, strict=True):
             axes.set_title(title, pad=12)
         figure.suptitle(label(data.system.name, 90), x=0.01, ha="left", size=12)

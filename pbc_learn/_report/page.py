@@ -11,7 +11,7 @@ from importlib.resources import files
 from .._figures import house_style
 from .data import ReportData, Training
 from .markup import paragraph, text
-from .sections import animation, gallery, mathematics, route, tables
+from .sections import animation, gallery, mathematics, mismatch, regional_law, route, tables
 
 _log = logging.getLogger("pbc")
 
@@ -21,17 +21,19 @@ _SECTIONS: dict[str, Callable[[ReportData], str]] = {
     "Costs": tables.costs,
     "Route": route.route,
     "Verdicts": tables.verdicts,
+    "Worst case": mismatch.worst_case,
     "Trajectories": gallery.trajectories,
     "State limits": gallery.state_limits,
     "Energy and input": gallery.effort,
+    "Integrators": mismatch.integrators,
     "Shaping": gallery.shaping,
     "Damping": gallery.injected_damping,
     "Certified region": gallery.certified_region,
     "Proved starts": gallery.proved_starts,
-    "Uncertainty": gallery.uncertainty,
+    "Uncertainty": mismatch.uncertainty,
     "Learning": gallery.learning,
     "Derivation": mathematics.derivation,
-    "The law": route.regional_law,
+    "The law": regional_law.regional_law,
     "Task": tables.task,
 }
 _PAGE = """<!DOCTYPE html>
@@ -95,4 +97,6 @@ def _summary(data: ReportData) -> str:
     sizes = {"state": len(data.states), "input": len(data.inputs)}
     plant = " and ".join(f"{count} {name}{'s' * (count > 1)}" for name, count in sizes.items())
     goal = ", for a range of set points" * data.set_points
-    return f"A {data.metrics['controller']} controller by {method}{goal}. The plant has {plant}."
+    kind = "swing-up" if data.swings else data.metrics["controller"]
+    kind += " controller" + " with integral action," * bool(data.memory)
+    return f"A {kind} by {method}{goal}. The plant has {plant}."

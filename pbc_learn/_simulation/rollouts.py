@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pbc_symbolic import ModelError
+from pbc_symbolic._interface import Program, evaluate
 
 from .._closed_loop.angles import periodic_states
 from .._closed_loop.closed_loop import ClosedLoop
@@ -54,10 +56,12 @@ def rollouts(
     targets: ArrayLike | None = None,
     tolerance: float = 1e-7,
     most_steps: int = 50_000,
+    parameters: Mapping[str, float] | None = None,
 ) -> Rollouts:
     """Solve from ``starts`` (batch, n) at ``times[0]``, and report at each of the rising times.
 
-    ``targets``, of shape (batch, n) or (n,), is needed for a set-point controller.
+    ``targets``, of shape (batch, n) or (n,), is needed for a set-point controller. With other
+    ``parameters`` for the plant, the states are still those that the controller reads.
     """
     loop = closed_loop_of(controller)
     starts, times = np.array(starts, dtype=float, ndmin=2), np.asarray(times, dtype=float)
@@ -66,17 +70,21 @@ def rollouts(
     given = np.asarray(0.0 if targets is None else targets, dtype=float)
     goals = np.broadcast_to(np.where(loop.ranged, given, loop.targets[:, 0]), starts.shape)
 
-    starts = loop.with_memory(starts)
-    sizes = scales(loop, starts, goals).states
-    solution = adaptive.solve(
-        closed_field(loop), starts, goals, times, sizes, tolerance, most_steps
-    )
-    inputs, energy = observe(loop, times[:, None], solution.states, goals)
-    return Rollouts(solution.states, inputs, energy, solution.failures)
+    sizes = scales(loop, loop.with_memory(starts), goals).states
+    true = replace(loop, uncertain=tuple(parameters)) if parameters else loop
+    values = np.tile(list((parameters or {}).values()), (len(starts), 1))
+    problem = (closed_field(true), true.started(starts, values), np.hstack([goals, values]))
+    solution = adaptive.solve(*problem, times, sizes, tolerance, most_steps)
+    states = solution.states
+    if parameters:
+        inputs = {"state": true.state, "parameters": true.parameters}
+        sensors = Program(inputs, {"state": [*true.sensed, *true.memory]})
+        states = evaluate(sensors, state=states, parameters=values)["state"]
+    return Rollouts(states, *observe(loop, times[:, None], states, goals), solution.failures)
 
 
 def closed_field(loop: ClosedLoop) -> Evaluator:
-    """Return the rate as a function of (t, state, target)."""
+    """Return the rate as a function of (t, state, target), and any uncertain parameters."""
     return Evaluator(loop.program.select("rate"), loop)
 
 

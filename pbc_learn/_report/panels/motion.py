@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
-from pbc_symbolic._interface import input_ranges
+from pbc_symbolic._interface import Program, evaluate, input_ranges
 
 from ..._closed_loop.angles import near_target
-from ..._figures import AMBER, BLUE, GREY, INK, RED, curves, log_ticks, name_axes
+from ..._figures import AMBER, BLUE, GREY, INK, RED, curves, log_ticks, name_axes, span
 from ..._simulation.rollouts import Rollouts
 from ..data import Motions, ReportData
 from .arrival import tube_in_plane, tube_over_time
@@ -20,7 +19,7 @@ from .level import level_axis
 
 Pick = Callable[[Rollouts], np.ndarray]
 TARGET_STYLE: dict[str, Any] = {"marker": "*", "ms": 12, "mfc": AMBER, "mec": INK, "mew": 0.6}
-_LIMIT_STYLE: dict[str, Any] = {"color": RED, "linewidth": 1, "linestyle": "--"}
+LIMIT_STYLE: dict[str, Any] = {"color": RED, "linewidth": 1, "linestyle": "--"}
 
 
 def style_of(data: ReportData, motions: Motions) -> dict[str, Any]:
@@ -30,14 +29,10 @@ def style_of(data: ReportData, motions: Motions) -> dict[str, Any]:
     return {"color": GREY, "linewidth": 0.9, "alpha": 0.55}
 
 
-def key(data: ReportData) -> list[Line2D]:
-    """Return the entries of a legend for the trajectories."""
-    colours = {
-        motions.name: style_of(data, motions)["color"] for motions in reversed(data.controllers)
-    }
-    if not data.controllers[-1].sound.all():
-        colours["not solved to the end"] = RED
-    return [Line2D([], [], color=colour, label=name) for name, colour in colours.items()]
+def colours(data: ReportData) -> dict[str, str]:
+    """Return the colour of each kind of trajectory, by its name."""
+    named = {motions.name: style_of(data, motions)["color"] for motions in data.controllers[::-1]}
+    return named if data.controllers[-1].sound.all() else named | {"not solved to the end": RED}
 
 
 def phase_portrait(axes: Axes, data: ReportData, plane: tuple[int, int]) -> None:
@@ -46,10 +41,10 @@ def phase_portrait(axes: Axes, data: ReportData, plane: tuple[int, int]) -> None
     tube_in_plane(axes, data, plane)
     for line, state in ((axes.axvline, i), (axes.axhline, j)):
         for limit in data.state_limits.get(data.states[state], ()):
-            line(limit, **_LIMIT_STYLE)
+            line(limit, **LIMIT_STYLE)
     _trajectories(axes, data, lambda paths: paths.states[..., i], lambda p: p.states[..., j])
     axes.plot(data.starts[:, i], data.starts[:, j], "o", ms=3, color=INK, mew=0)
-    axes.plot(data.targets[:, i], data.targets[:, j], linestyle="", **TARGET_STYLE)
+    axes.plot(*np.unique(data.reached[:, [i, j]], axis=0).T, linestyle="", **TARGET_STYLE)
     axes.set(xlim=data.window(i), ylim=data.window(j))
     name_axes(axes, data.states[i], data.states[j])
 
@@ -58,8 +53,8 @@ def state_over_time(axes: Axes, data: ReportData, state: int) -> None:
     """Draw one state, with its targets and its limits."""
     tube_over_time(axes, data, state)
     for limit in data.state_limits.get(data.states[state], ()):
-        axes.axhline(limit, **_LIMIT_STYLE)
-    goals = np.unique(data.targets[:, state])
+        axes.axhline(limit, **LIMIT_STYLE)
+    goals = data.targets_of(state)
     for goal in goals:
         axes.axhline(goal, color=AMBER, linewidth=1, zorder=1)
     _over_time(axes, data, data.states[state], lambda paths: paths.states[..., state], goals)
@@ -70,12 +65,8 @@ def distance_over_time(axes: Axes, data: ReportData) -> None:
     ranges = [np.ptp(data.window(i)) for i in range(len(data.states))]
 
     def distance(paths: Rollouts) -> np.ndarray:
-        return np.maximum(
-            np.abs((near_target(data.system, paths.states, data.goals) - data.goals) / ranges).max(
-                axis=-1
-            ),
-            1e-9,
-        )
+        x = near_target(data.system, paths.states[..., : len(ranges)], data.goals)
+        return np.maximum(np.abs((x - data.goals) / ranges).max(axis=-1), 1e-9)
 
     _trajectories(axes, data, lambda paths: data.times[:, None], distance)
     time_axis(axes, data, "share of the range")
@@ -95,7 +86,7 @@ def limited_over_time(
 ) -> None:
     """Draw a quantity between its limits."""
     for limit in limits:
-        axes.axhline(limit, **_LIMIT_STYLE)
+        axes.axhline(limit, **LIMIT_STYLE)
     _over_time(axes, data, name, pick, limits)
     if limits:
         place = axes.get_yaxis_transform()
@@ -108,6 +99,17 @@ def energy_over_time(axes: Axes, data: ReportData) -> None:
     if data.regional and data.level is not None:
         paths = data.controllers[-1].paths
         level_axis(axes, data.level, paths.energy[0], paths.energy[:, data.controllers[-1].sound])
+
+
+def approach_over_time(axes: Axes, data: ReportData) -> None:
+    """Draw the share of a swing-up's approach term in the input. Its fall is the hand-over."""
+    loop, own = data.loop, data.controllers[-1]
+    given = {"t": data.times[:, None, None], "state": own.paths.states, "target": data.goals}
+    program = Program({name: loop.program.inputs[name] for name in given}, loop.law.outputs)
+    share = evaluate(program.select("approach"), loop.weights, **given)["approach"][..., 0]
+    curves(axes, data.times[:, None], share, **style_of(data, own))
+    axes.set_ylim(span(0, 1))
+    time_axis(axes, data, "share w")
 
 
 def time_axis(axes: Axes, data: ReportData, name: str) -> None:

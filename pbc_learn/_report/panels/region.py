@@ -21,7 +21,7 @@ class Region:
     """A certificate's region, with some of the task's starts and their places in it."""
 
     level: float
-    box: np.ndarray  # (n, 2)
+    box: np.ndarray  # for each of the states and the integrators, its ends
     starts: np.ndarray
     targets: np.ndarray
     energies: np.ndarray
@@ -33,10 +33,11 @@ class Region:
         level, ends = data.level, data.result.certificate.box
         if level is None or ends is None:
             return None
-        box = np.array([ends[name] for name in data.states])
+        box = np.array([ends[name] for name in data.states + data.memory])
         starts, targets = data.draw(_STARTS)
         energies = energy(data.result.controller, starts, targets)
-        boxed = ((box[:, 0] <= starts) & (starts <= box[:, 1])).all(axis=1)
+        whole = np.pad(starts, [(0, 0), (0, len(data.memory))])
+        boxed = ((box[:, 0] <= whole) & (whole <= box[:, 1])).all(axis=1)
         return cls(level, box, starts, targets, energies, boxed & (energies < level))
 
 

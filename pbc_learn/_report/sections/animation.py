@@ -46,7 +46,7 @@ def animation(data: ReportData) -> str:
     stage, caption = _stage(frames, data, x, target)
     level = data.level if data.regional else None
     entry = _entry(t, H_d, level)
-    mark = (entry, "hand-over") if entry else None
+    mark = (entry, "hand-over" if data.swings else "enters the region") if entry else None
     charts = draw_chart(frames, "Closed-loop energy", t, H_d, mark, level)
     if data.system.f is None:
         H = data.natural_energy(x) - data.natural_energy(target)
@@ -58,7 +58,9 @@ def animation(data: ReportData) -> str:
 
     start = zip(data.states, x[0], strict=True)
     words = (
-        f"The {own.name} controller, from the start with the most energy of those drawn below"
+        f"The {own.name} controller"
+        + " on the nominal plant" * bool(data.task.uncertain)
+        + ", from the start with the highest H_d of those drawn below"
         + f" ({', '.join(f'{name} = {number(value, 3)}' for name, value in start)})"
         * (len(x[0]) <= 4)
         + f". {_speed(duration, seconds)} The target is amber, and energies are measured from it."
@@ -90,6 +92,8 @@ def _phases(data: ReportData, entry: float | None) -> str:
     if not data.regional or data.level is None:
         return ""
     outside = "outside the proved region, where H_d may rise"
+    if data.swings:
+        outside = "the approach, which is not passive"
     inside = "in the proved region, where the loop is passive"
     if entry is None:
         phases = [("undecided", 0.0, np.inf, f"Throughout: {outside}")]

@@ -2,25 +2,17 @@
 
 from __future__ import annotations
 
-import base64
-import re
-from collections.abc import Callable, Sequence
-from typing import Any
-
-import numpy as np
 import torch
 
 from ..._figures import Picture
 from ..._rounding import below, inside
 from ..data import ReportData
-from ..markup import folded, number, paragraph, percent, signed, table, text
+from ..figures import MOST, captioned, cut_short, grid, key, panel
+from ..markup import folded, number, paragraph, percent, signed, table
 from ..panels import arrival, damping, energy, limits, motion, statistics
 from ..panels.region import Region, region_by_energy, region_in_plane
 
-_MOST = 8  # panels of one kind
 _MOST_MAPS = 3
-#: Two decimals of a point are enough, and nearly halve the file.
-_VERTEX = re.compile(rb"\nL (-?\d+\.\d\d)\d* (-?\d+\.\d\d)\d* ")
 
 
 def trajectories(data: ReportData) -> str:
@@ -28,30 +20,32 @@ def trajectories(data: ReportData) -> str:
     names = data.states
     shown = range(len(names)) if len(names) <= 4 else data.positions
     panels = [
-        _panel(f"Phase portrait of {names[i]} and {names[j]}", motion.phase_portrait, data, (i, j))
-        for i, j in data.planes[:_MOST]
+        panel(f"Phase portrait of {names[i]} and {names[j]}", motion.phase_portrait, data, (i, j))
+        for i, j in data.planes[:MOST]
     ]
     panels += [
-        _panel(f"{names[i]} over time", motion.state_over_time, data, i) for i in shown[:_MOST]
+        panel(f"{names[i]} over time", motion.state_over_time, data, i) for i in shown[:MOST]
     ]
-    panels.append(_panel("Distance from the target", motion.distance_over_time, data))
+    panels.append(panel("Distance from the target", motion.distance_over_time, data))
     targets = "three set points" if data.set_points else "the target"
     words = (
         f"The same {len(data.starts)} starts under each controller, on their way to {targets}. "
         "The time after the horizon is shaded."
         + " The LQR is not drawn." * bool(data.metrics["lqr"])
         + " The plant has its nominal parameters." * bool(data.task.uncertain)
+        + (" The loop is continuous here; `pbc simulate` adds the task's rate and delay.")
+        * bool(data.task.rate or data.task.delay)
         + (
             " The green tube is proved to hold the motions from the proved starts, until each is "
             "in the certified region."
         )
         * any(data.tube_of(i) for i in range(len(names)))
-        + _cut_short(shown, _MOST, "coordinates" if data.mechanical else "states")
+        + cut_short(shown, MOST, "coordinates" if data.mechanical else "states")
     )
     failures = data.controllers[-1].paths.failures
     ended = sorted({cause for _, cause in failures.values()})
     note = paragraph(f"{len(failures)} of these end early: {'; '.join(ended)}.", "note")
-    return paragraph(words) + _key(data) + _grid(panels) + note * bool(failures)
+    return paragraph(words) + _key(data) + grid(panels) + note * bool(failures)
 
 
 def state_limits(data: ReportData) -> str:
@@ -60,33 +54,36 @@ def state_limits(data: ReportData) -> str:
     if not quantities:
         return ""
     panels = [
-        _panel(f"{quantity.name} and its limits", limits.quantity_over_time, data, quantity)
-        for quantity in quantities[:_MOST]
+        panel(f"{quantity.name} and its limits", limits.quantity_over_time, data, quantity)
+        for quantity in quantities[:MOST]
     ]
     words = (
         "The dashed lines are the limits; one that is far from every motion is off the scale."
         + " The start that breaks a limit the most is among these."
         * bool(data.metrics.get("breaches"))
-        + _cut_short(quantities, _MOST, "quantities, by how near they come to a limit,")
+        + cut_short(quantities, MOST, "quantities, by how near they come to a limit,")
     )
-    return paragraph(words) + _key(data) + _grid(panels)
+    return paragraph(words) + _key(data) + grid(panels)
 
 
 def effort(data: ReportData) -> str:
     """Return the energy and the inputs over time."""
-    panels = [_panel("Closed-loop energy over time", motion.energy_over_time, data)]
+    panels = [panel("Closed-loop energy over time", motion.energy_over_time, data)]
     panels += [
-        _panel(f"Input {name} over time", motion.input_over_time, data, i)
-        for i, name in enumerate(data.inputs[:_MOST])
+        panel(f"Input {name} over time", motion.input_over_time, data, i)
+        for i, name in enumerate(data.inputs[:MOST])
     ]
     words = "Each controller has its own H_d, which is zero at the target and never rises."
+    if data.swings:
+        panels.insert(1, panel("Share of the approach", motion.approach_over_time, data))
     if data.regional:
         words = "H_d is zero at the target. " + (
             "No region is proved in which it falls."
             if data.level is None
             else "Where it is under the green line it is proved to fall; above that it may rise."
         )
-    return paragraph(words + _cut_short(data.inputs, _MOST, "inputs")) + _key(data) + _grid(panels)
+        words += " The loop is not passive while the approach has a share." * data.swings
+    return paragraph(words + cut_short(data.inputs, MOST, "inputs")) + _key(data) + grid(panels)
 
 
 def shaping(data: ReportData) -> str:
@@ -96,24 +93,25 @@ def shaping(data: ReportData) -> str:
     natural = data.system.f is None
     kind = "potential" if data.mechanical else "energy"
     panels = [
-        _panel(
+        panel(
             f"Shaped {'and natural ' * natural}{kind} along {data.states[i]}",
             energy.potential,
             data,
             i,
         )
-        for i in data.positions[:_MOST]
+        for i in data.positions[:MOST]
     ]
     if data.mechanical and len(panels) == len(data.inputs) == 1:
-        panels.append(_panel("Input that shapes it", energy.shaping_input, data, 0))
+        panels.append(panel("Input that shapes it", energy.shaping_input, data, 0))
     words = (
         (f"The plant's own {kind} and the closed loop's, both" if natural else "H_d,")
         + " measured from the target"
         + (", with every other state held there." if len(data.states) > 1 else ".")
+        + " The integrators are zero." * bool(data.memory)
         + " There is a curve for each of three set points." * data.set_points
-        + _cut_short(data.positions, _MOST, "of them")
+        + cut_short(data.positions, MOST, "of them")
     )
-    return paragraph(words) + _grid(panels)
+    return paragraph(words) + grid(panels)
 
 
 def injected_damping(data: ReportData) -> str:
@@ -131,19 +129,20 @@ def injected_damping(data: ReportData) -> str:
     for i, name in enumerate(data.inputs[:_MOST_MAPS]):
         figure = Picture(figsize=(4.6, 3.4))
         damping.gain_maps(figure, data, i)
-        panels.append(_figure(f"Damping maps for {name}", figure))
+        panels.append(captioned(f"Damping maps for {name}", figure))
         title = f"Damping for {name} along the trajectories"
-        panels.append(_panel(title, damping.gain_over_time, data, along, i))
+        panels.append(panel(title, damping.gain_over_time, data, along, i))
     words = (
         "The gain K over the state as time goes on"
         + (". It is zero after the horizon." if data.regional else ", on a logarithmic scale.")
         + " White dots show where the trajectories then are." * bool(data.planes)
         + " The states that are not shown are at the target." * (len(data.states) > 2)
+        + " The integrators are zero in the maps." * bool(data.memory)
         + " The maps are for the middle set point." * data.set_points
         + " Each input has its entry on the diagonal of K." * (len(data.inputs) > 1)
-        + _cut_short(data.inputs, _MOST_MAPS, "inputs")
+        + cut_short(data.inputs, _MOST_MAPS, "inputs")
     )
-    return paragraph(words) + _grid(panels)
+    return paragraph(words) + grid(panels)
 
 
 def certified_region(data: ReportData) -> str:
@@ -155,10 +154,10 @@ def certified_region(data: ReportData) -> str:
     if data.mechanical and len(data.positions) > 1:
         planes = [(0, 1), planes[0]]
     panels = [
-        _panel(f"Region in {names[i]} and {names[j]}", region_in_plane, data, region, (i, j))
+        panel(f"Region in {names[i]} and {names[j]}", region_in_plane, data, region, (i, j))
         for i, j in planes
     ]
-    panels.append(_panel("Energy of the starts, and the level", region_by_energy, data, region))
+    panels.append(panel("Energy of the starts, and the level", region_by_energy, data, region))
     shape = "the ellipsoid" if data.regional else "the green region"
     words = (
         f"No motion leaves {shape}, where H_d < {signed(below(region.level))}"
@@ -170,22 +169,23 @@ def certified_region(data: ReportData) -> str:
         words += (
             " The green ellipse is its cut through the target, and the dashed one its shadow on "
             "the plane. Each start is judged by its whole state."
-        ) * (len(names) > 2) + (
+        ) * (len(names + data.memory) > 2) + (
             " The ellipsoid moves with the set point, so in a plane each start is moved with its "
             "own to the middle one."
         ) * bool(planes and data.set_points)
-    elif planes and (len(names) > 2 or data.set_points):
+    elif planes and (len(names + data.memory) > 2 or data.set_points):
         words += (
             f" A plane shows only the cut through the {'middle ' * data.set_points}target, while "
             "each start is judged by its whole state" + " and its own target" * data.set_points
         ) + "."
+    words += " The integrators are zero at every start, and in the cut." * bool(data.memory)
     ends = [
         (name, *map(signed, inside(*row.tolist())))
-        for name, row in zip(names, region.box, strict=True)
+        for name, row in zip(names + data.memory, region.box, strict=True)
     ]
     title = "A box around it" if data.regional else "The box"
     box = folded(title, table(["state", "low", "high"], ends))
-    return paragraph(words) + _grid(panels) + box
+    return paragraph(words) + grid(panels) + box
 
 
 def proved_starts(data: ReportData) -> str:
@@ -195,41 +195,17 @@ def proved_starts(data: ReportData) -> str:
         return ""
     names = list(data.task.initial)
     panels = [
-        _panel(
+        panel(
             f"Starts in {' and '.join(names[i] for i in plane)}", arrival.proved_starts, data, plane
         )
-        for plane in planes[: 1 if certificate.arrives else _MOST // 2]
+        for plane in planes[: 1 if certificate.arrives else MOST // 2]
     ]
     words = "A black dot is a start that is proved to arrive."
     if not certificate.arrives:
         words += " A red cross is one that is not, which need not mean that it fails." + (
             " Green is the shadow of the proved starts on the plane, so a cross may lie on it."
         ) * (len(planes) > 1)
-    return paragraph(words) + _grid(panels)
-
-
-def uncertainty(data: ReportData) -> str:
-    """Return the cost and the resting error across the uncertain parameters, if there are any."""
-    if "uncertain" not in data.metrics:
-        return ""
-    parameters, state = list(data.task.uncertain), statistics.worst_state(data)
-    panels = []
-    for name in parameters[: _MOST // 2]:
-        draw = statistics.across_parameter
-        panels.append(_panel(f"Cost across {name}", draw, data, name))
-        panels.append(_panel(f"Resting error across {name}", draw, data, name, state))
-    samples = {k: row["uncertain"] for k, row in statistics.assessments(data.metrics).items()}
-    rows = [
-        (x, *(number(np.fmax.reduce(np.abs(s["resting_error"][x])), 3) for s in samples.values()))
-        for x in data.states
-    ]
-    words = (
-        "Each dot is one start on one plant, and the lines are local means. The amber line marks "
-        "the value that the law assumes: the guarantees are for that plant. The resting error is "
-        "the distance from the target at which the loop comes to rest."
-        + _cut_short(parameters, _MOST // 2, "parameters")
-    )
-    return paragraph(words) + _grid(panels) + table(["largest resting error", *samples], rows)
+    return paragraph(words) + grid(panels)
 
 
 def learning(data: ReportData) -> str:
@@ -238,36 +214,8 @@ def learning(data: ReportData) -> str:
         "The batches are scored by the training solver, and the dashed lines by an accurate one. "
         "What costs far more than the rest is off the scale."
     )
-    return paragraph(words) + _grid([_panel("Learning curve", statistics.learning_curve, data)])
-
-
-def _cut_short(things: Sequence[object], most: int, name: str) -> str:
-    return f" The first {most} of {len(things)} {name} are drawn." * (len(things) > most)
+    return paragraph(words) + grid([panel("Learning curve", statistics.learning_curve, data)])
 
 
 def _key(data: ReportData) -> str:
-    entries = (
-        f'<span><i style="background: {line.get_color()}"></i>{text(line.get_label())}</span>'
-        for line in motion.key(data)
-    )
-    return f'<p class="key">{"".join(entries)}</p>'
-
-
-def _grid(panels: Sequence[str]) -> str:
-    kind = "panels many" if len(panels) == 3 or len(panels) > 6 else "panels"
-    return f'<div class="{kind}">{"".join(panels)}</div>'
-
-
-def _panel(title: str, draw: Callable[..., None], *arguments: Any) -> str:
-    figure = Picture(figsize=(4.6, 3.4))
-    # Fixed margins, because an automatic layout draws everything twice.
-    draw(figure.add_axes((0.16, 0.14, 0.795, 0.79)), *arguments)
-    return _figure(title, figure)
-
-
-def _figure(title: str, figure: Picture) -> str:
-    svg = figure.encoded("svg", metadata={"Date": None, "Creator": None})
-    svg = _VERTEX.sub(rb"L\1 \2", svg)
-    source = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
-    image = f'<img alt="{text(title)}" width="460" height="340" src="{source}">'
-    return f"<figure><figcaption>{text(title)}</figcaption>{image}</figure>"
+    return key(motion.colours(data))

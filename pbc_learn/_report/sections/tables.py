@@ -138,6 +138,8 @@ def task(data: ReportData) -> str:
         for name, (_, low, high) in kept_limits(system, task).items()
     }
     facts |= {f"uncertain {name}": _range(ends) for name, ends in task.uncertain.items()}
+    facts |= {key: number(float(v)) for key in ("rate", "delay") if (v := getattr(task, key))}
+    facts |= {"integrated": ", ".join(task.integrate)} if data.memory else {}  # type: ignore[arg-type]
     facts |= {f"tuned {name}": number(value) for name, value in metrics["tuned"].items()}
     run = {key: metrics[key] for key in ("engine", "device", "seed")}
     run |= {"iterations": len(data.result.history), "steps": metrics["steps"]}
@@ -164,7 +166,9 @@ def _gains(classic: Mapping[str, Any]) -> dict[str, str]:
 def _lqr_gain(data: ReportData) -> str:
     if not (lqr := data.metrics["lqr"]):
         return ""
-    return folded("Gain of the LQR", matrix("", data.inputs, data.states, lqr["gain"]))
+    return folded(
+        "Gain of the LQR", matrix("", data.inputs, data.states + data.memory, lqr["gain"])
+    )
 
 
 def _folded(title: str, facts: Mapping[str, object]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..scoring.sampling import Sample, Sampler
 from ..scoring.scorer import SETTLED, Scorer
+from .corners import at_corners
 
 _UNCERTAIN_ROWS = 256
 
@@ -46,6 +47,7 @@ def assess(
             "parameters": dict(zip(uncertain, sample.parameters[rows].T.tolist(), strict=True)),
             "total_cost": scores.total[rows].tolist(),
             "resting_error": dict(zip(names, resting.T.tolist(), strict=True)),
+            "corners": at_corners(scorer, sampler, weights, sizes, sample),
         }
         final = scorer.score(weights, nominal, sizes, tolerance=1e-6).final
     distance = scorer.distance(nominal, scorer.settle(weights, nominal, final, sizes), sizes)
