@@ -85,7 +85,8 @@ class Cells:
         """Work on one batch of cells. ``suspect`` is told of a start that is worth a look."""
         batch = [self._waiting.popleft() for _ in range(min(_BATCH, len(self._waiting)))]
         unlucky = self._luck < _LEAST_LUCK and len(batch) == _BATCH
-        skips = [unlucky and i % _TRIED and c.skips < _MOST_SKIPS for i, c in enumerate(batch)]
+        advised = (cell.advice is not None and cell.skips < _MOST_SKIPS for cell in batch)
+        skips = [unlucky and bool(i % _TRIED) and may for i, may in enumerate(advised)]
         runs = self.workers.map(lambda cell, skip: self._carry(cell, deadline, skip), batch, skips)
         deep = None
         for cell, skip, run in zip(batch, skips, runs, strict=True):
