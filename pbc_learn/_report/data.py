@@ -67,6 +67,8 @@ class ReportData:
         self.inputs = [u.name for u in self.system.inputs]
         self.loop = closed_loop_of(result.controller)
         self.memory = list(self.loop.state_names[len(self.states) :])
+        assert not isinstance(self.task.integrate, bool)  # a bound task holds names
+        self.integrated = list(self.task.integrate)
         #: Whether the law has an approach term, which acts outside its region and is not passive.
         self.swings = "approach" in self.loop.law.outputs
         #: Whether the law is passive on a region alone, with a quadratic H_d and a K that may be 0.

@@ -11,7 +11,16 @@ from importlib.resources import files
 from .._figures import house_style
 from .data import ReportData, Training
 from .markup import paragraph, text
-from .sections import animation, gallery, mathematics, mismatch, regional_law, route, tables
+from .sections import (
+    animation,
+    gallery,
+    mathematics,
+    mismatch,
+    regional_law,
+    route,
+    tables,
+    verdicts,
+)
 
 _log = logging.getLogger("pbc")
 
@@ -20,7 +29,7 @@ _SECTIONS: dict[str, Callable[[ReportData], str]] = {
     "Motion": animation.animation,
     "Costs": tables.costs,
     "Route": route.route,
-    "Verdicts": tables.verdicts,
+    "Verdicts": verdicts.verdicts,
     "Worst case": mismatch.worst_case,
     "Trajectories": gallery.trajectories,
     "State limits": gallery.state_limits,

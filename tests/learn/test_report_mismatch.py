@@ -8,9 +8,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import pbc_learn as pl
+import pbc_symbolic as ps
 from pbc_learn._report.data import ReportData
 from pbc_learn._report.page import render
 from pbc_learn._report.sections.mismatch import worst_case
+from pbc_learn._report.sections.verdicts import verdicts
 from pbc_symbolic._model.reader import loads
 
 MASS = """
@@ -85,9 +87,21 @@ def test_a_run_without_corners_keeps_its_other_sections(result):
     assert "Worst case" not in text and "Cost across m" in text
 
 
+def test_the_verdicts_give_their_figures_and_say_which_loop_they_cover(result):
+    assert "Every verdict covers the continuous loop" in words(verdicts(ReportData(result)))
+    proved = ps.Verdict("proved", "somehow")
+    claims = {"robust": proved, "resting_error": {"q": 0.1234561, "p_q": 0.0}, "sampled": proved}
+    certificate = replace(result.certificate, gain_margin=(0.2, 7.5), delay_margin=0.04, **claims)
+    data = ReportData(replace(result, certificate=certificate))
+    text = words(verdicts(data))
+    for wanted in ("at most 0.123457 in q.", "0.2 to 7.5 times", "0.04 more", "last verdict alone"):
+        assert wanted in text
+    assert "0.123457" in worst_case(data).partition("proved bound")[2]
+
+
 @pytest.mark.slow
 def test_every_section_takes_integrators():
-    result = trained("integrate = true\nrate = 200\n", certify_seconds=20)
+    result = trained("integrate = true\nrate = 200\n", certify_seconds=8)
     text, data = words(render(result)), ReportData(result)
     for wanted in ("integral action", "Integrated quantity q", "Integrator memory[0]", "cut"):
         assert wanted in text

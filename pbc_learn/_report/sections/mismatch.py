@@ -68,7 +68,7 @@ def _costs(corners: Mapping[str, Sequence[Mapping[str, Any]]]) -> str:
 
 def _errors(data: ReportData, plants: Sequence[Mapping[str, Any]]) -> str:
     """Return the resting errors that were found, beside the proved bounds if there are any."""
-    bounds = getattr(data.result.certificate, "resting_error", None) or {}
+    bounds = data.result.certificate.resting_error or {}
     rows = []
     for name in (data.states[i] for i in data.positions):
         worst = max(plants, key=lambda plant: np.nan_to_num(plant["resting_error"][name], nan=-1))
@@ -110,7 +110,7 @@ def integrators(data: ReportData) -> str:
     """Return each integrated quantity and each integrator over time, if there are any."""
     if not data.memory:
         return ""
-    panels, names = [], list(data.task.integrate)  # type: ignore[arg-type]
+    panels, names = [], data.integrated
     for i, (name, memory) in enumerate(zip(names, data.memory[:_MOST_INTEGRATORS], strict=False)):
         quantity, column = Quantity.named(data, name), len(data.states) + i
         goals = np.unique(quantity.at(data.targets))

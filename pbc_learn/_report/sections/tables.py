@@ -9,12 +9,10 @@ from typing import Any
 
 import sympy as sp
 
-from pbc_symbolic import Verdict
 from pbc_symbolic._interface import Formula, Name, equals, kept_limits
 
-from ..._rounding import above
 from ..data import ReportData
-from ..markup import folded, matrix, number, paragraph, percent, prose, sentence, table
+from ..markup import folded, matrix, number, paragraph, percent, sentence, table
 from ..panels.statistics import assessments
 from .mathematics import typeset
 
@@ -73,45 +71,6 @@ def _change(new: float, old: float) -> str:
     return change.replace("-", "−")
 
 
-def verdicts(data: ReportData) -> str:
-    """Return each claim about the controller, with how it was settled."""
-    certificate = data.result.certificate
-    claims = {
-        "Passive": Verdict(**data.metrics["passive"]),
-        "H_d is bounded below": Verdict(**data.metrics["bounded_below"]),
-        "Stable": certificate.stable,
-        "Converges": certificate.converges,
-        "Arrives": certificate.arrives,
-    }
-    cards = []
-    for claim, verdict in claims.items():
-        kind = verdict.verdict if verdict.verdict in ("proved", "refuted") else "undecided"
-        reason = verdict.method
-        if verdict.witness:
-            reason += ", at " + ", ".join(f"{x} = {number(v)}" for x, v in verdict.witness.items())
-        badge = f'<span class="badge {kind}">{kind}</span>'
-        figures = _arrival(data) if claim == "Arrives" else ""
-        cards.append(f"<li><b>{prose(claim)}</b>{badge}{figures}{paragraph(reason)}</li>")
-    words = (
-        "Stable and Converges concern the certified region. " * (data.level is not None)
-        + "Arrives says that every start of the task tends to the target"
-        + ", and keeps the state limits at all times" * bool(data.state_limits)
-    )
-    return f'<ul class="verdicts">{"".join(cards)}</ul>' + paragraph(words + ".", "aside")
-
-
-def _arrival(data: ReportData) -> str:
-    """Return the time by which the starts arrive, or else the share that is proved to."""
-    certificate = data.result.certificate
-    if (time := certificate.arrival_time) is not None:
-        when = f"by t = {above(time)}" if time else "from t = 0"
-        return paragraph(f"Every start is in the certified region {when}.", "figure")
-    if not certificate.arrived_share:
-        return ""
-    words = f"At least {percent(certificate.arrived_share)} of the starts are proved to arrive."
-    return paragraph(words, "figure")
-
-
 def task(data: ReportData) -> str:
     """Return what was asked for, and how it was trained."""
     system, task, metrics = data.system, data.task, data.metrics
@@ -139,7 +98,7 @@ def task(data: ReportData) -> str:
     }
     facts |= {f"uncertain {name}": _range(ends) for name, ends in task.uncertain.items()}
     facts |= {key: number(float(v)) for key in ("rate", "delay") if (v := getattr(task, key))}
-    facts |= {"integrated": ", ".join(task.integrate)} if data.memory else {}  # type: ignore[arg-type]
+    facts |= {"integrated": ", ".join(data.integrated)} if data.integrated else {}
     facts |= {f"tuned {name}": number(value) for name, value in metrics["tuned"].items()}
     run = {key: metrics[key] for key in ("engine", "device", "seed")}
     run |= {"iterations": len(data.result.history), "steps": metrics["steps"]}
