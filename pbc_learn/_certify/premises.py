@@ -5,7 +5,8 @@ and that H_d is continuous and stationary at the target. A design goes through `
 law has them for any weights if it is the law that training builds for this very model.
 
 A regional law must be the one that training builds too, so that it has the form that the proof of
-its decrease assumes. That proof then establishes the rest.
+its decrease assumes. That proof then establishes the rest. An approach term is zero below its
+level for any weights, and the proof stays below that level.
 """
 
 from __future__ import annotations
@@ -116,6 +117,7 @@ def _is_built_from(family: Family | None, loop: ClosedLoop) -> bool:
     """Build the law again, from no family if it is regional. Equal nodes are one object."""
     from .._controller.base_design import BaseDesign  # these load torch
     from .._controller.law import Form, Law, build_law
+    from .._controller.regional.approach import Shape, with_approach
     from .._controller.regional.law import build_regional_law
     from .._controller.regional.operating_point import OperatingPoint
     from .._controller.regional.servo import has_servo
@@ -137,6 +139,8 @@ def _is_built_from(family: Family | None, loop: ClosedLoop) -> bool:
         )
         if has_servo(point):
             laws = chain([build_regional_law(point, Form(servo=True))], laws)
+        if shape := Shape.of(loop.law):
+            laws = (with_approach(law, point, shape) for law in laws)
         return any(law.program.outputs == loop.law.outputs for law in laws)
     base = BaseDesign(family, loop.task)
     forms = (settings.neural_form(len(base.z), len(base.ranged)), settings.classic_form())

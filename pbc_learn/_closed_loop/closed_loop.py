@@ -30,6 +30,8 @@ from .sensors import momenta_of, readings
 Ranges = Mapping[str, tuple[Any, Any]]
 #: From the weights, as tensors, to the user's torch modules that a law calls.
 ModuleBinder = Callable[[Mapping[str, Any]], Mapping[str, Any]]
+#: The weight below which H_d must be for a law's approach term, if it has one, to be zero.
+APPROACH_LEVEL = "approach.level"
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +155,11 @@ class ClosedLoop:
     def regional(self) -> bool:
         """Whether the law is one of the regional route, which is passive on a region alone."""
         return "u_0" in self.law.outputs
+
+    @property
+    def approach_level(self) -> float | None:
+        """The level of H_d above which a swing-up's approach term acts, or None without one."""
+        return float(self.weights[APPROACH_LEVEL][0]) if "approach" in self.law.outputs else None
 
     @property
     def memory(self) -> tuple[Node, ...]:

@@ -32,6 +32,11 @@ _SERVO = _INTEGRATORS | {
     "and integrators; near the target u_0 = u* − L e, with e = (x − target, memory)",
     "inside": "F_d + F_dᵀ ⪯ 0 on a proved region, so there H_d falls",
 }
+_APPROACH = (
+    "; above H_d = {level:.6g} an approach term fades in, which follows a planned swing-up "
+    "and tries again if that fails"
+)
+_OUTSIDE_APPROACH = "the approach adds energy, and is not passive; the inputs keep their limits"
 
 
 def regional_claims(loop: ClosedLoop, certificate: Certificate) -> dict[str, Any]:
@@ -46,6 +51,9 @@ def regional_claims(loop: ClosedLoop, certificate: Certificate) -> dict[str, Any
     gain = loop.weights[GAIN].reshape(-1, n) if linear else -slopes_at_target(loop, "u_0")
     numbers = {"P": root.T @ root, "L": gain, "holding_input": held}
     statements = STATEMENTS | (_SERVO if not linear else _INTEGRATORS if loop.memory else {})
+    if (level := loop.approach_level) is not None:
+        law = statements["law"] + _APPROACH.format(level=level)
+        statements |= {"law": law, "outside": _OUTSIDE_APPROACH}
     passive = Verdict("proved", "on the region below and not outside it, for any weights of K")
     if not certificate.stable:
         passive = Verdict(

@@ -15,7 +15,7 @@ from pbc_symbolic import ModelError
 from .._closed_loop.origin import digest
 from .checkpoint import CHECKPOINT
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST, MODEL, LAWS, WEIGHTS, REPORT = (
     "run.json",
     "model.toml",

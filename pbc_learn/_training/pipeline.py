@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import re
 import threading
+from dataclasses import replace
+from functools import cached_property
 from importlib.metadata import version
 
 import numpy as np
@@ -21,6 +23,7 @@ from .._controller.regional.operating_point import OperatingPoint
 from .._engines.native.compiler import NativeUnavailable
 from .._runs.result import TrainingResult
 from .._storage.checkpoint import Checkpoint
+from .approach.route import ApproachRoute
 from .closed_form.families import brief_family, has_own_design, solved
 from .closed_form.route import ClosedFormRoute
 from .comparison import Comparison, Figures
@@ -31,6 +34,7 @@ from .regional.route import RegionalRoute
 from .regional.stabilisability import Unstabilisable
 from .request import Request
 from .scoring.sampling import Sampler
+from .stages.assessment import limit_flaws
 from .stages.descent import Session
 
 
@@ -59,6 +63,55 @@ class _Training:
             self.regional = error
 
     def result(self) -> TrainingResult:
+        """Return the result of a passive law, unless it takes an approach to settle the starts."""
+        if self._approach is None:
+            return self._passive_result()
+        swung = self._swung if self._approach.must_swing else None
+        if isinstance(swung, Outcome) and swung.figures["settled"] == 1:
+            return self._swung_result(swung, "the plant hangs, and has to swing up")
+        passive = self._passive_result()
+        if (settled := passive.metrics["settled"]) == 1:
+            return passive
+        if isinstance(self._swung, DesignError):
+            note = f"no swing-up is used: {self._swung}"
+            return replace(
+                passive, metrics={**passive.metrics, "notes": [*passive.metrics["notes"], note]}
+            )
+        ours, theirs = self._swung.figures, passive.metrics
+        if ours["settled"] <= settled or limit_flaws(ours) > limit_flaws(theirs):
+            return passive
+        return self._swung_result(
+            self._swung, f"only {int(100 * settled)}% of the starts settle without one"
+        )
+
+    @cached_property
+    def _approach(self) -> ApproachRoute | None:
+        """None if the user has asked for a law that cannot have an approach term."""
+        settings, regional = self.settings, self.regional
+        own = self.own_design or settings.paper or settings.potential is not None
+        wanted = settings.route == "regional" or (settings.route == "auto" and not own)
+        if wanted and self.request.controller == "neural" and isinstance(regional, RegionalRoute):
+            return ApproachRoute(regional)
+        return None
+
+    @cached_property
+    def _swung(self) -> Outcome | DesignError:
+        assert self._approach is not None
+        try:
+            return self._approach.finish()
+        except NativeUnavailable:
+            raise
+        except DesignError as error:
+            return error
+
+    def _swung_result(self, outcome: Outcome, why: str) -> TrainingResult:
+        assert self._approach is not None
+        notes = ["the model's [design] is not used on the regional route"] * self.own_design
+        return self._result(
+            outcome, "regional", f"with an approach: {why}", self._approach.lqr_figures, notes
+        )
+
+    def _passive_result(self) -> TrainingResult:
         if self.settings.route == "regional":
             self.reasons.append("as asked")
             return self._regional_result()

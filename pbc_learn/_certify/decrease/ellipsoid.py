@@ -2,6 +2,7 @@
 
 The coordinates are x = target + T z. Floating point only suggests T. What is checked is how near
 H_d then is to a multiple of |z|², and that the unit ball is inside the domain and half a turn.
+The level of the unit ball is below that at which an approach term begins.
 """
 
 from __future__ import annotations
@@ -120,5 +121,9 @@ def _reach(field: Field, T: np.ndarray, far: float) -> tuple[float, Limit]:
     edges = {Limit.DOMAIN: (room / widths).min(), Limit.TURN: (turn / widths).min()}
     if not np.isfinite(np.minimum(setting.domain.magnitude, turn)).all():
         edges[Limit.FAR] = far
+    if (level := setting.loop.approach_level) is not None:
+        if not level > 0:
+            raise NoRegion("the approach acts at the target itself; restore its level")
+        edges[Limit.APPROACH] = math.sqrt(level)
     limit = min(edges, key=lambda key: edges[key])
     return float(edges[limit] * _INSIDE), limit

@@ -27,6 +27,7 @@ class Limit(StrEnum):
     BOUNDARY = "the boundary of the box"
     DOMAIN = "the edge of the domain"
     TURN = "half a turn of an angle"
+    APPROACH = "the hand-over from the approach"
     FAR = "the size of the box, which was grown no further"
     SADDLE = "a saddle or another well of H_d"
     STATIONARY = "another stationary point of H_d"

@@ -81,7 +81,7 @@ def build_regional_law(
     w = times(root, e)
     slope = times(transpose(root), w)
     y = times(transpose(point.plant.g), slope[: len(point.x)])
-    cut = [ZERO if a is b else a - b for a, b in zip(_clipped(point, u_0), u_0, strict=True)]
+    cut = [ZERO if a is b else a - b for a, b in zip(clipped(point, u_0), u_0, strict=True)]
     unwound = times(feedback.unwinding, cut)
     memory_rate = [a + b for a, b in zip(feedback.integrand, unwound, strict=True)]
     K = [ZERO] * m if form.damping is None else added_gains(point, weights, form.damping)
@@ -89,12 +89,12 @@ def build_regional_law(
     pushes = [k * output for k, output in zip(K, y, strict=True)]
     pushes = [apply("where", apply("less", apply("abs", a), _HUGE), a, ZERO) for a in pushes]
     outputs = {
-        "u": _clipped(point, [u - push for u, push in zip(u_0, pushes, strict=True)]),
+        "u": clipped(point, [u - push for u, push in zip(u_0, pushes, strict=True)]),
         "energy": [dot(w, w) / 2],
-        "F_d": _structure([*point.plant.dynamics(_clipped(point, u_0)), *memory_rate], slope),
+        "F_d": _structure([*point.plant.dynamics(clipped(point, u_0)), *memory_rate], slope),
         "damping": [K[i] if i == j else ZERO for i in range(m) for j in range(m)],
         "u_0": u_0,
-        "u_0_clipped": _clipped(point, u_0),
+        "u_0_clipped": clipped(point, u_0),
     }
     inputs = {"t": [point.t], "x": point.x, "target": point.target_input}
     if feedback.memory:
@@ -110,12 +110,13 @@ def build_regional_law(
     return Law(form, program, weights.values, frozenset(weights.frozen))
 
 
-def _clipped(point: OperatingPoint, inputs: Sequence[Node]) -> list[Node]:
-    clipped = []
+def clipped(point: OperatingPoint, inputs: Sequence[Node]) -> list[Node]:
+    """Return inputs that are cut off at their limits."""
+    limited = []
     for u, low, high in zip(inputs, point.clip_range.low, point.clip_range.high, strict=True):
         above = apply("max", u, low) if np.isfinite(low) else u
-        clipped.append(apply("min", above, high) if np.isfinite(high) else above)
-    return clipped
+        limited.append(apply("min", above, high) if np.isfinite(high) else above)
+    return limited
 
 
 def _structure(v: Sequence[Node], s: Sequence[Node]) -> list[Node]:

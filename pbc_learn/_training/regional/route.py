@@ -88,13 +88,18 @@ class RegionalRoute:
 
     @cached_property
     def cost(self) -> CostWeights:
-        return cost_weights(self._scorer, self.session.sampler, self.plant)
+        return cost_weights(self.scorer, self.session.sampler, self.plant)
 
     @property
     def lqr_figures(self) -> dict[str, Any]:
         """The figures of the clipped LQR, with its gain."""
         gain = self._gain(self._lqr).tolist()
         return self._lqr.figures | {"gain": gain, "tuned": not self.cost.quadratic}
+
+    @property
+    def lqr_weights(self) -> np.ndarray:
+        """Those of the clipped LQR, for `scorer`."""
+        return self._lqr.tuned.descent.weights
 
     @property
     def rival_figures(self) -> dict[str, Any]:
@@ -150,7 +155,7 @@ class RegionalRoute:
         )
 
     @cached_property
-    def _scorer(self) -> RegionalScorer:
+    def scorer(self) -> RegionalScorer:
         """That of the law without K, which serves the LQR and the classic controller."""
         scorer = self._start(Form(), baseline=True)
         backend = scorer.backend
@@ -162,7 +167,7 @@ class RegionalRoute:
         limited = not has_servo(self.point)  # which keeps limits far better than a linear gain
         return self._assessed(
             tune_lqr(
-                self.session, self._scorer, self.plant, self.cost, self.settings, "lqr", limited
+                self.session, self.scorer, self.plant, self.cost, self.settings, "lqr", limited
             )
         )
 
@@ -182,25 +187,23 @@ class RegionalRoute:
         if flawed and self.cost.quadratic:  # other weights may do better
             loose = replace(self.cost, quadratic=False)
             other = self._assessed(
-                tune_lqr(
-                    self.session, self._scorer, self.plant, loose, self.settings, "lqr weights"
-                )
+                tune_lqr(self.session, self.scorer, self.plant, loose, self.settings, "lqr weights")
             )
             start = other if _improves(other, start) else start
 
         visited = start.tuned.offsets / self.plant.sizes[0]
-        gains = FreeGains(self._scorer, self.plant, start.tuned.descent.weights, visited)
+        gains = FreeGains(self.scorer, self.plant, start.tuned.descent.weights, visited)
         count = len(gains.free)
 
         def evaluations(batch: int, needed: int) -> int:
             if self.request.controller == "neural" or self.settings.iterations is None:
-                return iterations(self._scorer, 40 + 4 * count, batch, needed, _GAIN_SHARE)
+                return iterations(self.scorer, 40 + 4 * count, batch, needed, _GAIN_SHARE)
             return self.settings.iterations
 
         search = partial(cheapest, gains, [np.zeros(count)], steps)
         emphasis = start.tuned.emphasis
         tuned = self._assessed(
-            tune(self.session, "gain", self._scorer, gains, search, steps, evaluations, emphasis)
+            tune(self.session, "gain", self.scorer, gains, search, steps, evaluations, emphasis)
         )
         return [start, tuned] if _improves(tuned, start) else [start]
 
@@ -243,7 +246,7 @@ class RegionalRoute:
         scales = {"damping.ceiling": ceiling, "damping.input_scale": 1 / tuned.sizes[:-1]}
         weights = scorer.layout.join(scorer.law.initial | named | scales)
 
-        fastest = np.abs(self._scorer.poles(tuned.descent.weights)).max() + added
+        fastest = np.abs(self.scorer.poles(tuned.descent.weights)).max() + added
         needed = max(tuned.descent.steps * 2 // 3, stable_steps(scorer, 1.2 * fastest))
         steps = settings.steps or min(needed, MOST_STEPS)
         batch_size = settings.batch_size or BATCH_SIZE[scorer.backend.name]
@@ -303,7 +306,7 @@ class RegionalRoute:
         return assess(scorer, self.session.sampler, weights, tuned.sizes, self.settings.test_starts)
 
     def _assessed(self, tuned: Tuned, scorer: RegionalScorer | None = None) -> _Linear:
-        scorer = scorer or self._scorer
+        scorer = scorer or self.scorer
         return _Linear(tuned, self._assess(scorer, tuned.descent.weights, tuned), scorer)
 
 

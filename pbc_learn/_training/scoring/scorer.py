@@ -60,18 +60,24 @@ class Scorer(Generic[Base, AnyLaw]):
     """An objective with the engines that run it. Weights are one flat float64 array."""
 
     def __init__(
-        self, objective: Objective[Base, AnyLaw], backend: Backend, pool: ThreadPoolExecutor
+        self,
+        objective: Objective[Base, AnyLaw],
+        backend: Backend,
+        pool: ThreadPoolExecutor,
+        trains: bool = True,
     ) -> None:
         self.objective, self.backend = objective, backend
         self.base, self.law = objective.base, objective.law
         self.layout = self.law.layout
+        self.patience: tuple[int, ...] = _PATIENCE
         self.running_weight = float(self.base.task.running_weight)
         # Compilers run in the background, side by side.
-        self._engine = pool.submit(backend.engine, objective.problem)
+        self._engine = pool.submit(backend.engine, objective.problem) if trains else None
         self._dynamics = pool.submit(backend.function, objective.dynamics, objective.problem)
 
     @property
     def engine(self) -> Engine:
+        assert self._engine is not None, "only a law that is trained has an engine"
         return self._engine.result()
 
     @property
@@ -193,7 +199,7 @@ class Scorer(Generic[Base, AnyLaw]):
             assert seen is not None
             seen.add(rows[moved], *step)
 
-        for later in _PATIENCE:
+        for later in self.patience:
             distance = self.distance(sample[rows], final[rows], sizes)
             rows = rows[(distance > within) & np.isfinite(distance)]
             if not len(rows):

@@ -1,0 +1,151 @@
+"""Finds motions from a start to the target, with no hint: many guesses, of which few go on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .motion import Motion
+from .shooting import Guesses, Shooting
+
+#: Each round keeps this share of the guesses, and takes so many Newton steps with them.
+_ROUNDS = ((1.0, 35), (0.4, 35), (0.15, 50))
+_GUESSES, _FEWEST_GUESSES = 96, 8
+#: Operations that one Newton step of all guesses may take: about 0.2 s, compiled or not.
+_WORK = 3e8
+#: A first search lasts up to so many radians of the plant's frequency, or else the horizon. Its
+#: shortest guess is so many times shorter. Each further one is longer by that factor.
+_LONGEST, _SPAN, _SEARCHES = 50.0, 3.5, 3
+#: A step covers at most so many radians of that frequency, and so many time constants of any mode.
+_STEP, _STABLE_STEP = 0.55, 2.0
+_FEWEST_INTERVALS, MOST_INTERVALS = 48, 1000
+#: A guess with errors up to the first may yet become exact. One below the second is.
+_PROMISING, _EXACT = 0.05, 1e-4
+#: The range of the first penalties. Low ones find the cheap swings, high ones keep guesses apart.
+_PENALTIES = (100.0, 3000.0)
+_WAVES = 0.25  # the amplitude of a guess's first wave, as a share of each state's size
+#: Of the cost, what a motion's duration is worth for each factor of e. It breaks ties.
+_BREVITY = 2e-3
+_PLANS, _DISTINCT = 3, 2e-3  # so many plans are kept, whose costs differ by this share
+_FINER, _REFINING_STEPS = 3, 150
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An exact motion: its states and inputs at evenly spaced times, and its cost."""
+
+    x: np.ndarray
+    u: np.ndarray
+    duration: float
+    cost: float
+
+
+def search(
+    motion: Motion,
+    start: np.ndarray,
+    margins: np.ndarray,
+    random: np.random.Generator,
+    tick: Callable[[], object],
+) -> list[Plan]:
+    """Return the best plans, which are of different cost. There are none if no guess worked."""
+    longest = min(motion.point.horizon, _LONGEST / motion.frequency)
+    for _ in range(_SEARCHES):
+        guesses = _guesses(motion, start, margins, longest, random)
+        if guesses is None:
+            break
+        shooting, count = Shooting(motion, margins), len(guesses)
+        for share, steps in _ROUNDS:
+            guesses = guesses[_ranked(guesses)[: max(int(share * count), _PLANS)]]
+            shooting.improve(guesses, steps, _EXACT)
+            tick()
+        if plans := _exact(shooting, _finer(motion, _distinct(guesses))):
+            return plans
+        longest *= _SPAN
+    return []
+
+
+def replanned(motion: Motion, plan: Plan, margins: np.ndarray) -> list[Plan]:
+    """Return the plan near a given one that keeps other margins, if there is one."""
+    nodes, duration = np.c_[plan.x, plan.u][None], np.array([plan.duration])
+    guesses = Guesses.of(motion, nodes, duration, _PENALTIES[1])
+    guesses.scale[:] = abs(plan.cost)
+    return _exact(Shooting(motion, margins), guesses)
+
+
+def _guesses(
+    motion: Motion,
+    start: np.ndarray,
+    margins: np.ndarray,
+    longest: float,
+    random: np.random.Generator,
+) -> Guesses | None:
+    """Return random smooth paths, or None if they would need too many steps."""
+    slopes = np.nan_to_num(motion.slopes(np.array([start, motion.target]), motion.held))
+    fastest = np.abs(np.linalg.eigvals(slopes[..., : motion.n])).max()
+    intervals = max(
+        longest * max(motion.frequency / _STEP, fastest / _STABLE_STEP), _FEWEST_INTERVALS
+    )
+    affordable = _WORK / (motion.operations * intervals * (motion.n + 2 * motion.m + 1))
+    if intervals > MOST_INTERVALS or affordable < _FEWEST_GUESSES:
+        return None
+    count, s = int(min(_GUESSES, affordable)), np.linspace(0, 1, int(intervals) + 1)
+    duration = longest / _SPAN ** random.random(count)
+
+    ends = _ends(motion, start, margins, count, random)
+    x = start + (s**2 * (3 - 2 * s))[:, None] * (ends - start)[:, None]
+    waves = np.arange(1, 2 + int(motion.frequency * longest / np.pi))
+    heard = waves <= 1 + motion.frequency * duration[:, None] / np.pi
+    heights = random.normal(size=(count, len(waves), motion.n)) * (heard / waves**0.5)[..., None]
+    x += _WAVES * motion.sizes * (np.sin(np.pi * s[:, None] * waves) @ heights)
+    nodes = np.concatenate([x, np.tile(motion.held, (count, len(s), 1))], axis=-1)
+
+    penalties = _PENALTIES[0] * (_PENALTIES[1] / _PENALTIES[0]) ** random.random(count)
+    guesses = Guesses.of(motion, nodes, duration, penalties)
+    with np.errstate(all="ignore"):
+        costs = np.abs(Shooting(motion, margins).costs(guesses))
+    guesses.scale[:] = np.median(costs[np.isfinite(costs)]) if np.isfinite(costs).any() else 1
+    return guesses
+
+
+def _ends(
+    motion: Motion, start: np.ndarray, margins: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Return the target on some turns of each angle: mostly the nearest, if the limits allow."""
+    way = -motion.offset(start, motion.target)
+    turns = np.floor(random.normal(0.5, 0.33, (count, motion.n)) - way / (2 * np.pi))
+    ends = start + way + 2 * np.pi * turns * motion.periodic
+    allowed = (motion.excess(ends, motion.held) + margins <= _EXACT).all(axis=1)
+    return np.where(allowed[:, None], ends, motion.target)
+
+
+def _ranked(guesses: Guesses) -> np.ndarray:
+    """Order the promising guesses by their cost, and after them the others by their error."""
+    cost = guesses.cost + _BREVITY * np.abs(guesses.cost) * np.log(guesses.duration)
+    return np.lexsort((cost, np.maximum(guesses.error, _PROMISING)))
+
+
+def _distinct(guesses: Guesses) -> Guesses:
+    kept: list[int] = []
+    for i in _ranked(guesses).tolist():
+        if all(abs(guesses.cost[i] - cost) > _DISTINCT * abs(cost) for cost in guesses.cost[kept]):
+            kept.append(i)
+    return guesses[kept[: _PLANS + 1]]
+
+
+def _finer(motion: Motion, guesses: Guesses) -> Guesses:
+    """Return the same motions on shorter steps."""
+    coarse, fine = (np.linspace(0, 1, k * guesses.intervals + 1) for k in (1, _FINER))
+    nodes = CubicSpline(coarse, np.nan_to_num(guesses.nodes), axis=1)(fine)
+    finer = Guesses.of(motion, nodes, guesses.duration, np.minimum(guesses.penalty, 1e4))
+    multipliers = np.repeat(np.nan_to_num(guesses.multipliers), _FINER, axis=1)
+    return replace(finer, scale=guesses.scale, multipliers=multipliers)
+
+
+def _exact(shooting: Shooting, guesses: Guesses) -> list[Plan]:
+    shooting.improve(guesses, _REFINING_STEPS, _EXACT)
+    n, order = shooting.n, [i for i in _ranked(guesses) if guesses.error[i] < 10 * _EXACT]
+    x, u = guesses.nodes[..., :n], guesses.nodes[..., n:]
+    return [Plan(x[i], u[i], guesses.duration[i], guesses.cost[i]) for i in order[:_PLANS]]
