@@ -20,8 +20,9 @@ from pbc_symbolic._interface import ROUNDED_UP, Interval
 
 from ..bounds.matrices import centred, definite, product, raised
 
-_TERMS = 18  # of the series of a matrix of norm 1/2 or less, whose tail is then below _TAIL
-_TAIL = 1e-22
+_TERMS = 24  # of the series of a matrix of norm 1/2 or less, whose tail is then below _TAIL
+_TAIL = 1e-32
+_MOST_BALANCING = 2.0**24  # a row that is nearly zero would ask for any factor
 
 
 def times(A: Interval, B: Interval) -> Interval:
@@ -80,6 +81,7 @@ def is_stable(step: Interval) -> bool | None:
 
 def _balancing(A: Interval) -> np.ndarray:
     """Return powers of two for a similarity that evens out the rows and the columns."""
-    size = np.abs(A.middle)
+    size = A.magnitude
     np.fill_diagonal(size, 0)
-    return np.asarray(matrix_balance(size, permute=False, separate=True)[1][0])
+    sizes = matrix_balance(size, permute=False, separate=True)[1][0]
+    return np.asarray(sizes.clip(1 / _MOST_BALANCING, _MOST_BALANCING))

@@ -13,13 +13,10 @@ Floating point suggests T and an inverse R, and T⁻¹ = (I + E) R for a tiny E 
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
 from pbc_symbolic._interface import PI, ROUNDED_UP, Interval, Node, apply, dot, total
 
@@ -28,22 +25,11 @@ from ..bounds.matrices import definite, product
 from ..compiled.function import AffineFunction
 from ..rest.equilibria import Equilibria, Rest
 from ..rest.slopes import pulled_back
+from .shapes import Shape, Shapes
 
 _OFF_CENTRE, _ENTRANCE = 0.125, 0.7  # η, and a radius below 1 − 2η that leaves room for E
 _INVERSE_ERROR = 1e-6  # the most that the entries of I − R T may add up to
-_HALVINGS = 24  # of a ball that is as large as the region
-#: The shares of the slowest decay for which a Lyapunov equation suggests a shape.
-_DECAYS = (0.0, 0.8)
-
-
-class Shape(NamedTuple):
-    """The axes of a ball, and about their inverse."""
-
-    T: np.ndarray
-    R: np.ndarray
-
-    def halved(self, times: int) -> Shape:
-        return Shape(self.T / 2.0**times, self.R * 2.0**times)
+_MOST_STEPS = 48  # by which a ball that is as large as the region is shrunk
 
 
 class Basin(NamedTuple):
@@ -58,7 +44,7 @@ class Basins:
 
     def __init__(self, equilibria: Equilibria) -> None:
         self.equilibria, self.problem = equilibria, equilibria.problem
-        problem = self.problem
+        problem, self._shapes = self.problem, Shapes(equilibria)
         seeds, row = pulled_back(equilibria.rate, problem.setting.x)
         self._row = AffineFunction([*problem.coordinates.variables, *seeds], row, problem.weights)
         self._guards = [guard.excess for guard in (*problem.domain, *problem.limits)]
@@ -67,16 +53,20 @@ class Basins:
 
     def largest(self, rest: Rest) -> Shape | None:
         """Return about the largest shape that holds around an equilibrium, or None."""
-        found = []
-        for shape in self._suggested(rest):
-            fails, holds = -1, _HALVINGS + 1
+        best, n = None, self.equilibria.n
+        for shape in self._shapes.at(rest.centre):
+            fails, holds = -1, _MOST_STEPS
+            if best is not None:  # start from the size that is to be beaten
+                holds = int(2 * np.linalg.slogdet(best.R @ shape.T)[1] / (n * np.log(2)) // 1)
+                if holds < 0 or not self._contracts(rest, shape.shrunk(holds))[0]:
+                    continue
             while holds - fails > 1:
                 middle = (fails + holds) // 2
-                fits = self._contracts(rest, shape.halved(middle))[0]
+                fits = self._contracts(rest, shape.shrunk(middle))[0]
                 fails, holds = (fails, middle) if fits else (middle, holds)
-            if holds <= _HALVINGS and self.tried(rest, shape.halved(holds))[0]:
-                found.append(shape.halved(holds))
-        return max(found, key=lambda shape: np.linalg.slogdet(shape.T)[1], default=None)
+            if self.tried(rest, shape.shrunk(holds))[0]:
+                best = shape.shrunk(holds)
+        return best
 
     def tried(self, rest: Rest, shape: Shape) -> tuple[bool, float]:
         """Tell whether the theorem holds, and give a load that is about 1 where it ceases to."""
@@ -102,27 +92,6 @@ class Basins:
     @cached_property
     def _counted(self) -> list[int]:
         return self.problem.counted_angles([*self.problem.rate, *self._guards])
-
-    def _suggested(self, rest: Rest) -> Iterator[Shape]:
-        """Yield balls as large as the region, whose axes make M + Mᵀ diagonal at the centre."""
-        n, scale = self.equilibria.n, self.equilibria.scale
-        A = self.equilibria.slopes(rest.centre)[:, :n]
-        if not (slowest := -np.linalg.eigvals(A).real.max()) > 0:
-            return
-        for sizes in (scale[:n], matrix_balance(A, permute=False, separate=True)[1][0]):
-            for share in _DECAYS:
-                shifted = A * sizes / sizes[:, None] + share * slowest * np.eye(n)
-                try:
-                    with warnings.catch_warnings():
-                        warnings.simplefilter("ignore")
-                        P = solve_continuous_lyapunov(shifted.T, -np.eye(n))
-                    R = np.linalg.cholesky((P + P.T) / 2).T / sizes
-                    M = R @ A @ (T := np.linalg.inv(R))
-                    axes = np.linalg.eigh(M + M.T)[1]
-                except (np.linalg.LinAlgError, ValueError):
-                    continue
-                size = (np.linalg.norm(T, axis=1) / scale[:n]).max()
-                yield Shape(T @ axes / size, axes.T @ R * size)
 
     def _contracts(self, rest: Rest, shape: Shape) -> tuple[bool, float]:
         n, (T, R) = self.equilibria.n, shape

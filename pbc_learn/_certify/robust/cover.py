@@ -12,10 +12,11 @@ from pbc_symbolic._interface import Interval
 
 from ..arrival.inside import halves, narrowed
 from ..rest.equilibria import Rest
-from .basin import Basin, Basins, Shape
+from .basin import Basin, Basins
+from .shapes import Shape
 
-#: A cell's ball is that of its centre alone, halved so often. A cell that needs less is halved.
-_SHRINKINGS = (0, 1, 2)
+#: A cell's ball is that of its centre, shrunk by so many steps. A cell that needs more is halved.
+_SHRINKINGS = (0, 1, 2, 3)
 _RESHAPE_EVERY = 2  # halvings; in between, a cell takes the ball of the one that it came from
 _MOST_CELLS, _NARROWEST = 4096, 2.0**-16
 
@@ -74,7 +75,7 @@ class Cover:
             if central is None or not depth % _RESHAPE_EVERY:
                 central = self.at(cell.middle, central and central.rest)
             near, shape = central
-            rest, shapes = self.rest(cell, near), [*map(shape.halved, _SHRINKINGS)]
+            rest, shapes = self.rest(cell, near), [*map(shape.shrunk, _SHRINKINGS)]
             fitting = (s for s in shapes if rest and self.basins.tried(rest, s)[0])
             if rest and (found := next(fitting, None)):
                 parts.append(Part(cell, depth, Basin(rest, found)))

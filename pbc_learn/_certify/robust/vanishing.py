@@ -60,11 +60,11 @@ def vanishing(equilibria: Equilibria, rest: Rest) -> set[str]:
         lambda arguments: rest.around(problem.function(arguments)).range,
         dependents(order, problem.setting.x),
     ).nodes
-    states = [pairs[name] for name in problem.loop.target]
+    singles = [[pairs[name]] for name in problem.loop.target]
     integrated = [pairs[name] for name in problem.integrated]
     # A mechanism has q' = M⁻¹p, which vanishes only with p.
     known = {p: ZERO for p in x[len(x) // 2 :] if problem.loop.plant.M}
-    for group in [integrated, *([pair] for pair in states * 2), integrated]:
+    for group in [*singles, integrated, *singles]:
         nodes = substitute([node for node, _ in group], known)
         wanted = {a: b for a, (_, b) in zip(nodes, group, strict=True) if a is not b}
         rate = substitute(rate, known)
