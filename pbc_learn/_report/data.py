@@ -148,8 +148,9 @@ class ReportData:
     def controllers(self) -> list[Motions]:
         """The baseline, if the run has another controller, and then the run's own."""
         named = {"classic": self.result.classic, self.metrics["controller"]: self.result.controller}
+        solved = (self.starts, self.times, self.goals, 1e-5, _MOST_STEPS)
         return [
-            Motions(name, c, rollouts(c, self.starts, self.times, self.goals, 1e-5, _MOST_STEPS))
+            Motions(name, c, rollouts(self.loop if c is self.result.controller else c, *solved))
             for name, c in named.items()
         ]
 

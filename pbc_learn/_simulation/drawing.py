@@ -34,8 +34,9 @@ def draw(
     Each state comes with its name, its values and its target.
     """
     n, m, title = len(states), len(inputs), label(name or "closed loop", 50) + timing
-    # Three columns give a mechanism's coordinates, momenta and inputs one each.
-    columns = 1 if n + m <= 5 else 3
+    # Three columns give a mechanism's coordinates, momenta and inputs one each, and a fourth is for
+    # the integrators of a robot.
+    columns = 1 if n + m <= 5 else 3 if n + m <= 21 else 4
     rows = -(-(n + m) // columns)
     with house_style():
         figure = Picture(figsize=(4.5 + 2 * columns, 2 + 1.35 * rows), layout="constrained")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,8 @@ from .._storage.subject import Subject, closed_loop_of
 
 _DISTANCES = np.logspace(-30, 30, 121)
 _ROWS = 4096  # evaluated at once, which bounds the memory of a long trajectory
+#: Kept as long as their loop is, so that its next solve starts with compiled code.
+_EVALUATORS: WeakKeyDictionary[ClosedLoop, dict[tuple[str, ...], Evaluator]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -85,14 +88,21 @@ def rollouts(
 
 def closed_field(loop: ClosedLoop) -> Evaluator:
     """Return the rate as a function of (t, state, target), and any uncertain parameters."""
-    return Evaluator(loop.program.select("rate"), loop)
+    return _evaluator(loop, "rate")
+
+
+def _evaluator(loop: ClosedLoop, *outputs: str) -> Evaluator:
+    known = _EVALUATORS.setdefault(loop, {})
+    if outputs not in known:
+        known[outputs] = Evaluator(loop.program.select(*outputs), loop)
+    return known[outputs]
 
 
 def observe(
     loop: ClosedLoop, t: ArrayLike, x: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return u and H_d at states of shape (..., n). The other arguments broadcast."""
-    function = Evaluator(loop.program.select("u", "energy"), loop)
+    function = _evaluator(loop, "u", "energy")
     batch = x.shape[:-1]
     rows = np.column_stack(
         [

@@ -150,6 +150,9 @@ class NativeFunction:
             raise ValueError(f"shapes {weights.shape} and {rows.shape} do not fit the program")
         results = np.empty((len(rows), self._sizes[1]), self._real)
         threads = max(1, min(torch.get_num_threads(), len(rows) // 512))
+        if threads == 1:  # sharing out a few rows would cost more than they do
+            self._function(weights.ctypes.data, rows.ctypes.data, results.ctypes.data, len(rows))
+            return results
         calls = [
             partial(
                 self._function, weights.ctypes.data, part.ctypes.data, out.ctypes.data, len(part)

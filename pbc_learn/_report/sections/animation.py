@@ -37,7 +37,7 @@ def animation(data: ReportData) -> str:
     duration, target = _duration(data, row), data.goals[row]
     seconds = float(np.clip(duration, *_SECONDS))
     t = np.linspace(0, duration, round(_FRAME_RATE * seconds) + 1)
-    paths = rollouts(own.controller, data.starts[row], t, target, 1e-5)
+    paths = rollouts(data.loop, data.starts[row], t, target, 1e-5)
     x, H_d = paths.states[:, 0, : len(target)], paths.energy[:, 0]
     if paths.failures or not np.isfinite(H_d).all():
         return ""
