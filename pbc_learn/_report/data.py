@@ -16,6 +16,7 @@ from .._certify.certificate import Certificate, Tube
 from .._closed_loop.angles import near_target
 from .._closed_loop.starts import Box, Starts
 from .._controller.controller import Controller
+from .._controller.regional.feedback import GAIN
 from .._figures import span
 from .._simulation.rollouts import Rollouts, rollouts
 from .._storage.subject import closed_loop_of
@@ -73,6 +74,7 @@ class ReportData:
         self.swings = "approach" in self.loop.law.outputs
         #: Whether the law is passive on a region alone, with a quadratic H_d and a K that may be 0.
         self.regional = self.metrics["route"] == "regional"
+        self.servo = self.regional and GAIN not in self.loop.weights
         self.horizon = float(self.task.horizon)
         self._starts = Starts(self.system, self.task)
         self.start_box, self.target_box = self._starts.hull, Box.of(self.task.target)
@@ -146,8 +148,10 @@ class ReportData:
 
     @cached_property
     def controllers(self) -> list[Motions]:
-        """The baseline, if the run has another controller, and then the run's own."""
+        """The baseline, if there is one to draw, and then the run's own."""
         named = {"classic": self.result.classic, self.metrics["controller"]: self.result.controller}
+        if self.swings:  # its baseline cannot swing up, and would only fill the pictures
+            del named["classic"]
         solved = (self.starts, self.times, self.goals, 1e-5, _MOST_STEPS)
         return [
             Motions(name, c, rollouts(self.loop if c is self.result.controller else c, *solved))
@@ -181,9 +185,8 @@ class ReportData:
 
     def window(self, state: int) -> tuple[float, float]:
         """Return the range of a state that the task and the trajectories cover."""
-        ends = [
-            end[state] for box in (self.start_box, self.target_box) for end in vars(box).values()
-        ]
+        boxes = [self.start_box] if self.swings else [self.start_box, self.target_box]
+        ends = [*self.targets_of(state), *(end[state] for b in boxes for end in (b.low, b.high))]
         return self.extent(lambda paths: paths.states[..., state], ends)
 
     def line(self, state: int, count: int, ends: Sequence[float] | None = None) -> np.ndarray:

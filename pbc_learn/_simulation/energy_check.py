@@ -132,9 +132,7 @@ class EnergyCheck:
 
     def _why_outside(self, ideal: Callable[[], EnergyCheck]) -> str:
         if self.swings and not self.rate:
-            return (
-                ". Give a rate: only a sampled swing-up sets its clock by the state, and recovers"
-            )
+            return ". The next swing waits for its time; with a rate, it starts as soon as it can"
         spans = ideal().passive if self._lag else []
         if spans and spans[-1][1] >= self.t[-1]:
             return f", though without {self._lag} it does by t = {spans[-1][0]:.4g}"

@@ -68,7 +68,7 @@ def draw_chart(
         still("path", "curve", d=polyline(points)),
         frames.element("path", "cursor", d=Moving(f"M{{}} {_TOP}V{_BOTTOM}", points[:, 0])),
         frames.element("circle", "tip", r=4.5, transform=at(points)),
-        frames.reading(values, x=_RIGHT, y=16, text_anchor="end"),
+        frames.reading(values, lowest if level else None, x=_RIGHT, y=16, text_anchor="end"),
     ]
     return picture(f"{title} over time", _WIDTH, _HEIGHT, "".join(shapes))
 

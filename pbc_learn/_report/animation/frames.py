@@ -71,10 +71,14 @@ class Frames:
             attributes["data_moves"] = json.dumps(moves)
         return still(tag, kind, body, **attributes)
 
-    def reading(self, values: np.ndarray, **attributes: object) -> str:
-        """Return a number that follows the frames, to three digits of its largest value."""
-        largest = np.abs(values).max() or 1.0
-        rounded = np.round(values, 2 - int(np.floor(np.log10(largest)))) + 0.0
+    def reading(self, values: np.ndarray, least: float | None = None, **attributes: object) -> str:
+        """Return a number that follows the frames, to three digits of its largest value.
+
+        With ``least``, each value down to that size keeps three digits of its own.
+        """
+        sizes = np.maximum(np.abs(values), least or np.abs(values).max() or 1.0)
+        units = 10 ** (np.floor(np.log10(sizes)) - 2)
+        rounded = np.round(values / units) * units + 0.0
         moves = json.dumps({_TEXT: self._track(rounded)})
         return still("text", "reading", number(rounded[0], 3), data_moves=moves, **attributes)
 

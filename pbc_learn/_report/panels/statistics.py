@@ -31,8 +31,11 @@ def learning_curve(axes: Axes, data: ReportData) -> None:
     medians = np.array([_known(np.median, history[group]) for group in groups])
     shown = slice(None, None, 1 + count // _POINTS)
     axes.plot(np.arange(1, count + 1)[shown], history[shown], color=BLUE, alpha=0.22, lw=0.7)
-    axes.plot(middles, medians, color=BLUE, linewidth=1.7, label="median of the batches")
+    curve = "best swing so far" if data.swings else "median of the batches"
+    axes.plot(middles, medians, color=BLUE, linewidth=1.7, label=curve)
     totals = {name: row["total_cost"] for name, row in assessments(data.metrics).items()}
+    if data.swings:  # the baselines are far off the scale
+        totals = dict(list(totals.items())[:1])
     for name, total in totals.items():
         if np.isfinite(total):
             colour = INK if name == data.metrics["controller"] else _BASELINES[name]
@@ -43,7 +46,7 @@ def learning_curve(axes: Axes, data: ReportData) -> None:
     # An LQR can be as far off, so it does not set the scale.
     low, high = span(usual, [total for name, total in totals.items() if name != "LQR"], margin=0.15)
     axes.set(xlim=(0, max(count, 1)), ylim=(low, high + 0.5 * (high - low)))
-    name_axes(axes, "iteration", "total cost")
+    name_axes(axes, "trial" if data.swings else "iteration", "total cost")
     if not count:
         axes.text(0.5, 0.1, "no iteration was run", ha="center", transform=axes.transAxes)
     axes.legend(loc="upper right")

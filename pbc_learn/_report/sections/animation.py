@@ -50,7 +50,7 @@ def animation(data: ReportData) -> str:
     charts = draw_chart(frames, "Closed-loop energy", t, H_d, mark, level)
     if data.system.f is None:
         H = data.natural_energy(x) - data.natural_energy(target)
-        charts += draw_chart(frames, "The plant's own energy", t, H, mark)
+        charts += draw_chart(frames, "The plant's own energy", t, H, mark and (mark[0], ""))
     body = f'<div class="stage">{stage}</div><div>{charts}</div>' + _phases(data, entry)
     body += _CONTROLS.format(last=len(t) - 1)
     numbers = {"data_duration": repr(duration), "data_seconds": repr(seconds)}
@@ -58,7 +58,7 @@ def animation(data: ReportData) -> str:
 
     start = zip(data.states, x[0], strict=True)
     words = (
-        f"The {own.name} controller"
+        ("The swing-up" if data.swings else f"The {own.name} controller")
         + " on the nominal plant" * bool(data.task.uncertain)
         + ", from the start with the highest H_d of those drawn below"
         + f" ({', '.join(f'{name} = {number(value, 3)}' for name, value in start)})"
@@ -93,7 +93,7 @@ def _phases(data: ReportData, entry: float | None) -> str:
         return ""
     outside = "outside the proved region, where H_d may rise"
     if data.swings:
-        outside = "the approach, which is not passive"
+        outside = "the approach, outside the proved region and not passive"
     inside = "in the proved region, where the loop is passive"
     if entry is None:
         phases = [("undecided", 0.0, np.inf, f"Throughout: {outside}")]

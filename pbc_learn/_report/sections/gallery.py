@@ -27,11 +27,13 @@ def trajectories(data: ReportData) -> str:
         panel(f"{names[i]} over time", motion.state_over_time, data, i) for i in shown[:MOST]
     ]
     panels.append(panel("Distance from the target", motion.distance_over_time, data))
+    each = ", the same under each controller," * (len(data.controllers) > 1)
     targets = "three set points" if data.set_points else "the target"
     words = (
-        f"The same {len(data.starts)} starts under each controller, on their way to {targets}. "
+        f"{len(data.starts)} starts{each} on their way to {targets}. "
         "The time after the horizon is shaded."
-        + " The LQR is not drawn." * bool(data.metrics["lqr"])
+        + (" The baselines are not drawn." if data.swings else " The LQR is not drawn.")
+        * bool(data.swings or data.metrics["lqr"])
         + " The plant has its nominal parameters." * bool(data.task.uncertain)
         + (" The loop is continuous here; `pbc simulate` adds the task's rate and delay.")
         * bool(data.task.rate or data.task.delay)
@@ -83,6 +85,8 @@ def effort(data: ReportData) -> str:
             else "Where it is under the green line it is proved to fall; above that it may rise."
         )
         words += " The loop is not passive while the approach has a share." * data.swings
+        jumps = data.swings and bool(data.system.angles)
+        words += " H_d jumps where an angle is half a turn from its target." * jumps
     return paragraph(words + cut_short(data.inputs, MOST, "inputs")) + _key(data) + grid(panels)
 
 
@@ -214,6 +218,8 @@ def learning(data: ReportData) -> str:
         "The batches are scored by the training solver, and the dashed lines by an accurate one. "
         "What costs far more than the rest is off the scale."
     )
+    if data.swings:
+        words = "The cost of the best swing so far, as each is tried in the closed loop."
     return paragraph(words) + grid([panel("Learning curve", statistics.learning_curve, data)])
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from ..._controller.regional.feedback import GAIN
 from ..data import ReportData
 from ..markup import folded, matrix, paragraph
 from .mathematics import displayed
@@ -29,7 +28,7 @@ def regional_law(data: ReportData) -> str:
     if not data.regional:
         return ""
     numbers, states = data.metrics["regional"], data.states + data.memory
-    pieces = _linear(data) if GAIN in data.loop.weights else _servo(data)
+    pieces = _servo(data) if data.servo else _linear(data)
     if data.swings:
         approach = (
             "The share w of the approach is exactly 0 on the region, and rises smoothly to 1 "

@@ -51,8 +51,12 @@ def costs(data: ReportData) -> str:
 
 
 def _baselines(data: ReportData) -> str:
-    form = "a linear state feedback" if data.regional else "the textbook form"
+    form = "the textbook form"
+    if data.regional:
+        form = "a servo" if data.servo else "a linear state feedback"
     words = f"The classic controller is {form} with its gains tuned for the same task."
+    if data.swings:
+        words = f"The classic controller is {form}: the swing-up's own, without its approach."
     if lqr := data.metrics["lqr"]:
         weights = "weights that are tuned for" if lqr["tuned"] else "the weights of"
         words += (

@@ -16,7 +16,7 @@ def verdicts(data: ReportData) -> str:
     """Return a card for each claim about the controller."""
     certificate = data.result.certificate
     cards = [
-        _card("Passive", Verdict(**data.metrics["passive"])),
+        _card("Passive" + " on a region" * data.regional, Verdict(**data.metrics["passive"])),
         _card("H_d is bounded below", Verdict(**data.metrics["bounded_below"])),
     ]
     figures = {
