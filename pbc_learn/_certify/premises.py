@@ -21,6 +21,7 @@ import pbc_symbolic as ps
 from pbc_symbolic import DesignError, ModelError, Verdict
 from pbc_symbolic._interface import (
     OUT_OF_TIME,
+    ZERO,
     Family,
     attempt,
     conserved_quantities,
@@ -30,6 +31,7 @@ from pbc_symbolic._interface import (
 )
 
 from .._closed_loop.closed_loop import ClosedLoop, Ranges
+from .._closed_loop.dry_friction import dry_forces
 from .certificate import Certificate
 
 #: What each verdict is about.
@@ -41,6 +43,7 @@ CLAIMS = {
     "stationary": "H_d is stationary at the target",
 }
 _HOLDS = Verdict("proved", "the law matches and F_d dissipates, for any weights")
+STICKING = "the integrators store energy while dry friction holds a joint"
 _PERIODIC_SECONDS = 5.0
 
 
@@ -54,6 +57,12 @@ def premises(loop: ClosedLoop, targets: Ranges, seconds: float) -> dict[str, Ver
         return {key: getattr(checked, key) for key in ("matches", "dissipative", "minimum")}
     if faulty := faulty_scales(loop.weights):
         raise DesignError(f"the controller's scale {faulty[0]} must be positive; restore it")
+    if (
+        loop.memory
+        and not loop.regional
+        and any(force is not ZERO for force in dry_forces(loop.system, loop.plant))
+    ):
+        return {"derived": Verdict("undecided", STICKING)}
     if loop.as_derived and loop.origin and (loop.regional or loop.origin.proved):
         return {}
     late = Verdict("undecided", f"no answer within {seconds:.3g} s")

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
-from pbc_symbolic._interface import ZERO, Node, Program, times, transpose
+from pbc_symbolic._interface import ZERO, Node, Program, substitute, times, transpose
 
 from .._closed_loop.layout import Layout
 from .base_design import BaseDesign
 from .damping import build_damping
-from .limits import Limits, fitted_damping, slope_limits
+from .integral_action import integral_action
+from .limits import Limits, demands, fitted_damping, slope_limits
 from .natural_gains import natural_gains
 from .networks import Approximator
 from .potential import Potential, build_potential
@@ -72,6 +73,8 @@ class ClosedFormLaw(Law):
 
 def build_law(base: BaseDesign, form: Form, seed: int = 0) -> ClosedFormLaw:
     """Return the law of a form. Its initial weights give the natural gains, and no correction."""
+    if base.integrated and not base.system.mechanism:  # a network in Φ would spoil the integrand
+        form = replace(form, potential=None)
     weights = Weights(seed)
     weights.scalars("tune", np.zeros(len(base.tune)))
     stiffness, damping = natural_gains(base)
@@ -83,10 +86,13 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> ClosedFormLaw:
     grad_H_d = [a + b for a, b in zip(base.grad_H_0, added, strict=True)]
     y = base.plant.output() if base.balancing else times(transpose(base.plant.g), grad_H_d)
     shaping = base.input_for(potential.slope)
+    action = integral_action(base, weights, grad_H_d, damping) if base.integrated else None
+    damped = y if action is None else [a + b for a, b in zip(y, action.output, strict=True)]
+    ratios = [] if limits is None else demands(K, damped, shaping, limits)
     if limits is not None:
-        K = fitted_damping(K, y, shaping, limits, form.full_damping)
+        K = fitted_damping(K, ratios, form.full_damping)
     outputs = {
-        "u": [a - b for a, b in zip(shaping, times(K, y), strict=True)],
+        "u": [a - b for a, b in zip(shaping, times(K, damped), strict=True)],
         "energy": [base.H_0 - base.at_target([base.H_0])[0] + potential.value],
         "F_d": [entry for row in base.F_d for entry in row],
         "damping": [entry for row in K for entry in row],
@@ -96,8 +102,13 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> ClosedFormLaw:
         outputs["g_inverse"] = [entry for row in base.g_inverse for entry in row]
     if any(force is not ZERO for force in base.friction):
         outputs["friction"] = base.friction
+    inputs = {"t": [base.t], "x": base.x, "target": base.target_input}
+    if action is not None:
+        inputs["memory"] = action.memory
+        lasting = substitute(ratios, {base.t: base.horizon})  # F_d must not depend on t
+        outputs |= action.outputs(lasting) | {"energy": [outputs["energy"][0] + action.energy]}
     outputs = {name: base.wrapped(nodes) for name, nodes in outputs.items()}
-    program = Program({"t": [base.t], "x": base.x, "target": base.target_input}, outputs)
+    program = Program(inputs, outputs)
     return ClosedFormLaw(
         form, program, weights.values, frozenset(weights.frozen), potential, y, free, limits
     )

@@ -35,7 +35,9 @@ class Comparison:
         self.closed_form, self.regional, self.lqr = closed_form, regional, regional.lqr_figures
         self.request, self.settings = regional.request, regional.settings
         # Where the LQR breaks a limit, the best law is far from linear, whatever the cost.
-        self._near_linear = regional.cost.quadratic and keeps_limits(self.lqr)
+        # Integrators leave the networks as little to find as a quadratic cost does.
+        self._plain = regional.cost.quadratic or bool(self.request.task.integrate)
+        self._near_linear = self._plain and keeps_limits(self.lqr)
         self._open = self._may_leave(closed_form.reference)
 
     @property
@@ -70,7 +72,7 @@ class Comparison:
         )
         # Where the networks matter, a shortened training says nothing about the route.
         in_full = settings.iterations is None and self.request.controller == "neural"
-        judged = self.regional.cost.quadratic or in_full or not keeps_limits(figures)
+        judged = self._plain or in_full or not keeps_limits(figures)
         return settings.route == "auto" and not asked and judged
 
     def _remembered(
@@ -85,7 +87,7 @@ class Comparison:
         self, figures: Figures, certificate: Callable[[], Certificate], allowance: float
     ) -> str:
         rival = self.regional.rival_figures
-        name = "the LQR" if keeps_limits(self.lqr) else "a tuned gain"
+        name = "the LQR" if rival["total_cost"] == self.lqr["total_cost"] else "a tuned gain"
         behind = self._behind(figures, rival)
         if not self._as_sound(rival, figures):
             return ""

@@ -19,6 +19,8 @@ from .._controller.lowered_task import LoweredTask
 from .._controller.settings import Settings
 from .._runs.result import TrainingResult
 from .request import Request
+from .resting_error import resting_notes
+from .scoring.lag import lag_of
 from .scoring.scorer import Scorer
 from .stages.assessment import keeps_limits
 from .stages.descent import Descent
@@ -56,7 +58,12 @@ class Outcome:
             "seed": request.seed,
             "steps": self.descent.steps,
             "diverged_in_training": self.descent.diverged,
-            "notes": [*notes, *self.notes, *_warnings(self.base, self.figures)],
+            "notes": [
+                *notes,
+                *self.notes,
+                *_warnings(self.base, self.figures),
+                *resting_notes(self.base, self.controller._closed_loop()),
+            ],
         }
         return TrainingResult(
             controller=self.controller,
@@ -117,6 +124,13 @@ def _warnings(base: LoweredTask, metrics: Mapping[str, Any]) -> list[str]:
         notes.append(
             f"{count} of {metrics['starts']} starts did not settle at the target within 64 horizons"
         )
+    if not metrics.get("rest_is_stable", True):
+        notes.append(
+            "no gains were found that keep the target stable"
+            + " at this `rate` and `delay`" * bool(lag_of(base.task))
+            + " for all the uncertain parameters" * bool(base.task.uncertain)
+            + ", so do not use this controller; sample faster, or narrow task.uncertain"
+        )
     if breaches := metrics.get("breaches"):
         worst, count = breaches[0], round(metrics["starts"] * (1 - metrics["within_limits"]))
         who = f"{count} of {metrics['starts']} starts" if count else "the outermost starts"
@@ -125,7 +139,11 @@ def _warnings(base: LoweredTask, metrics: Mapping[str, Any]) -> list[str]:
             f"{_start(worst)}, {worst['quantity']} reaches {worst['value']:.6g} at "
             f"t = {worst['time']:.4g}. Narrow task.initial, or widen the limits on states or inputs"
         )
-    if has_dry_friction(base):
+    if has_dry_friction(base) and base.task.integrate:
+        notes.append(
+            "dry friction is smoothed in the costs and in `settled`; a real joint may stick first"
+        )
+    elif has_dry_friction(base):
         notes.append(
             "dry friction is smoothed in the costs and in `settled`; a real joint sticks where "
             "the controller's force falls below it"

@@ -18,8 +18,10 @@ from pbc_symbolic import Design, DesignError, Task
 from pbc_symbolic._interface import Family, derive_family
 
 from .._certify.compiled.library import compiles
+from .._controller.integral_action import IntegratorsNotServed
 from .._controller.limits import LimitsNotHeld
 from .._controller.regional.operating_point import OperatingPoint
+from .._controller.regional.servo import has_servo, speed_limits
 from .._engines.native.compiler import NativeUnavailable
 from .._runs.result import TrainingResult
 from .._storage.checkpoint import Checkpoint
@@ -29,7 +31,7 @@ from .closed_form.route import ClosedFormRoute
 from .comparison import Comparison, Figures
 from .integral_checks import check_integrators
 from .limit_checks import check_limits
-from .outcome import Outcome
+from .outcome import Outcome, has_dry_friction
 from .regional.route import RegionalRoute
 from .regional.stabilisability import Unstabilisable
 from .request import Request
@@ -118,6 +120,9 @@ class _Training:
         growing = isinstance(self.regional, Unstabilisable) and self.regional.mode.value.real
         if growing and self.settings.route == "auto":
             return self._regional_result()
+        if self.settings.route == "auto" and not self.own_design and (need := self._servo_need()):
+            self.reasons.append(f"since only its servo is made for {need}")
+            return self._regional_result()
         found = self._closed_form()
         if found is None:
             return self._regional_result()
@@ -139,6 +144,16 @@ class _Training:
         self.reasons.append(f"not by {name} ({objection})")
         return self._regional_result()
 
+    def _servo_need(self) -> str:
+        """Return what a mechanism with integrators has that a closed-form law serves badly."""
+        if isinstance(self.regional, DesignError) or not has_servo(self.point):
+            return ""
+        needs = {
+            "speed limits": np.isfinite(speed_limits(self.point)).any(),
+            "dry friction": has_dry_friction(self.point),
+        }
+        return " and ".join(name for name, present in needs.items() if present)
+
     def _closed_form(self) -> tuple[str, ClosedFormRoute] | None:
         """Return the first closed-form design that can be trained, with its classic gains tuned."""
         system, task = self.request.system, self.request.task
@@ -155,7 +170,7 @@ class _Training:
                 return name, self._tuned(derive(system, task), task)
             except DesignError as error:
                 # A design that is wrong is a mistake in the file, and must not go unnoticed.
-                if self.own_design and not isinstance(error, LimitsNotHeld):
+                if self.own_design and not isinstance(error, LimitsNotHeld | IntegratorsNotServed):
                     raise
                 refusals.append(self._passed_over(name, error))
         if open_design or not (self.own_design or hopeless or system.joints):

@@ -29,6 +29,7 @@ from pbc_symbolic._interface import (
 from ..._closed_loop.angles import near_target
 from ..._closed_loop.starts import Box
 from ..lowered_task import LoweredTask
+from ..scaling import equilibrated
 
 #: In balanced units, a smaller pivot of g belongs to an input that the others can replace.
 _DEPENDENT = 1e-7
@@ -74,7 +75,7 @@ class OperatingPoint(LoweredTask):
     @cached_property
     def driven_rows(self) -> list[int]:
         """States whose rows of g are independent at the target, and span the others."""
-        B = self.B * _equilibrated(self.B)[1]
+        B = self.B * equilibrated(self.B)[1]
         norms = np.linalg.norm(B, axis=1)
         triangle, order = qr(
             (B / np.where(norms > 0, norms, 1)[:, None]).T, mode="r", pivoting=True
@@ -88,7 +89,7 @@ class OperatingPoint(LoweredTask):
         G = [self.at_target(self.plant.g[i]) for i in rows]
         wanted = [-drift[i] for i in rows]
         if len(rows) == self.B.shape[1]:
-            scales = np.exp2(np.round(np.log2(_equilibrated(self.B[rows])[0]))).tolist()
+            scales = np.exp2(np.round(np.log2(equilibrated(self.B[rows])[0]))).tolist()
             scaled = [
                 [scale * entry for entry in row] for scale, row in zip(scales, G, strict=True)
             ]
@@ -173,7 +174,7 @@ class OperatingPoint(LoweredTask):
         from scipy.optimize import linprog  # slow to import
 
         G, low, high = self.B[self.driven_rows], self.clip_range.low, self.clip_range.high
-        rows = _equilibrated(G)[0]
+        rows = equilibrated(G)[0]
         G, wanted, m = G * rows[:, None], wanted * rows, len(low)
         least = np.linalg.pinv(G) @ wanted
         if ((low < least) & (least < high)).all():
@@ -193,11 +194,3 @@ class OperatingPoint(LoweredTask):
         )
         # Few digits, so that every machine builds the same law.
         return np.array([float(f"{u:.3g}") for u in found.x[:m]]) if found.success else np.zeros(m)
-
-
-def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return factors for the rows and the columns that bring the entries nearest to 1."""
-    n, m = matrix.shape
-    (i, j), unit = np.nonzero(matrix), np.eye(n + m)
-    logs = np.linalg.lstsq(unit[i] + unit[n + j], -np.log(np.abs(matrix[i, j])), rcond=None)[0]
-    return np.exp(logs[:n]), np.exp(logs[n:])

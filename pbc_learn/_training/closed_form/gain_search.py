@@ -88,6 +88,9 @@ class _Search:
         finite = np.isfinite(excess)
         unstable = poles.real.max() > 1e-7 * np.abs(poles).max()
         cost = float(excess[finite].mean()) if finite.any() else math.inf
+        if margins := self.scorer.margins(weights):
+            unstable = unstable or not margins.stable(weights)
+            cost += abs(cost) * margins.penalty(weights)
         return _Trial((float(unstable), float((~finite).sum())), cost, steps)
 
     def _excess(self, weights: np.ndarray, steps: int) -> np.ndarray:

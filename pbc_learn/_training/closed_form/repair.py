@@ -35,8 +35,9 @@ def repaired(
             certificate = certify(trained.weights)
             # Elsewhere a stationary point may belong to the plant, and no Φ removes it.
             if certificate and scorer.base.coordinates and certificate.coverage != 1:
-                points = certificate.counterexamples
-                suspects = Sample(points, certificate.counterexample_targets, points[:, :0])
+                n = len(scorer.base.x)  # without any integrators
+                points = certificate.counterexamples[:, :n]
+                suspects = Sample(points, certificate.counterexample_targets[:, :n], points[:, :0])
         flaws = (len(hard), len(suspects))
         improved = flaws < fewest
         if improved:

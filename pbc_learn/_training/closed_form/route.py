@@ -13,12 +13,13 @@ from pbc_symbolic._interface import OUT_OF_TIME, Family, attempt, periodicity, s
 
 from ..._certify.certificate import Certificate
 from ..._certify.certify import certify_briefly
+from ..._certify.premises import STICKING
 from ..._controller.base_design import BaseDesign
 from ..._controller.controller import Controller
+from ..._controller.integral_action import IntegratorsNotServed
 from ..._controller.law import build_law
-from ..._controller.limits import LimitsNotHeld
 from ..._controller.lower_bound import bounded_below
-from ..outcome import Outcome, classic_is_kept, controller_of
+from ..outcome import Outcome, classic_is_kept, controller_of, has_dry_friction
 from ..provable import Candidate, smoothed, why_classic
 from ..request import Request
 from ..scorers import start_scorers
@@ -33,6 +34,7 @@ from .repair import repaired
 from .warm_start import warm_start
 
 _ITERATIONS_PER_STATE = 1600
+_AT_REST = 1e-6  # a smaller share of a quantity's motion is no resting error
 _SECONDS = 30.0  # for each proof beside those of the family
 
 
@@ -40,8 +42,6 @@ class ClosedFormRoute:
     """The stages, each run on first use. Raises DesignError if the limits cannot be kept."""
 
     def __init__(self, request: Request, session: Session, family: Family, task: Task) -> None:
-        if task.integrate:
-            raise LimitsNotHeld("its law has no integrators")
         self._name = "classic" if task is request.task else "classic, solved"
         self.session, self.settings = session, request.settings
         self.base = base = BaseDesign(family, task)
@@ -53,6 +53,8 @@ class ClosedFormRoute:
         self.baseline, *self._learner = start_scorers(request, base, laws, precision)
         backend = self.baseline.backend
         session.checkpoint.require(f"engine ({self._name})", f"{backend.name} {backend.dtype}")
+        if task.integrate and task.uncertain and not base.coordinates:
+            self._require_no_resting_error()
 
     @cached_property
     def classic(self) -> Tuned:
@@ -97,6 +99,8 @@ class ClosedFormRoute:
             notes.append(
                 "the `tune` parameters keep their values, because the input limits rest on them"
             )
+        if self.settings.potential is not None and base.integrated and not base.system.mechanism:
+            notes.append("these integrators need a quadratic Φ, so `potential` is unused")
         if not self._stationary:
             notes.append(f"that H_d is stationary at the target is {self._stationary}")
         named = scorer.layout.split(trained.weights)
@@ -119,6 +123,17 @@ class ClosedFormRoute:
             history,
             notes,
         )
+
+    def _require_no_resting_error(self) -> None:
+        """An underactuated mechanism's integrators cancel only what acts through its inputs."""
+        base, weights = self.base, self.classic.descent.weights
+        margins = self.baseline.margins(weights)
+        assert margins is not None
+        n, rest = len(base.x), margins.rest
+        errors = base.values(base.integrated, rest.state[:, :n], rest.conditions[:, 1 : 1 + n])
+        spread = np.nanmax(abs(base.values(base.integrated, self.classic.visited)), axis=0)
+        if (abs(errors) > _AT_REST * spread).any():
+            raise IntegratorsNotServed(base, "the uncertain parameters act where no input does")
 
     def _why_classic(
         self, learner: ClosedFormScorer, neural: Candidate, lqr: Mapping[str, Any] | None
@@ -179,6 +194,8 @@ class ClosedFormRoute:
 
 
 def _passive(base: BaseDesign) -> Verdict:
+    if base.integrated and has_dry_friction(base):
+        return Verdict("undecided", STICKING)
     if base.system.angles:
         periodic = attempt(_SECONDS, lambda: periodicity(base.family), OUT_OF_TIME)
         if not periodic:

@@ -76,7 +76,7 @@ def warm_start(
         named["damping.ceiling"][:] = ceiling
         named["damping.constant"][:inputs] = -np.log(1 / gains - 1 / ceiling)
         named["damping.input_scale"] = 1 / classic.sizes[:-1]
-    if not base.z:
+    if not base.z or scorer.law.form.potential is None:
         return Start(scorer.layout.join(named), steps, loss_settings)
 
     stiffness = base.values([k for row in law.potential.stiffness for k in row], weights=tuned)

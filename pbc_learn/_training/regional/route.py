@@ -32,6 +32,7 @@ from ..outcome import Outcome, classic_is_kept, controller_of
 from ..provable import Candidate, smoothed, why_classic
 from ..request import Request
 from ..scorers import start_scorers
+from ..scoring.lag import lag_of
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sampler
 from ..scoring.stepping import MOST_STEPS, stable_steps
@@ -62,6 +63,8 @@ _TRIALS, _WORTHWHILE = 8, 5e-4
 #: Each hundredth of the cost that a gain saves is worth a quarter of the region's level, up to a
 #: factor of a hundred.
 _REGION_PER_SAVING, _MOST_SHRINKING = 25, 100
+#: So often K's ceiling may be halved, until an output that takes K there adds at most this penalty.
+_HALVINGS, _OPEN, _BORNE = 8, 20.0, 0.01
 _FLOOR = Verdict("proved", "H_d is a sum of squares")
 
 
@@ -103,9 +106,16 @@ class RegionalRoute:
 
     @property
     def rival_figures(self) -> dict[str, Any]:
-        """What a closed-form design must match: the LQR, or a gain that keeps the limits better."""
+        """What a closed-form design must match: the LQR, or a gain that keeps the limits better.
+
+        A servo is such a gain.
+        """
         lqr = self._lqr.figures
-        return lqr if keeps_limits(lqr) else self._tuned_gains[-1].figures
+        return (
+            lqr
+            if keeps_limits(lqr) and not has_servo(self.point)
+            else self._tuned_gains[-1].figures
+        )
 
     def finish(self) -> Outcome:
         """Train the route's controller, which is never worse than the LQR."""
@@ -117,8 +127,9 @@ class RegionalRoute:
         controller = classic = controller_of(baseline, trained.weights, settings, True, fixed=True)
         figures, history, engine = linear.figures, trained.history, baseline.backend.name
         notes, certify = [], self._certifier(classic)
-        # A servo would cancel what K adds, as it does any other force that its model lacks.
-        if self.request.controller == "neural" and not baseline.law.form.servo:
+        if self.request.controller == "neural" and (reason := self._why_no_network(baseline)):
+            notes.append(f"no network is trained for K: {reason}")
+        elif self.request.controller == "neural":
             learner, candidate, neural = self._train_network(linear, regulator, named)
             history, engine, found = candidate.history, learner.backend.name, dict(neural.figures)
             note, scale = "", linear.tuned.cost_scale
@@ -231,6 +242,13 @@ class RegionalRoute:
             )
         return fit_region(point, loop, A, offsets, self.request.seed, states)
 
+    def _why_no_network(self, baseline: RegionalScorer) -> str:
+        if baseline.law.form.servo:
+            return "the servo would cancel its push, as it does any other load"
+        if self.point.integrated and self.point.task.uncertain:
+            return "one that changes with time would keep the integrators from coming to rest"
+        return ""
+
     def _train_network(
         self, classic: _Linear, regulator: Regulator, named: dict[str, np.ndarray]
     ) -> tuple[RegionalScorer, Descent, Candidate]:
@@ -244,7 +262,7 @@ class RegionalRoute:
         ceiling = 1 / np.where(np.diag(mobility) > 0, np.diag(mobility), 1)
         ceiling *= added / max(np.abs(np.linalg.eigvals(ceiling[:, None] * mobility)).max(), 1)
         scales = {"damping.ceiling": ceiling, "damping.input_scale": 1 / tuned.sizes[:-1]}
-        weights = scorer.layout.join(scorer.law.initial | named | scales)
+        weights = _within_margins(scorer, scorer.law.initial | named | scales)
 
         fastest = np.abs(self.scorer.poles(tuned.descent.weights)).max() + added
         needed = max(tuned.descent.steps * 2 // 3, stable_steps(scorer, 1.2 * fastest))
@@ -308,6 +326,18 @@ class RegionalRoute:
     def _assessed(self, tuned: Tuned, scorer: RegionalScorer | None = None) -> _Linear:
         scorer = scorer or self.scorer
         return _Linear(tuned, self._assess(scorer, tuned.descent.weights, tuned), scorer)
+
+
+def _within_margins(scorer: RegionalScorer, named: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the flat weights, with K's ceiling halved until the real loop would bear it."""
+    for _ in range(_HALVINGS):
+        weights = scorer.layout.join(named)
+        highest = scorer.layout.join(named | {"damping.offset": named["damping.offset"] + _OPEN})
+        margins = scorer.margins(weights) if lag_of(scorer.base.task) else None
+        if margins is None or margins.penalty(highest) <= margins.penalty(weights) + _BORNE:
+            break
+        named = named | {"damping.ceiling": named["damping.ceiling"] / 2}
+    return weights
 
 
 def _improves(new: _Linear, old: _Linear) -> bool:
