@@ -69,10 +69,12 @@ def _learned(
     scaled = (a * b for a, b in zip(_offset(base), per_unit, strict=True))
     features = pack([2 * _progress(base) - 1, *scaled, *base.set_point])
     share = apply("min", apply("max", base.horizon - base.t, 0) / (_HANDOVER * base.horizon), ONE)
-    return share, _entries(weights, form, features, count)
+    return ONE if base.integrated else share, _entries(weights, form, features, count)
 
 
 def _progress(base: LoweredTask) -> Node:
+    if base.integrated:  # K then carries a load at rest, so any change in it would move the plant
+        return ONE
     return apply("min", apply("max", base.t / base.horizon, 0), 1)
 
 

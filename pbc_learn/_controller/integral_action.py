@@ -39,12 +39,13 @@ from pbc_symbolic._interface import (
 from .._closed_loop.dry_friction import dry_forces
 from .base_design import BaseDesign
 from .definite import definite, shear_count
+from .limits import Limits
 from .scaling import equilibrated
 from .weights import Weights
 
 Matrix = list[list[Node]]
 
-#: Past this multiple of an input's room, of which 95% is then used, the memory is drawn back ...
+#: Once the damping asks for so many halves of an input's range, the memory is drawn back ...
 _SATURATED = 3.0
 #: ... at up to this multiple of the rate at which it naturally works.
 _UNWINDING = 8.0
@@ -90,15 +91,17 @@ class IntegralAction:
     integrand: list[Node]
     damping: np.ndarray
 
-    def outputs(self, ratios: Sequence[Node]) -> dict[str, list[Node]]:
+    def outputs(self, pushes: Sequence[Node], limits: Limits | None) -> dict[str, list[Node]]:
         """Return the law's outputs for the whole state.
 
-        ``ratios`` tell how many times its room each input is asked for. What draws the memory back
-        at a limit is dissipation in it. Dry friction is left to the integrators, as a load.
+        ``pushes`` are what the damping asks of each input. What draws the memory back at a limit
+        is dissipation in it. Dry friction is left to the integrators, as a load.
         """
         base, n, excess = self.base, len(self.base.x), ZERO
-        for ratio in (ratio for ratio in ratios if ratio is not ZERO):
-            excess = apply("max", excess, 1 - _SATURATED / apply("max", apply("abs", ratio), 1))
+        for push, reach in zip(pushes, limits.reach if limits else (), strict=False):
+            if np.isfinite(reach):
+                asked = apply("max", apply("abs", push) * (1 / reach), 1)
+                excess = apply("max", excess, 1 - _SATURATED / asked)
         leak = [[_UNWINDING * entry * excess for entry in row] for row in self.damping.tolist()]
         T = [
             [*(ONE if i == j else ZERO for j in range(n)), *column]

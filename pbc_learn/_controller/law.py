@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from pbc_symbolic._interface import ZERO, Node, Program, substitute, times, transpose
+from pbc_symbolic._interface import ZERO, Node, Program, times, transpose
 
 from .._closed_loop.layout import Layout
 from .base_design import BaseDesign
 from .damping import build_damping
 from .integral_action import integral_action
-from .limits import Limits, demands, fitted_damping, slope_limits
+from .limits import Limits, fitted_damping, slope_limits
 from .natural_gains import natural_gains
 from .networks import Approximator
 from .potential import Potential, build_potential
@@ -88,9 +88,8 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> ClosedFormLaw:
     shaping = base.input_for(potential.slope)
     action = integral_action(base, weights, grad_H_d, damping) if base.integrated else None
     damped = y if action is None else [a + b for a, b in zip(y, action.output, strict=True)]
-    ratios = [] if limits is None else demands(K, damped, shaping, limits)
     if limits is not None:
-        K = fitted_damping(K, ratios, form.full_damping)
+        K = fitted_damping(K, damped, shaping, limits, form.full_damping)
     outputs = {
         "u": [a - b for a, b in zip(shaping, times(K, damped), strict=True)],
         "energy": [base.H_0 - base.at_target([base.H_0])[0] + potential.value],
@@ -105,8 +104,8 @@ def build_law(base: BaseDesign, form: Form, seed: int = 0) -> ClosedFormLaw:
     inputs = {"t": [base.t], "x": base.x, "target": base.target_input}
     if action is not None:
         inputs["memory"] = action.memory
-        lasting = substitute(ratios, {base.t: base.horizon})  # F_d must not depend on t
-        outputs |= action.outputs(lasting) | {"energy": [outputs["energy"][0] + action.energy]}
+        outputs |= action.outputs(times(free, damped), limits)
+        outputs["energy"] = [outputs["energy"][0] + action.energy]
     outputs = {name: base.wrapped(nodes) for name, nodes in outputs.items()}
     program = Program(inputs, outputs)
     return ClosedFormLaw(

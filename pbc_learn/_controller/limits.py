@@ -151,11 +151,11 @@ def _largest(base: BaseDesign, nodes: Sequence[Node]) -> np.ndarray:
     return np.where(np.isnan(largest), np.inf, largest * [node is not ZERO for node in nodes])
 
 
-def demands(
-    K: list[list[Node]], y: Sequence[Node], shaping: Sequence[Node], limits: Limits
-) -> list[Node]:
-    """Return each entry of K y as a multiple of the room that shaping leaves it."""
-    return [
+def fitted_damping(
+    K: list[list[Node]], y: Sequence[Node], shaping: Sequence[Node], limits: Limits, full: bool
+) -> list[list[Node]]:
+    """Scale K down (each entry, if diagonal) so that shaping − K y keeps inside the limits."""
+    ratios = [
         push / (limit * _MARGIN + apply("sign", push) * (unshaped - middle))
         if np.isfinite(limit)
         else ZERO
@@ -163,10 +163,6 @@ def demands(
             times(K, y), shaping, limits.middle, limits.reach, strict=True
         )
     ]
-
-
-def fitted_damping(K: list[list[Node]], ratios: Sequence[Node], full: bool) -> list[list[Node]]:
-    """Scale K down (each entry, if diagonal) so that its `demands` keep inside the limits."""
     squares = [total(r**2 for r in ratios) if full else ratio**2 for ratio in ratios]
     return [
         [entry / (1 + square) ** 0.5 for entry in row]

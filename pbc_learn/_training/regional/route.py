@@ -32,7 +32,6 @@ from ..outcome import Outcome, classic_is_kept, controller_of
 from ..provable import Candidate, smoothed, why_classic
 from ..request import Request
 from ..scorers import start_scorers
-from ..scoring.lag import lag_of
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sampler
 from ..scoring.stepping import MOST_STEPS, stable_steps
@@ -127,8 +126,9 @@ class RegionalRoute:
         controller = classic = controller_of(baseline, trained.weights, settings, True, fixed=True)
         figures, history, engine = linear.figures, trained.history, baseline.backend.name
         notes, certify = [], self._certifier(classic)
-        if self.request.controller == "neural" and (reason := self._why_no_network(baseline)):
-            notes.append(f"no network is trained for K: {reason}")
+        # Under a load the loop rests where K pushes, so a K that changes would keep it moving.
+        if self.request.controller == "neural" and self.point.integrated:
+            notes.append("with integrators this route trains constant gains, and no network")
         elif self.request.controller == "neural":
             learner, candidate, neural = self._train_network(linear, regulator, named)
             history, engine, found = candidate.history, learner.backend.name, dict(neural.figures)
@@ -242,13 +242,6 @@ class RegionalRoute:
             )
         return fit_region(point, loop, A, offsets, self.request.seed, states)
 
-    def _why_no_network(self, baseline: RegionalScorer) -> str:
-        if baseline.law.form.servo:
-            return "the servo would cancel its push, as it does any other load"
-        if self.point.integrated and self.point.task.uncertain:
-            return "one that changes with time would keep the integrators from coming to rest"
-        return ""
-
     def _train_network(
         self, classic: _Linear, regulator: Regulator, named: dict[str, np.ndarray]
     ) -> tuple[RegionalScorer, Descent, Candidate]:
@@ -256,9 +249,8 @@ class RegionalRoute:
         scorer = self._start(Form(damping=settings.neural_form(point.B.shape[1], 0).damping))
 
         # At its ceiling, K adds about as much damping as the gain gives.
-        root, gain = (matrix[:, : len(point.x)] for matrix in (regulator.root, regulator.gain))
-        mobility = (root @ point.B).T @ (root @ point.B)
-        added = max(np.abs(np.linalg.eigvals(gain @ point.B)).max(), 4 / point.horizon)
+        mobility = (regulator.root @ point.B).T @ (regulator.root @ point.B)
+        added = max(np.abs(np.linalg.eigvals(regulator.gain @ point.B)).max(), 4 / point.horizon)
         ceiling = 1 / np.where(np.diag(mobility) > 0, np.diag(mobility), 1)
         ceiling *= added / max(np.abs(np.linalg.eigvals(ceiling[:, None] * mobility)).max(), 1)
         scales = {"damping.ceiling": ceiling, "damping.input_scale": 1 / tuned.sizes[:-1]}
@@ -333,7 +325,7 @@ def _within_margins(scorer: RegionalScorer, named: dict[str, np.ndarray]) -> np.
     for _ in range(_HALVINGS):
         weights = scorer.layout.join(named)
         highest = scorer.layout.join(named | {"damping.offset": named["damping.offset"] + _OPEN})
-        margins = scorer.margins(weights) if lag_of(scorer.base.task) else None
+        margins = scorer.margins(weights)
         if margins is None or margins.penalty(highest) <= margins.penalty(weights) + _BORNE:
             break
         named = named | {"damping.ceiling": named["damping.ceiling"] / 2}

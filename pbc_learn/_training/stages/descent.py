@@ -17,6 +17,9 @@ from ..scoring.scorer import Scorer
 from ..scoring.stepping import refined_steps
 from .optimiser import Optimiser
 
+#: The poles of the real loop take longer to find than a step does, so their gradient is kept.
+_MARGINS_EVERY = 8
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -134,6 +137,9 @@ class _Stage:
             "iteration": np.asarray(index + 1),
             "diverged": state["diverged"] + diverged,
         }
+        if index % _MARGINS_EVERY == 0 and (margins := self.scorer.margins(state["weights"])):
+            new["margin_slope"] = margins.gradient(state["weights"])[1]
+        gradient = gradient + new.get("margin_slope", 0)
         if np.isfinite(gradient).all():
             new, direction = self.optimiser.update(new, gradient)
             direction = direction + self.decay * state["weights"]
