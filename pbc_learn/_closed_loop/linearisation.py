@@ -20,8 +20,9 @@ from .dry_friction import without_dry_friction
 
 Weights = Mapping[str, np.ndarray]
 
-_NEWTON_STEPS = 20
-_CONVERGED = 1e-9  # the last step, as a share of the way from the target
+_NEWTON_STEPS = 12
+#: A rate is zero below these shares of the rate at the target, and of the terms that it sums.
+_CONVERGED, _ROUNDING = 1e-9, 1e-12
 
 
 class Slopes:
@@ -77,19 +78,23 @@ class Linearisation:
     def rest(self, weights: Weights, conditions: np.ndarray) -> Rest:
         """Return the rest points that Newton's method finds from the targets."""
         first = self.loop.with_memory(conditions[:, 1 : 1 + self.n])
-        state, found = first, np.ones(len(first), bool)
         with np.errstate(all="ignore"):
+            state, (rate, closed, A, B) = first, self._at(weights, first, conditions)
+            at_target = A, B
+            # Balanced, so that rates of any units can be compared.
+            units = matrix_balance(np.nan_to_num(closed[0]), permute=False, separate=True)[1][0]
+            terms = (abs(closed) @ abs(first)[..., None])[..., 0]
+            allowed = np.nanmax((_CONVERGED * abs(rate) + _ROUNDING * terms) / units, initial=0)
+            found = np.ones(len(first), bool)
             for _ in range(_NEWTON_STEPS if self.loop.uncertain else 0):
-                rate, closed, *_ = self._at(weights, state, conditions)
-                step = np.array([*map(solved, closed, rate)])
-                state = state - step
-                # In the units of the rate, so that states of any size can be compared.
-                moved, way = (abs(closed) @ abs(a)[..., None] for a in (step, state - first))
-                found = (moved <= _CONVERGED * (way + way.max(axis=0))).all(axis=(1, 2))
-                if found.all():
+                if (found := (abs(rate) / units <= allowed).all(axis=1)).all():
                     break
-            state = np.where(found[:, None], state, first)
-            *_, A, B = self._at(weights, state, conditions)
+                state = state - np.array([*map(solved, closed, rate)])
+                rate, closed, A, B = self._at(weights, state, conditions)
+        state = np.where(found[:, None], state, first)
+        A, B = (
+            np.where(found[:, None, None], *pair) for pair in zip((A, B), at_target, strict=True)
+        )
         return Rest(state, conditions, A, B, found)
 
     def gains(self, weights: Weights, rest: Rest) -> np.ndarray:
