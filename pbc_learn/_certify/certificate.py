@@ -15,6 +15,7 @@ from .._closed_loop.origin import Fingerprint
 from .._rounding import above, below, inside, outside
 
 MOST_COUNTEREXAMPLES = 64
+OUT_OF_BUDGET = "the time ran out; raise --budget of `pbc certify`"
 NOT_ATTEMPTED = Verdict("undecided", "it was not attempted; run `pbc certify`")
 #: The loop that each verdict is about.
 _COVERS = {

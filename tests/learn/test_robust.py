@@ -177,6 +177,57 @@ def test_an_angle_may_come_to_rest_on_any_turn():
     assert worst <= certificate.resting_error["q"] <= TIGHT * worst
 
 
+def random_plant(seed):
+    """Return a mass with an uncertain inertia, spring and load, and its rate in q and q'."""
+    draw = np.random.default_rng(seed)
+    wave, k_p, k_d, top, reach = (
+        draw.uniform([1, 3, 1, 1.5, 0.5], [2, 9, 4, 6, 2]).round(2).tolist()
+    )
+    ranges = {"m": draw.uniform([0.5, 1], [1, 2]), "k": draw.uniform([-2, 0], [0, 2])}
+    ranges = {name: ends.round(2).tolist() for name, ends in ranges.items()} | {"c": [-0.5, 1]}
+    plant = {"M": "m*(2 + sin(q))", "V": f"k*cos({wave}*q)", "force": ["c - q_dot*abs(q_dot)/9"]}
+    system = ps.System.mechanical(["q"], **plant, parameters={"m": 1, "k": 0, "c": 0})
+    starts, limits = {"q": (-reach, reach), "q_dot": (-0.5, 0.5)}, {"q_dot": (-top, top)}
+    task = ps.Task(9, [0, 0], starts, 0, 0, uncertain=ranges, state_limits=limits)
+    if seed % 2:
+        subject = closed(system, task, [[k_p, k_d]])
+    else:
+        design = ps.Design(V_d=f"{k_p}*q^2/2", K_v=k_d, equilibrium=[0, 0])
+        subject = ps.Model(system, design, task)
+
+    def rate(t, x, m, k, c):
+        q, v = x
+        u = -k_p * q - k_d * v * ((2 + np.sin(q)) if seed % 2 else 1)
+        force = u + c - v * abs(v) / 9 + k * wave * np.sin(wave * q) - m * np.cos(q) * v**2 / 2
+        return v, force / (m * (2 + np.sin(q)))
+
+    return subject, rate, np.array([*starts.values(), *ranges.values()]), top
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_verdicts_on_random_plants_agree_with_scipy(seed):
+    subject, rate, box, top = random_plant(seed)
+    certificate = pl.certify(subject, budget=8)
+
+    def motion(q, v, *parameters):
+        times = np.r_[np.linspace(0, 10, 2000), 80]
+        return solve_ivp(rate, (0, 80), [q, v], t_eval=times, args=parameters, rtol=1e-8).y
+
+    if certificate.robust:
+        shares = np.random.default_rng(0).random((24, len(box)))
+        for share in np.vstack([shares[:8], shares[8:].round()]):
+            q, v = motion(*box[:, 0] + share * (box[:, 1] - box[:, 0]))
+            assert abs(q[-1]) < certificate.resting_error["q"] + 1e-4 and np.abs(v).max() < top
+    elif witness := certificate.robust.witness:
+        q, p, m, k, c = witness.values()
+        q, v = motion(q, p / (m * (2 + np.sin(q))), m, k, c)
+        others = [motion(start, 0, m, k, c)[0, -1] for start in np.linspace(-3, 3, 13)]
+        assert np.abs(v).max() > top or np.ptp([q[-1], *others]) > 0.01
+    else:
+        assert certificate.resting_error is None
+
+
 def test_the_command_prints_the_bound_and_the_loop_that_it_covers(pbc, tmp_path):
     pendulum().save(path := tmp_path / "model.toml")
     status, found = pbc("certify", path)

@@ -25,7 +25,7 @@ from pbc_symbolic._interface import Interval
 
 from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..._rounding import below
-from ..certificate import Certificate, Tube
+from ..certificate import OUT_OF_BUDGET, Certificate, Tube
 from ..compiled.library import all_cores, library
 from .cells import Cell, Cells
 from .inside import all_inside
@@ -162,7 +162,7 @@ class _Proof:
             count = f"{len(cells.proved):,} cell" + "s" * (len(cells.proved) > 1)
             method = f"a validated integration carries the starts into the region, in {count}"
             return self._proved(method, cells.time, tube)
-        reason = "the time ran out; raise --budget of `pbc certify`"
+        reason = OUT_OF_BUDGET
         if steps and steps > cells.steps > 0:
             reason += (
                 f", which may need {_roughly((time.monotonic() - start) * steps / cells.steps)}"

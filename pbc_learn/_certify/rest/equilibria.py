@@ -27,6 +27,8 @@ from .switches import Resolved
 _PROBE, _SETTLED, _LONGEST_MOVE, _THINNEST = 1e-9, 1e-9, 0.25, 1e-13
 _NEWTON_STEPS, _INFLATIONS, _INFLATION = 10, 10, 1.3
 _SHORTEST_STAGE, _MOST_STAGES = 2.0**-12, 200  # of the way from the nominal parameters
+#: Only a stage this short may cross a singular Jacobian. A longer one has jumped to another branch.
+_CROSSING_STAGE = 2.0**-10
 
 
 class Rest(NamedTuple):
@@ -93,7 +95,7 @@ class Equilibria:
             share = min(stage / left, 1.0)
             moved = held + (1 - share) * (point[self.n :] - held)
             found = self._solved(np.r_[point[: self.n], moved])
-            if found is not None and self._is_next(point, found):
+            if found is not None and self._is_next(point, found, stage < _CROSSING_STAGE):
                 point, left, stage = found, left * (1 - share), 2 * stage
             else:
                 stage /= 2
@@ -139,7 +141,10 @@ class Equilibria:
                 return point
         return None
 
-    def _is_next(self, point: np.ndarray, found: np.ndarray) -> bool:
+    def _is_next(self, point: np.ndarray, found: np.ndarray, may_cross: bool) -> bool:
         """Tell whether an equilibrium is near another, so that it seems to continue it."""
+        signs = {np.linalg.slogdet(self.slopes(at)[:, : self.n])[0] for at in (point, found)}
+        if len(signs) > 1 and not may_cross:
+            return False
         sizes = np.maximum(self.scale, np.abs(point - self.target(point[self.n :])))
         return bool((np.abs(found - point) <= _LONGEST_MOVE * sizes)[: self.n].all())

@@ -49,14 +49,20 @@ def resolved(
         return Resolved(list(nodes), [])
     found = bound([_argument(switch.op, switch.args) for switch in switches])
     ranges = dict(zip(switches, zip(found.low, found.high, strict=True), strict=True))
-    new, conditions = dict[Node, Node](), []
+    new, conditions = dict[Node, Node](), dict[Node, list[Node]]()
     for node in order:
         args = tuple(new[arg] for arg in node.args)
         new[node] = node if args == node.args else apply(node.op, *args, data=node.data)
         if node in ranges and (branch := _branch(node.op, args, *ranges[node])):
-            new[node] = branch.nodes[0]
-            conditions += branch.conditions
-    return Resolved([new[node] for node in nodes], conditions)
+            new[node], conditions[node] = branch.nodes[0], branch.conditions
+    used = set(nodes)  # a case that is not taken needs no conditions
+    for node in (node for node in reversed(order) if node in used):
+        if node.op == "where" and (case := new[node.args[0]]).op == "constant":
+            used.update((node.args[0], node.args[2 if case is ZERO else 1]))
+        else:
+            used.update(node.args)
+    kept = [entry for node, entries in conditions.items() if node in used for entry in entries]
+    return Resolved([new[node] for node in nodes], kept)
 
 
 def _argument(op: str, args: Sequence[Node]) -> Node:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -65,13 +64,14 @@ class Cover:
 
     def parts(self, deadline: float) -> list[Part] | None:
         """Return a partition of the cube, or None if the time runs out. It may raise `NoBasin`."""
-        waiting = deque[tuple[Interval, int, Basin | None]]()
-        waiting.append((Interval(np.zeros(self.sides), np.ones(self.sides)), 0, None))
+        whole = Interval(np.zeros(self.sides), np.ones(self.sides))
+        # The newest cell comes first, which soonest finds a θ that has no basin.
+        waiting: list[tuple[Interval, int, Basin | None]] = [(whole, 0, None)]
         parts = []
         while waiting:
             if time.monotonic() > deadline:
                 return None
-            cell, depth, central = waiting.popleft()
+            cell, depth, central = waiting.pop()
             if central is None or not depth % _RESHAPE_EVERY:
                 central = self.at(cell.middle, central and central.rest)
             near, shape = central

@@ -7,6 +7,8 @@ equilibrium that continues the target and is proved unstable, if a run then find
 
 from __future__ import annotations
 
+import time
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,15 +17,24 @@ from pbc_symbolic import Verdict
 from pbc_symbolic._interface import ONE, Interval, Node
 
 from ..arrival.native import Flow, Outcome
-from ..arrival.single_starts import follow, judged
+from ..arrival.single_starts import follow, judged, samples
 from ..arrival.trap import trap_of
-from ..compiled.function import AffineFunction
 from ..rest.equilibria import Rest
 from ..rest.slopes import Jacobian
 from ..rest.spectrum import exponential, is_stable, spectral_radius
+from ..rest.switches import settling_time
 from .basin import Basin
-from .cover import Cover
+from .cover import Cover, NoBasin
 from .resting_error import RestingErrors
+
+_CORNERS, _DRAWN = 24, 8  # so many single starts are followed
+
+
+def telling(sides: int) -> np.ndarray:
+    """Return some corners of a unit cube, and then some points that are drawn inside it."""
+    points = samples(sides)
+    corners = np.random.default_rng(0).permutation(points[(points % 1 == 0).all(axis=1)])
+    return np.vstack([corners[:_CORNERS], points[-_DRAWN:]]) if sides else points
 
 
 class Witnesses:
@@ -35,22 +46,45 @@ class Witnesses:
         self.problem = cover.basins.problem
         #: Its goal is never met.
         self.flow: Flow = self.problem.flow([ONE])
+        #: A refutation, or else the first doubt.
+        self.objection: Verdict | None = None
 
-    def with_goal(
-        self, point: np.ndarray, goal: AffineFunction, basin: Basin, deadline: float
-    ) -> Verdict | None:
-        """Return what one start says against the claim, given a goal and a basin for its θ."""
+    @property
+    def refuted(self) -> bool:
+        return self.objection is not None and self.objection.verdict == "refuted"
+
+    def verdict_or(self, reason: str) -> Verdict:
+        """Return the objection, or else an undecided verdict with this reason."""
+        return Verdict("undecided", reason) if self.objection is None else self.objection
+
+    def goal(self, basin: Basin) -> list[Node]:
+        """Return functions that are all negative once a motion is sure to rest in a basin."""
+        late = settling_time(self.problem)
+        return [*self.cover.basins.entrance(basin), *[late - self.problem.t] * bool(late)]
+
+    def look(self, points: Iterable[np.ndarray], deadline: float) -> None:
+        """Follow some points, until one refutes the claim."""
+        for point in points:
+            if self.refuted or time.monotonic() > deadline:
+                return
+            try:
+                verdict = self._with_basin(point, self.cover.at(self._held(point)), deadline)
+            except NoBasin:
+                self.doubt(self._held(point))
+                verdict = self._without_basin(point, deadline)
+            if verdict is not None and (self.objection is None or verdict.verdict == "refuted"):
+                self.objection = verdict
+
+    def doubt(self, held: np.ndarray) -> None:
+        """Note that no basin is proved at a point of the cube of θ."""
+        self.objection = self.verdict_or(self._reason(held))
+
+    def _with_basin(self, point: np.ndarray, basin: Basin, deadline: float) -> Verdict | None:
         problem, basins = self.problem, self.cover.basins
-        run = follow(replace(self.flow, goal=goal), point, deadline)
+        run = follow(replace(self.flow, goal=problem.scaled(self.goal(basin))), point, deadline)
         if run.outcome != Outcome.ARRIVED:
             return judged(problem, point, run, basins.entrance(basin, True), basins.entrance(basin))
-        if not problem.integrated:
-            return None
-        rest = self.cover.rest(Interval(self._held(point)), basin.rest)
-        ball = problem.function(basins.entrance(basin)[:1])
-        if rest is None or not (rest.around(ball).range.high < 0).all():
-            return None
-        sizes = dict(zip(self.errors.names, abs(self.errors.at(rest)).low.tolist(), strict=True))
+        sizes = dict(zip(self.errors.names, abs(self.errors.at(basin.rest)).low, strict=True))
         for name in (name for name in problem.integrated if sizes[name] > 0):
             method = (
                 f"{name} is integrated, and yet a validated run from the start comes to rest "
@@ -59,7 +93,7 @@ class Witnesses:
             return Verdict("refuted", method, problem.witness(point))
         return None
 
-    def without_basin(self, point: np.ndarray, deadline: float) -> Verdict | None:
+    def _without_basin(self, point: np.ndarray, deadline: float) -> Verdict | None:
         """Return a refutation from one start, for whose θ no basin is proved, or None."""
         problem, run = self.problem, follow(self.flow, point, deadline)
         rest = self.cover.rest(Interval(self._held(point)))
@@ -81,8 +115,7 @@ class Witnesses:
             return Verdict("refuted", method, problem.witness(point))
         return None
 
-    def reason(self, held: np.ndarray) -> str:
-        """Say why no basin is proved at a point of the cube of θ."""
+    def _reason(self, held: np.ndarray) -> str:
         problem, equilibria = self.problem, self.cover.equilibria
         values = self.cover.held(Interval(held)).middle
         at = ", ".join(f"{k} = {v:.6g}" for k, v in zip(problem.held, values, strict=True))
@@ -101,7 +134,7 @@ class Witnesses:
             return f"{at}{guards[np.argmin(excess < 0)].words} at the equilibrium near {place}"
         return (
             f"{at}motions are not proved to contract around the equilibrium near {place}, which "
-            "may be barely stable, on a kink or a jump, or at the edge of a limit"
+            "may be barely stable, about to vanish, on a kink or a jump, or at a limit"
         )
 
     def _held(self, point: np.ndarray) -> np.ndarray:

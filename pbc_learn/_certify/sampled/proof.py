@@ -35,6 +35,7 @@ from ..arrival.problem import Problem
 from ..arrival.single_starts import samples
 from ..bounds.functions import join
 from ..bounds.structure import fixed_values, roughness
+from ..certificate import OUT_OF_BUDGET
 from ..rest.equilibria import Equilibria
 from ..rest.slopes import Jacobian
 from ..rest.spectrum import is_stable
@@ -44,7 +45,6 @@ from .step_matrix import Linear, Timing, step_matrix
 
 _MOST_CORNERS = 64
 _MOST_WAITING = 600  # inputs that are on their way; the work grows with the cube of it
-_OUT_OF_TIME = "the time ran out; raise --budget of `pbc certify`"
 
 
 class Sampled(NamedTuple):
@@ -110,7 +110,7 @@ class _Proof:
         if doubts:
             return Sampled(Verdict("undecided", doubts[0]))
         margins = margins_of(loops, period, delay, problem.horizon, self.deadline)
-        method = f"{subject} is stable{where}" + f"; for the margins, {_OUT_OF_TIME}" * (
+        method = f"{subject} is stable{where}" + f"; for the margins, {OUT_OF_BUDGET}" * (
             not margins
         )
         return Sampled(Verdict("proved", method), margins)
@@ -163,7 +163,7 @@ class _Proof:
 
     def _check_time(self) -> None:
         if time.monotonic() > self.deadline:
-            raise DesignError(_OUT_OF_TIME)
+            raise DesignError(OUT_OF_BUDGET)
 
 
 def _dry_friction(problem: Problem) -> list[Node]:
