@@ -21,7 +21,7 @@ from .._certify.compiled.library import compiles
 from .._controller.integral_action import IntegratorsNotServed
 from .._controller.limits import LimitsNotHeld
 from .._controller.regional.operating_point import OperatingPoint
-from .._controller.regional.servo import has_servo, speed_limits
+from .._controller.regional.servo import speed_limits
 from .._engines.native.compiler import NativeUnavailable
 from .._runs.result import TrainingResult
 from .._storage.checkpoint import Checkpoint
@@ -146,7 +146,7 @@ class _Training:
 
     def _servo_need(self) -> str:
         """Return what a mechanism with integrators has that a closed-form law serves badly."""
-        if isinstance(self.regional, DesignError) or not has_servo(self.point):
+        if isinstance(self.regional, DesignError) or not self.regional.has_servo:
             return ""
         needs = {
             "speed limits": np.isfinite(speed_limits(self.point)).any(),

@@ -55,7 +55,7 @@ def local_route(route: RegionalRoute, motion: Motion) -> RegionalRoute:
     settings = replace(request.settings, certify_seconds=0, test_starts=_TEST_STARTS)
     session = Session(_NearSampler(point, request.seed), Checkpoint(), progress=False)
     request = replace(request, settings=settings, controller="classic")
-    return RegionalRoute(request, session, point)
+    return RegionalRoute(request, session, point, linear=True)
 
 
 def _box(route: RegionalRoute, motion: Motion) -> np.ndarray:

@@ -79,7 +79,10 @@ class _Linear:
 class RegionalRoute:
     """The stages, each run on first use. Raises DesignError if the plant cannot be stabilised."""
 
-    def __init__(self, request: Request, session: Session, point: OperatingPoint) -> None:
+    def __init__(
+        self, request: Request, session: Session, point: OperatingPoint, linear: bool = False
+    ) -> None:
+        """If ``linear``, u_0 is never a servo."""
         self.request, self.session, self.settings = request, session, request.settings
         check_equilibrium(point.system, point.task)
         self._typed = point.targets.middle
@@ -87,6 +90,7 @@ class RegionalRoute:
             point = OperatingPoint(point.system, unrounded(point.system, point.task))
             self.session = replace(session, sampler=Sampler(point, request.seed))
         self.point, self.plant = point, linear_plant(point)
+        self.has_servo = has_servo(point) and not linear
 
     @cached_property
     def cost(self) -> CostWeights:
@@ -110,11 +114,7 @@ class RegionalRoute:
         A servo is such a gain.
         """
         lqr = self._lqr.figures
-        return (
-            lqr
-            if keeps_limits(lqr) and not has_servo(self.point)
-            else self._tuned_gains[-1].figures
-        )
+        return lqr if keeps_limits(lqr) and not self.has_servo else self._tuned_gains[-1].figures
 
     def finish(self) -> Outcome:
         """Train the route's controller, which is never worse than the LQR."""
@@ -175,7 +175,7 @@ class RegionalRoute:
 
     @cached_property
     def _lqr(self) -> _Linear:
-        limited = not has_servo(self.point)  # which keeps limits far better than a linear gain
+        limited = not self.has_servo  # which keeps limits far better than a linear gain
         return self._assessed(
             tune_lqr(
                 self.session, self.scorer, self.plant, self.cost, self.settings, "lqr", limited
@@ -189,7 +189,7 @@ class RegionalRoute:
         A servo that beats the LQR stands alone.
         """
         start, steps = self._lqr, self.settings.steps
-        if has_servo(self.point):
+        if self.has_servo:
             scorer = self._start(Form(servo=True), baseline=True)
             servo = self._assessed(tune_servo(self.session, scorer, self.settings), scorer)
             if _improves(servo, start):
