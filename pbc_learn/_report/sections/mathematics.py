@@ -33,6 +33,15 @@ _LAW = (
     r"H_d = {base} + \Phi(z), \qquad u = g^{{+}} ({F} \nabla H_d - f)"
     r" - K(t, x) \, g^{{\top}} \nabla H_d"
 )
+_INTEGRATORS = (
+    r"w = A (x - x^{*}) - \zeta, \qquad W = H_d + \frac{1}{2} w^{\top} K_i w, \qquad "
+    r"\dot{\zeta} = A F_d \nabla H_d"
+)
+_INTEGRATORS_IN_WORDS = (
+    "The integrators ζ are the controller's memory, and A is a constant matrix. With them the "
+    "damping term acts on ∇W, so the loop is still port-Hamiltonian and it is W that cannot rise. "
+    "Elsewhere on this page H_d stands for W. At an input's limit, more dissipation draws ζ back."
+)
 
 
 def derivation(data: ReportData) -> str:
@@ -47,6 +56,8 @@ def derivation(data: ReportData) -> str:
     budget = Budget(_SECONDS)
     late = paragraph("This formula is too long to typeset here; `pbc check` prints it.", "aside")
     pieces = [_law(balancing=design.H_d is None)]
+    if data.memory:
+        pieces += [displayed(_INTEGRATORS), paragraph(_INTEGRATORS_IN_WORDS)]
     for section in parts:
         blocks = (
             paragraph(block.text)
