@@ -1,9 +1,9 @@
 """The energy that does not rise when an energy-balancing law drives a mechanism that it misjudges.
 
-Theorem. Let H_d = H + Φ(q), and let the nominal loop be x' = (F_d − g K gᵀ)∇H_d + friction. The law
-reads q and v = q', so it gives the same input whatever the true inertia and potential are. Let the
-true plant have the same B, and let its forces differ by a constant load and by a part that is zero
-at v = 0. Then E = H_true + Φ − load·q has
+Theorem. Let the nominal loop be x' = (F_d − g K gᵀ)∇H_d + friction, where F_d begins with the rows
+[0, I]. Then ∂H_d/∂p = q', so H_d = H + Φ(q). The law reads q and v = q', and so gives the same
+input whatever the true inertia and potential are. Let the true plant have the same B, and let its
+forces differ by a constant load and a part that is zero at v = 0. Then E = H_true + Φ − load·q has
 
     E' = −vᵀB K Bᵀv + vᵀd,
 
@@ -19,6 +19,7 @@ from __future__ import annotations
 import numpy as np
 
 from pbc_symbolic._interface import (
+    ONE,
     ZERO,
     Interval,
     Node,
@@ -38,7 +39,7 @@ from pbc_symbolic._interface import (
 from ..arrival.problem import Problem
 from ..bounds.functions import as_matrices
 from ..bounds.matrices import full_rank
-from ..bounds.structure import collect, degrees, roughness
+from ..bounds.structure import collect, roughness
 
 
 def true_energy(problem: Problem) -> Node | None:
@@ -49,16 +50,15 @@ def true_energy(problem: Problem) -> Node | None:
         return None
     n = len(nominal.M)
     q, p = true.x[:n], true.x[n:]
-    added = collect(setting.H_d - nominal.H, setting.coordinates.variables, problem.weights)
-    if degrees([added], p).get(added) != {0} or any(
-        setting.F_d[i][i] is not ZERO for i in range(n)
-    ):
+    if setting.F_d[:n] != [[ONE if j == n + i else ZERO for j in range(2 * n)] for i in range(n)]:
         return None
+    (added,) = substitute([setting.H_d - nominal.H], dict.fromkeys(p, ZERO))
+    added = collect(added, setting.coordinates.variables, problem.weights)
     forces = _Forces(problem)
     moving = dependents(ordered(forces.load), q)
     if not moving.isdisjoint(forces.load) or not forces.damp_every_motion():
         return None
-    return true.H + substitute([added], dict.fromkeys(p, ZERO))[0] - dot(forces.load, q)
+    return true.H + added - dot(forces.load, q)
 
 
 class _Forces:

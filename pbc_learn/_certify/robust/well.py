@@ -13,6 +13,7 @@ nor friction enters, however steep they are. Only q and θ are searched, unless 
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +31,7 @@ from pbc_symbolic._interface import (
 from ..._closed_loop.angles import wrapped
 from ..arrival.inside import narrowed
 from ..arrival.kept_level import lowest_breach
-from ..bounds.branch_and_bound import Findings, Search
+from ..bounds.branch_and_bound import TOLERANCE, Findings, Search
 from ..bounds.functions import Function, join, other_zeros
 from ..bounds.structure import roughness
 from ..compiled.function import AffineFunction
@@ -40,6 +41,8 @@ from .basin import Basin, Basins
 from .cover import Cover, Part
 
 _BATCH = 256
+#: Of the nominal region's box. A smaller one may leave out a well that other parameters open.
+_BOX_SHARES = (1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06)
 _SAMPLES = 1024  # of the starts, and as many of their corners
 _PAST_THE_STARTS = 1.25  # times the highest energy of a sampled start, above that of the rest
 
@@ -84,16 +87,26 @@ class Wells:
         aim = max(
             floor + _PAST_THE_STARTS * (self._highest_start(part) - floor), 2 * useful - floor
         )
-        cell = join(problem.box[None, :n], self.cover.held(part.cell)[None])
-        level = self._below_obstacles(cell, part.basin, Search(floor, deadline, _BATCH), aim)
+        box, held = problem.box[:n], self.cover.held(part.cell)
+        level, cell, centre = -np.inf, join(box, held)[None], part.basin.rest.centre[:n]
+        for share in _BOX_SHARES:
+            smaller = (centre + (box - centre) * share).clip(box.low, box.high)
+            tried = join(smaller, held)[None]
+            found = self._below_obstacles(tried, part.basin, Search(floor, deadline, _BATCH), aim)
+            if level > useful and found < level - 2 * TOLERANCE * (level - floor):
+                break
+            if found > level:
+                level, cell = found, tried
+            if level >= aim or time.monotonic() > deadline:
+                break
         if level > useful and (guards := self._guards()):
             level = self._within(guards, cell, floor, level, deadline)
         if not level > useful:
             return None
         x, target = problem.setting.x, problem.coordinates.target
         energy, *near = wrapped(problem.system, [self.energy, *x[:n]], x, target)
-        inside = [float(low) - q for q, low in zip(near, problem.box.low, strict=False)]
-        inside += [q - float(high) for q, high in zip(near, problem.box.high, strict=False)]
+        inside = [float(low) - q for q, low in zip(near, cell.low[0], strict=False)]
+        inside += [q - float(high) for q, high in zip(near, cell.high[0], strict=False)]
         return [energy - level, *inside, *self.cover.basins.entrance(part.basin)[1:]]
 
     def _function(self, outputs: list[Node]) -> AffineFunction:
