@@ -26,7 +26,7 @@ from real_machine_pid import pid, tune
 
 UR5 = Path(__file__).parents[1] / "tests" / "data" / "tasks" / "ur5-payload.toml"
 CORNERS, INSIDE = 64, 32  # the most starts of each kind that are scored
-TUNING = 4  # starts of each kind for the PID, drawn apart from those
+TUNING = (4, 8)  # as many of each for the PID, drawn apart from those
 
 
 def starts(joints: int, corners: int, inside: int, seed: int) -> np.ndarray:
@@ -61,7 +61,7 @@ def row(name: str, case: str, outcome: Outcome, rows: np.ndarray, inside: np.nda
 def report(name: str, arm: Arm, law: Law, trials: Trials, seconds: float) -> Outcome:
     outcome = arm.run(law, trials, seconds)
     cases, which = np.unique(trials.parameters, axis=0, return_inverse=True)
-    inside = np.arange(len(which)) % (len(which) // len(cases)) < INSIDE
+    inside = ~trials.at_corner
     for i, case in enumerate(cases):
         values = ", ".join(map("{} = {:g}".format, arm.task.uncertain, case))
         print(row(name, values, outcome, which == i, inside))
@@ -97,8 +97,9 @@ def main(folder: Path) -> bool:
     if arguments.only != "trained":
         gains = arguments.pid or folder / "pid.json"
         if not gains.exists():
-            tuning = arm.trials(starts(joints, TUNING, TUNING, seed=1), seed=1)
-            gains.write_text(json.dumps(tune(arm, tuning, arguments.tolerance).tolist()))
+            tuning = arm.trials(starts(joints, *TUNING, seed=1), seed=1)
+            tuned = tune(arm, tuning, arguments.tolerance)
+            gains.write_text(json.dumps(tuned.tolist()))
         laws["PID"] = pid(arm, np.array(json.loads(gains.read_text())), trials)
 
     columns = ("controller", "parameters", f"error from {arm.settled:g} s", "effort", "speed")

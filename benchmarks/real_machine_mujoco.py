@@ -34,6 +34,7 @@ class Trials(NamedTuple):
     dq: np.ndarray
     target: np.ndarray
     parameters: np.ndarray  # the uncertain ones
+    at_corner: np.ndarray  # of the box of starts
 
 
 class Outcome(NamedTuple):
@@ -106,7 +107,8 @@ class Arm:
         levels = (np.linspace(*map(float, ends), 3) for ends in self.task.uncertain.values())
         cases = np.array(list(itertools.product(*levels)))
         repeated = (np.tile(column, (len(cases), 1)) for column in columns)
-        return Trials(*repeated, np.repeat(cases, len(shares), axis=0))
+        at_corner = np.tile((shares % 1 == 0).all(axis=1), len(cases))
+        return Trials(*repeated, np.repeat(cases, len(shares), axis=0), at_corner)
 
     def gravity(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return the inputs that hold the nominal arm still, as a function of rows of q."""
