@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pbc_symbolic import ModelError, System
-from pbc_symbolic._interface import Node, Program, brief, lower_plant, require, variables
+from pbc_symbolic._interface import Program, brief, lower_plant, require, variables
 
 from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.dry_friction import smoothed
@@ -125,11 +126,18 @@ def _plant(
         at = dict(zip([*plant.x, *free], [*rest, *parameters.values()], strict=True))
         field = smoothed(field, plant, at, _STOPPING * dt)
 
-    def function(outputs: list[Node]) -> Function:
-        run = Evaluator(Program({"x": plant.x, "u": u, "free": free}, {"y": outputs}))
-        return lambda t, x, u, params: run.at(x, u, [params.get(*p) for p in parameters.items()])
+    def values(params: Mapping[str, float]) -> list[float]:
+        return [params.get(name, nominal) for name, nominal in parameters.items()]
 
-    rate = function(field)
+    moving = _repeatable(Program({"x": plant.x, "u": u, "free": free}, {"rate": field}))
+    sensed = [*plant.x[:half], *plant.grad_H[half:]]
+    sensing = _repeatable(Program({"x": plant.x, "free": free}, {"sensed": sensed}))
+
+    def rate(t: float, x: Any, u: Any, params: Mapping[str, float]) -> np.ndarray:
+        return moving(x, u, values(params))
+
+    def sense(t: float, x: Any, u: Any, params: Mapping[str, float]) -> np.ndarray:
+        return sensing(x, values(params))
 
     def advance(t: float, x: Any, u: Any, params: Mapping[str, float]) -> np.ndarray:
         from scipy.integrate import solve_ivp
@@ -139,7 +147,6 @@ def _plant(
             raise RuntimeError(f"the plant could not be followed from t = {t:g}: {held.message}")
         return np.asarray(held.y[:, -1])
 
-    sense = function([*plant.x[:half], *plant.grad_H[half:]])
     return advance if dt else rate, sense, dict(parameters)
 
 
@@ -151,7 +158,7 @@ def _controller(loop: ClosedLoop, dt: float, velocities: bool) -> tuple[Function
     n = len(loop.targets)
 
     def function(output: str) -> Function:
-        run = Evaluator(Program(law.inputs, {output: law.outputs.get(output, ())}), loop)
+        run = _repeatable(Program(law.inputs, {output: law.outputs.get(output, ())}), loop)
 
         def at(t: float, memory: Any, signals: Any, params: Any) -> np.ndarray:
             signals, target = np.ravel(signals), loop.targets[:, 0].copy()
@@ -159,11 +166,22 @@ def _controller(loop: ClosedLoop, dt: float, velocities: bool) -> tuple[Function
             x = signals[:n]
             given = {"t": t, "x": x, "q": x[: n // 2], "dq": x[n // 2 :], "target": target}
             given |= {"memory": [] if memory is None else memory, "dt": dt}
-            return run.at(*(given[name] for name in law.inputs))
+            return run(*(given[name] for name in law.inputs))
 
         return at
 
     return function("next_memory" if dt else "memory_rate"), function("u")
+
+
+def _repeatable(program: Program, loop: ClosedLoop | None = None) -> Callable[..., np.ndarray]:
+    """Return a program as a function that answers the same question twice with the same bits.
+
+    python-control takes any difference for an algebraic loop, and an `Evaluator` rounds otherwise
+    once it has compiled itself.
+    """
+    evaluator = Evaluator(program, loop)
+    last = lru_cache(maxsize=1)(lambda row: evaluator.at(np.frombuffer(row).copy()))
+    return lambda *inputs: last(np.concatenate(inputs, axis=None, dtype=float).tobytes()).copy()
 
 
 def _signal_names(names: Iterable[str]) -> list[str]:

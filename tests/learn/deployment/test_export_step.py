@@ -7,6 +7,7 @@ import pytest
 import pbc_learn as pl
 import pbc_symbolic as ps
 from pbc_learn._closed_loop.step import step_program
+from pbc_learn._export.single_precision import single_precision_error
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 
 BAD = [np.nan, np.inf, -np.inf]
@@ -98,3 +99,7 @@ def test_a_design_whose_input_overflows_gives_the_resting_input(oscillator, buil
     assert call("controller_step", None, 0, 0, [1, 1], None, outputs=1) == [-4]
     assert not np.isfinite(call("controller", 0, [3e38, 0], None, outputs=1))
     assert call("controller_step", None, 0, 0, [3e38, 0], None, outputs=1) == [0]
+
+
+def test_single_precision_is_measured_with_the_integrators(hanging_mass):
+    assert 1e-9 < single_precision_error(hanging_mass(clock=True)) < 1e-6

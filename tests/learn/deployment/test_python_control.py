@@ -1,3 +1,4 @@
+import itertools
 import sys
 
 import numpy as np
@@ -6,6 +7,7 @@ import sympy as sp
 
 import pbc_learn as pl
 import pbc_symbolic as ps
+from pbc_learn._engines.evaluator import Evaluator
 
 control = pytest.importorskip("control")
 
@@ -64,6 +66,14 @@ def test_a_sampled_loop_without_memory_has_the_poles_of_its_hold(oscillator):
 def test_an_option_that_does_not_fit_is_named(option):
     with pytest.raises(ps.ModelError, match=f"^{next(iter(option))}: "):
         pl.to_control("magnetic-levitation", **option)
+
+
+def test_a_change_in_rounding_is_not_taken_for_an_algebraic_loop(hanging_mass, monkeypatch):
+    exact, calls = Evaluator.at, itertools.count()
+    monkeypatch.setattr(Evaluator, "at", lambda *given: exact(*given) + 1e-15 * next(calls))
+    systems = list(pl.to_control(hanging_mass(), velocities=True))
+    loop = control.interconnect(systems, inputs="q_ref", outputs="q")
+    np.testing.assert_allclose(loop.dynamics(0, [0.25, 1, 0], [0]), [0.5, -2.5, 0.25])
 
 
 def test_parameters_of_the_plant_can_be_changed(oscillator):
