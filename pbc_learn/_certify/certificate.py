@@ -84,8 +84,9 @@ class Certificate:
         A box around the starts that are not proved to arrive, in those coordinates.
     robust : Verdict or None
         For every value of the uncertain parameters, the loop has a stable equilibrium that
-        continues the target, and every start tends to it and keeps the state limits. None if no
-        parameter is uncertain. The witness of a refutation is the start and the parameters.
+        continues the target, and every start tends to it and keeps the state limits. Each
+        integrated quantity is at its target there. None if no parameter is uncertain. The witness
+        of a refutation is the start and the parameters.
     resting_error : mapping of str to float, or None
         A bound on that equilibrium's distance from the target, for each state and each integrated
         quantity; None unless `robust` is proved.

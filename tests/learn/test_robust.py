@@ -167,6 +167,17 @@ def test_what_keeps_some_plant_from_its_rest_is_never_proved(difference):
     assert not certificate.robust and certificate.resting_error is None
 
 
+def test_an_error_that_should_be_integrated_away_refutes():
+    verdict = pl.certify(pendulum(task="integrate = true"), budget=AMPLE).robust
+    assert verdict.verdict == "refuted" and "integrated" in verdict.method
+
+
+def test_an_equilibrium_that_newton_loses_is_no_refutation():
+    """It contracts everywhere, but the equilibrium runs off once the input is at its limit."""
+    loop = first_order("a - x/10000 - 5*Max(x - 10, 0)", {"a": (0, 2)}, input_limits={"u1": 1})
+    assert pl.certify(loop, budget=1).robust.verdict != "refuted"
+
+
 def test_an_angle_may_come_to_rest_on_any_turn():
     options = {"V_d": "20 - 20*cos(q - 1)", "plant": 'angles = ["q"]'}
     certificate = proved(pendulum(initial="q = [6, 8], q_dot = [-1, 1]", **options))

@@ -80,6 +80,26 @@ def test_dry_friction_is_left_out_in_so_many_words():
     assert rough.gain_margin == smooth.gain_margin and not rough.converges and not rough.arrives
 
 
+@pytest.mark.parametrize(
+    ("force", "verdict"),
+    [
+        ("-sign(q_dot)*(1 + exp(-100*q_dot^2))*(2 + sin(q))", "proved"),
+        ("-q_dot^2*sign(q_dot)", "proved"),
+        ("30*q*sign(q)", "undecided"),  # unstable on one side
+        ("-sign(q_dot)*(1 - 9*abs(q_dot))", "undecided"),  # unstable once it slides
+        ("sign(q_dot)", "undecided"),
+        ("-sign(q)", "undecided"),
+    ],
+)
+def test_only_the_jump_of_dry_friction_is_left_out(force, verdict):
+    assert mass(force, rate=50).sampled.verdict == verdict
+
+
+def test_a_kink_at_rest_has_no_margins():
+    certificate = mass("abs(q)/10", rate=50)
+    assert certificate.sampled and certificate.gain_margin is None
+
+
 def test_a_delay_without_a_rate_asks_for_one():
     certificate = integrator(4, delay=0.1)
     assert "`rate`" in certificate.sampled.method and not certificate.arrives

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -18,8 +18,10 @@ from pbc_symbolic._interface import (
     enclose,
     ordered,
     real_form,
+    substitute,
     total,
 )
+from pbc_symbolic._interface import variables as placeholders
 
 Weights = Mapping[str, np.ndarray]
 
@@ -86,7 +88,9 @@ def _linear_parts(node: Node, varying: set[Node]) -> list[tuple[Node, Node]]:
     return []
 
 
-def roughness(outputs: Sequence[Node], variables: Iterable[Node], order: int) -> Node:
+def roughness(
+    outputs: Sequence[Node], variables: Iterable[Node], order: int, ignored: Container[Node] = ()
+) -> Node:
     """Return a node whose enclosure is exactly zero on cells where the outputs are smooth.
 
     Order 0 asks for continuity, 1 for a Lipschitz gradient, and 2 for every derivative. This is
@@ -98,7 +102,7 @@ def roughness(outputs: Sequence[Node], variables: Iterable[Node], order: int) ->
     sharp = set(outputs) | {a for node in nodes for a in node.args if not _rounds_off(node, a)}
     flags = []
     for node in nodes:
-        if node not in varying:
+        if node not in varying or node in ignored:
             continue
         switch = _jump(node)
         if switch is None and (order == 2 or (order == 1 and node in sharp)):
@@ -109,6 +113,29 @@ def roughness(outputs: Sequence[Node], variables: Iterable[Node], order: int) ->
             flag = apply("less_equal", apply("abs", switch), 0)
             flags.append(apply("sum", flag) if flag.width else flag)
     return total(flags)
+
+
+def jumps(outputs: Sequence[Node], variables: Sequence[Node]) -> Node:
+    """Return the `roughness` of order 0, but for signs that cause no jump, as in x² sign(x)."""
+    outputs = real_form(outputs)
+    harmless = {node for node in ordered(outputs) if node.op == "sign"}
+    return roughness(outputs, variables, 0, harmless - {*jumping_signs(outputs, variables)})
+
+
+def jumping_signs(outputs: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
+    """Return the signs that the outputs still read where the sign's own argument is zero."""
+    order = ordered(outputs)
+    varying = dependents(order, variables)
+    switches = [n for n in order if n in varying and n.args and _jump(n) is not None]
+    signs = [node for node in switches if node.op == "sign"]
+    if any(node.width for node in switches):
+        return signs
+    free = dict(zip(switches, placeholders("switch", len(switches)), strict=True))
+    outputs, arguments = (
+        substitute(nodes, free) for nodes in (outputs, [s.args[0] for s in signs])
+    )
+    pairs = zip(signs, arguments, strict=True)
+    return [sign for sign, a in pairs if free[sign] in ordered(substitute(outputs, {a: ZERO}))]
 
 
 def _jump(node: Node) -> Node | None:

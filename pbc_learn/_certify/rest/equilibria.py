@@ -18,7 +18,7 @@ from pbc_symbolic._interface import ROUNDED_UP, Interval
 
 from ..arrival.problem import Problem
 from ..bounds.matrices import centred, product
-from ..bounds.structure import roughness
+from ..bounds.structure import jumps
 from ..compiled.function import AffineFunction, Linearisation
 from .switches import Resolved
 
@@ -58,7 +58,7 @@ class Equilibria:
         self.problem, self.rate, self.n = problem, rate.nodes, len(rate.nodes)
         self.scale = problem.scale[:-1]
         #: Where these are negative, the rate is the loop's, and is continuous in the state.
-        self.conditions = [roughness(self.rate, problem.setting.x, 0) - 0.5, *rate.conditions]
+        self.conditions = [jumps(self.rate, problem.setting.x) - 0.5, *rate.conditions]
         self.is_global = not rate.conditions  # the rate is the loop's at every state
         self._function = problem.function([*self.rate, *self.conditions])
         values = {symbol.name: float(value) for symbol, value in problem.system.values.items()}

@@ -181,7 +181,17 @@ class _Proof:
         return RestingErrors(found.cover).bounds(found.parts, self._after(_ERROR_SHARE))
 
     def _proved(self, method: str, bounds: dict[str, float]) -> Robustness:
-        method += "; the limits hold at all times" * bool(self.problem.limits)
+        for name in (name for name in self.problem.integrated if bounds[name]):
+            self.witnesses.look(telling(len(self.problem.sides)), self.deadline)
+            reason = (
+                f"every start comes to rest within {above(bounds[name])} of the target in {name}, "
+                "but that error is integrated, and is not proved to be zero"
+            )
+            refuted = self.witnesses.objection if self.witnesses.refuted else None
+            return Robustness(Verdict("undecided", reason) if refuted is None else refuted)
+        method += "; the limits, as the nominal parameters give them, hold at all times" * bool(
+            self.problem.limits
+        )
         return Robustness(Verdict("proved", method), bounds)
 
 

@@ -39,7 +39,7 @@ from pbc_symbolic._interface import (
 from ..arrival.problem import Problem
 from ..bounds.functions import as_matrices
 from ..bounds.matrices import full_rank
-from ..bounds.structure import collect, roughness
+from ..bounds.structure import collect, jumps
 
 
 def true_energy(problem: Problem) -> Node | None:
@@ -95,7 +95,7 @@ class _Forces:
                 return False
             rows = [[slopes[i] if i == j else ZERO for j in range(n)] for i in range(n)]
         entries = [entry for row in (*self.outputs, *rows) for entry in row]
-        rough = roughness([*self.d, *entries[: len(self.outputs) * n]], [*self.q, *self.v], 0)
+        rough = jumps([*self.d, *entries[: len(self.outputs) * n]], [*self.q, *self.v])
         found = self._bound([*entries, *self._used, rough], -np.inf * ones, np.inf * ones)
         if np.isnan(found.low).any() or found.high[0, -1]:
             return False

@@ -2,7 +2,7 @@
 
 A run refutes it if it breaks a limit, if it is held by another equilibrium than the one that
 continues the target, or if it comes to rest where an integrated quantity has an error. So does an
-equilibrium that continues the target and is proved unstable, if a run then finds no rest either.
+equilibrium that continues the target and is proved unstable, if a run then finds no rest near it.
 """
 
 from __future__ import annotations
@@ -88,7 +88,8 @@ class Witnesses:
         for name in (name for name in problem.integrated if sizes[name] > 0):
             method = (
                 f"{name} is integrated, and yet a validated run from the start comes to rest "
-                f"{sizes[name]:.3g} from its target; an input may be at its limit there"
+                f"{sizes[name]:.3g} from its target; the law has no integrator for it, reads it "
+                "with a nominal parameter, or has an input at its limit"
             )
             return Verdict("refuted", method, problem.witness(point))
         return None
@@ -99,21 +100,18 @@ class Witnesses:
         rest = self.cover.rest(Interval(self._held(point)))
         if run.outcome == Outcome.BROKEN:
             return judged(problem, point, run, [ONE], [ONE])
-        if run.outcome == Outcome.INTERRUPTED:
+        if run.outcome == Outcome.INTERRUPTED or rest is None or not self._is_unstable(rest):
             return None
-        unstable = rest is not None and self._is_unstable(rest)
-        if run.outcome == Outcome.LATE and self.region and (unstable or self._is_lost(point)):
-            verdict = judged(problem, point, run, self.region, self.region)
-            if verdict is not None and verdict.verdict == "refuted":
-                return verdict
-        if unstable and not (run.outcome == Outcome.LATE and trap_of(problem, run, [ONE])):
-            assert rest is not None
-            method = (
-                f"the equilibrium that continues the target, near {self._place(rest.centre)}, is "
-                "unstable, and a validated run from the start finds no other rest"
+        method = f"the equilibrium that continues the target, near {self._place(rest.centre)}, is "
+        if run.outcome != Outcome.LATE or not trap_of(problem, run, [ONE]):
+            method += "unstable, and a validated run from the start finds no other rest"
+        elif self.region and trap_of(problem, run, self.region):
+            method += (
+                "unstable, and a validated run from the start comes to rest outside the region"
             )
-            return Verdict("refuted", method, problem.witness(point))
-        return None
+        else:
+            return None
+        return Verdict("refuted", method, problem.witness(point))
 
     def _reason(self, held: np.ndarray) -> str:
         problem, equilibria = self.problem, self.cover.equilibria
@@ -143,13 +141,6 @@ class Witnesses:
     def _place(self, point: np.ndarray) -> str:
         values = zip(self.problem.loop.target, self.cover.equilibria.shown(point), strict=False)
         return ", ".join(f"{name} = {value:.4g}" for name, value in values)
-
-    def _is_lost(self, point: np.ndarray) -> bool:
-        """Tell whether the nominal equilibrium is isolated, but does not continue to a θ."""
-        equilibria = self.cover.equilibria
-        held = self.cover.held(Interval(self._held(point))).middle
-        nominal = equilibria.enclosed(Interval(equilibria.nominal(held)))
-        return nominal is not None and equilibria.followed(held) is None
 
     def _is_unstable(self, rest: Rest) -> bool:
         equilibria, at = self.cover.equilibria, self.problem.coordinates.variables

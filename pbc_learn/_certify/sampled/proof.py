@@ -6,9 +6,9 @@ loop too. Let intervals hold the Jacobians of the plant and of the law on that b
 the matrix of one sample (`step_matrix`). If each such matrix is stable (`spectrum`), then so is the
 linearisation of the sampled, delayed loop. Where plant and law are smooth, near starts converge.
 
-Premises. The law is the one after the horizon, and is continuous on the box, as is the plant. Dry
-friction has no slope at rest, so each `sign` in the plant's forces that switches at the target is
-left out, and the verdict says so. Nothing is claimed between the corners, or of a region.
+Premises. The law is the one after the horizon, and is continuous on the box, as is the plant. At a
+kink, the intervals hold every branch. Dry friction has no slope at rest, so it is left out
+(`friction`), and the verdict says so. Nothing is claimed between the corners, or of a region.
 """
 
 from __future__ import annotations
@@ -21,12 +21,8 @@ import sympy as sp
 
 from pbc_symbolic import DesignError, Verdict
 from pbc_symbolic._interface import (
-    ZERO,
     Interval,
-    Node,
     Scope,
-    dependents,
-    ordered,
     substitute,
     variables,
 )
@@ -34,16 +30,19 @@ from pbc_symbolic._interface import (
 from ..arrival.problem import Problem
 from ..arrival.single_starts import samples
 from ..bounds.functions import join
-from ..bounds.structure import fixed_values, roughness
+from ..bounds.structure import fixed_values, jumps
 from ..certificate import OUT_OF_BUDGET
 from ..rest.equilibria import Equilibria
 from ..rest.slopes import Jacobian
 from ..rest.spectrum import is_stable
 from ..rest.switches import Resolved, final_form
+from .friction import frictionless
 from .margins import Margins, margins_of, radius_of
 from .step_matrix import Linear, Timing, step_matrix
 
 _MOST_CORNERS = 64
+_TOO_CLOSE = "has a kink at rest, or is too near to instability to tell"
+_THIN = 1e-4  # a slope that is known less well than this belongs to a kink
 _MOST_WAITING = 600  # inputs that are on their way; the work grows with the cube of it
 
 
@@ -77,10 +76,9 @@ class _Proof:
         self.timing = Timing(period, whole, None if part == 0 else enclosed)
 
         self.u = variables("input", m := len(loop.input_names))
-        self.friction = _dry_friction(problem)
-        self.plant = substitute(loop.plant.dynamics(self.u), dict.fromkeys(self.friction, ZERO))
+        smooth, self.plant, self.friction = frictionless(problem, loop.plant.dynamics(self.u))
         self.law, conditions = final_form(problem, problem.commands)
-        rate = substitute(self.plant, dict(zip(self.u, self.law, strict=False))) + self.law[m:]
+        rate = substitute(smooth, dict(zip(self.u, self.law, strict=False))) + self.law[m:]
         self.equilibria = Equilibria(problem, Resolved(rate, conditions))
 
     def result(self) -> Sampled:
@@ -92,12 +90,12 @@ class _Proof:
         period, delay = float(self.period), float(self.delay)
         subject = f"the linearisation, sampled at {1 / period:g} Hz"
         subject += f" and {delay:g} late" * bool(delay)
-        subject += ", without its dry friction" * bool(self.friction) + ","
+        subject += ", without its dry friction" * self.friction + ","
         doubts = []
         for point, box, loop in zip(points, boxes, loops, strict=True):
             self._check_time()
             if (stable := is_stable(step_matrix(loop, timing))) is None:
-                doubts.append(f"{subject} is too near to instability to tell{self._at(point)}")
+                doubts.append(f"{subject} {_TOO_CLOSE}{self._at(point)}")
             elif not stable:
                 factor = radius_of(loop, period, delay)
                 method = (
@@ -109,11 +107,18 @@ class _Proof:
                 return Sampled(Verdict("refuted", method, witness))
         if doubts:
             return Sampled(Verdict("undecided", doubts[0]))
-        margins = margins_of(loops, period, delay, problem.horizon, self.deadline)
-        method = f"{subject} is stable{where}" + f"; for the margins, {OUT_OF_BUDGET}" * (
-            not margins
-        )
+        method, margins = f"{subject} is stable{where}", None
+        if any(map(self._has_kink, loops)):
+            method += "; it has a kink at rest, and so no margins"
+        elif not (margins := margins_of(loops, period, delay, problem.horizon, self.deadline)):
+            method += f"; for the margins, {OUT_OF_BUDGET}"
         return Sampled(Verdict("proved", method), margins)
+
+    def _has_kink(self, loop: Linear) -> bool:
+        n, scale = len(loop.plant.low), self.problem.scale[: loop.law.low.shape[1]]
+        A, B = loop.plant[:, :n] * scale[:n], loop.plant[:, n:] / scale[:n, None]
+        thin = _is_thin(A, scale[:n] / self.problem.horizon) and _is_thin(loop.law * scale)
+        return not (thin and _is_thin(Interval(B.low.T, B.high.T)))
 
     def _points(self) -> tuple[np.ndarray, str]:
         """Return the values of θ that are examined, and words for them."""
@@ -150,7 +155,7 @@ class _Proof:
         order, count = [*x, *self.u, *at[len(x) :]], len(x) + len(self.u)
         plants = Jacobian(self.plant, order, count, weights).on(arguments)
         laws = Jacobian(self.law, at, len(problem.setting.x), weights).on(cells)
-        rough = problem.function([roughness(self.law, problem.setting.x, 0)]).on(cells)
+        rough = problem.function([jumps(self.law, problem.setting.x)]).on(cells)
         if not (np.isfinite(plants.magnitude).all() and np.isfinite(laws.magnitude).all()) or (
             rough.high.any()
         ):
@@ -166,12 +171,7 @@ class _Proof:
             raise DesignError(OUT_OF_BUDGET)
 
 
-def _dry_friction(problem: Problem) -> list[Node]:
-    """Return the signs in the plant's forces that switch at the target."""
-    plant = problem.loop.plant
-    order, own = ordered(plant.source), set(ordered(plant.grad_H))
-    moving = dependents(order, plant.x)
-    signs = [node for node in order if node.op == "sign" and node in moving and node not in own]
-    at_target = dict(zip(plant.x, problem.coordinates.target, strict=False))
-    gaps = substitute([sign.args[0] for sign in signs], at_target)
-    return [sign for sign, gap in zip(signs, gaps, strict=True) if gap is ZERO]
+def _is_thin(matrix: Interval, floor: np.ndarray | float = 0.0) -> bool:
+    """Tell whether the entries of each row are known well, against the largest of them."""
+    widths = (matrix.high - matrix.low).max(axis=1)
+    return bool((widths <= _THIN * np.maximum(matrix.magnitude.max(axis=1), floor)).all())
