@@ -12,10 +12,11 @@ import numpy as np
 import sympy as sp
 
 from pbc_symbolic import ModelError
-from pbc_symbolic._interface import brief
+from pbc_symbolic._interface import ZERO, brief
 
 from .._closed_loop.angles import near_target
 from .._closed_loop.closed_loop import ClosedLoop
+from .._closed_loop.dry_friction import dry_forces
 from .._closed_loop.step import has_clock
 from .._storage.subject import Subject, closed_loop_of
 from .diagnostics import outside_domain, outside_limits, outside_ranges, outside_targets
@@ -130,10 +131,12 @@ def follow(
 
     notes = outside_targets(loop, target)
     level = None if notes else loop.proved_level
+    if sticks := _may_stick(loop):
+        notes.append("H_d may rise: integrators store energy while dry friction holds a joint")
     claims = (scale.energy, loop.regional, level, has_clock(loop))
 
     def checked(motion: Motion, energy: np.ndarray) -> EnergyCheck:
-        nominal = (motion.rows == schedule.nominal).all(axis=1)
+        nominal = (motion.rows == schedule.nominal).all(axis=1) & (not sticks)
         return EnergyCheck(motion.t, energy - at_target, nominal, *claims, rate, delay)
 
     @cache
@@ -150,7 +153,7 @@ def follow(
         failure = "the trajectory ends at t = {:.6g}: {}".format(*motion.failure)
         notes.append(failure)
     rest = loop.with_memory(near_target(loop.system, target, motion.x[-1, : len(target)]))
-    if not check.nominal[-1]:  # integrators rest wherever they make up for the difference
+    if not check.nominal[-1]:  # integrators rest wherever they make up for a difference
         rest[len(target) :] = np.nan
     initial, *later = schedule.changes()
     return Trajectory(
@@ -173,6 +176,12 @@ def follow(
         tuple(check.passive),
         motion.clock,
     )
+
+
+def _may_stick(loop: ClosedLoop) -> bool:
+    """Tell whether a closed-form law has integrators and dry friction, and so is not passive."""
+    integrates = bool(loop.memory) and not loop.regional
+    return integrates and any(force is not ZERO for force in dry_forces(loop.system, loop.plant))
 
 
 def _positive(place: str, value: Any, none: float | None = None) -> float | None:

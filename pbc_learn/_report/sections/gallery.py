@@ -75,7 +75,9 @@ def effort(data: ReportData) -> str:
         panel(f"Input {name} over time", motion.input_over_time, data, i)
         for i, name in enumerate(data.inputs[:MOST])
     ]
-    words = "Each controller has its own H_d, which is zero at the target and never rises."
+    passive = data.metrics["passive"]["verdict"] == "proved"
+    words = "Each controller has its own H_d, which is zero at the target"
+    words += " and never rises." if passive else ". It is not proved that it never rises."
     if data.swings:
         panels.insert(1, panel("Share of the approach", motion.approach_over_time, data))
     if data.regional:

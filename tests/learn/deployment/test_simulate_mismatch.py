@@ -1,6 +1,7 @@
 """Simulations of another plant than the model's, sampled and late, against scipy in q and q'."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -106,6 +107,15 @@ def test_friction_that_the_model_lacks_makes_the_joint_stick():
     design = ps.Design(F_d=[[0, 1], [-1, 0]], H_d="(q^2 + p_q^2)/2", equilibrium=[0, 0])
     ours = pl.simulate(ps.Model(system, design), [1.1, 0], duration=8, parameters={"dry": 0.3})
     assert ours.x[-1] == pytest.approx([-0.1, 0], abs=1e-3)  # it turns at -0.5, about -0.3
+
+
+def test_integrators_under_dry_friction_are_not_called_passive(hanging_mass):
+    loop = hanging_mass()
+    rough = ps.System.mechanical(["q"], 2, "3*q", momenta=["p"], force=["-sign(q_dot)/2"])
+    ideal = {"target": 0, "duration": 0.2, "rate": math.inf, "delay": 0}
+    ours = pl.simulate(replace(loop, system=rough), [0.1, 0], **ideal)
+    assert ours.energy[-1] > ours.energy[0] and not ours.energy_rises and not ours.passive
+    assert "dry friction holds a joint" in ours.warnings[0]
 
 
 def test_limits_and_ranges_are_those_of_the_true_plant():
