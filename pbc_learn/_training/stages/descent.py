@@ -18,7 +18,7 @@ from ..scoring.stepping import refined_steps
 from .optimiser import Optimiser
 
 #: The poles of the real loop take longer to find than a step does, so their gradient is kept.
-_MARGINS_EVERY = 8
+_MARGINS_EVERY = 16
 
 
 @dataclass(frozen=True)
