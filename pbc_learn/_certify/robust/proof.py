@@ -178,7 +178,9 @@ class _Proof:
         self.witnesses.look([point], self._after(_SUSPECT_SHARE))
 
     def _bounds(self, found: _Goals) -> dict[str, float]:
-        return RestingErrors(found.cover).bounds(found.parts, self._after(_ERROR_SHARE))
+        # A closed-form loop that is `stable` has ∇H_d = 0 at its target, and so it rests there.
+        exact = bool(self.nominal.stable) and not self.problem.loop.regional
+        return RestingErrors(found.cover, exact).bounds(found.parts, self._after(_ERROR_SHARE))
 
     def _proved(self, method: str, bounds: dict[str, float]) -> Robustness:
         for name in (name for name in self.problem.integrated if bounds[name]):

@@ -19,7 +19,7 @@ from ..arrival.inside import halves, narrowed
 from ..compiled.function import AffineFunction
 from ..rest.equilibria import Rest
 from .cover import Cover, Part
-from .vanishing import quantities, vanishing
+from .vanishing import quantities, vanishing, zeros_at_target
 
 _TIGHT = 1.01  # a bound may be so many times the worst error
 _NEGLIGIBLE = 1e-7  # or this share of what the quantity ranges over in the region
@@ -36,7 +36,9 @@ class _Piece(NamedTuple):
 class RestingErrors:
     """The errors of the plant's states and of the integrated quantities."""
 
-    def __init__(self, cover: Cover) -> None:
+    def __init__(self, cover: Cover, exact: bool = False) -> None:
+        """``exact`` says that each target is proved to be an equilibrium of the nominal loop."""
+        self._zeros = zeros_at_target(cover.equilibria) if exact else set()
         self.cover, problem = cover, cover.basins.problem
         pairs = quantities(problem)
         self.names = list(pairs)
@@ -77,7 +79,7 @@ class RestingErrors:
         reached = np.abs(found.value) + np.abs(found.slopes @ rest.G).sum(axis=1) - doubt
         self._reached = np.fmax(self._reached, reached)
         if ((bound > 0) & ~(self._reached > 0)).any():
-            zero = vanishing(self.cover.equilibria, rest)
+            zero = vanishing(self.cover.equilibria, rest, self._zeros)
             bound = np.where([name in zero for name in self.names], 0.0, bound)
         return piece._replace(bound=bound)
 

@@ -5,7 +5,8 @@ zero where w = 0. If ∂r/∂w has independent columns between 0 and the errors 
 w = 0 at each of them, by the mean value theorem. What is known to vanish is put into the next test.
 
 An integrator's rate has that form only while no input is at a limit. So the clips are first
-resolved on the set that holds the equilibria (`switches`).
+resolved on the set that holds the equilibria (`switches`). An entry is identically zero if it
+folds to 0, or to an entry of the nominal loop at its target, where that is an exact equilibrium.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from pbc_symbolic._interface import (
     enclose,
     jacobian,
     ordered,
+    parameter_nodes,
     substitute,
     variables,
 )
@@ -51,8 +53,24 @@ def quantities(problem: Problem) -> dict[str, Pair]:
     return found
 
 
-def vanishing(equilibria: Equilibria, rest: Rest) -> set[str]:
-    """Return the names of the `quantities` whose error is zero at each equilibrium of a set."""
+def zeros_at_target(equilibria: Equilibria) -> set[Node]:
+    """Return the nominal rate at its target, whose entries are zero if that is an equilibrium."""
+    problem, coordinates = equilibria.problem, equilibria.problem.coordinates
+    known = parameter_nodes(problem.system)
+    nominal = dict(
+        zip(problem.loop.parameters, (known[name] for name in problem.loop.uncertain), strict=True)
+    )
+    rate = substitute(equilibria.rate, nominal)
+    rate = resolved(
+        rate,
+        lambda arguments: problem.function(arguments).on(coordinates.targets)[0],
+        dependents(ordered(rate), problem.setting.x),
+    ).nodes
+    return set(substitute(rate, dict(zip(problem.setting.x, coordinates.target, strict=True))))
+
+
+def vanishing(equilibria: Equilibria, rest: Rest, zeros: set[Node]) -> set[str]:
+    """Return the `quantities` whose error is zero at each equilibrium of a set."""
     problem, pairs = equilibria.problem, quantities(equilibria.problem)
     x, order = problem.loop.plant.x, ordered(equilibria.rate)
     rate = resolved(
@@ -68,19 +86,25 @@ def vanishing(equilibria: Equilibria, rest: Rest) -> set[str]:
         nodes = substitute([node for node, _ in group], known)
         wanted = {a: b for a, (_, b) in zip(nodes, group, strict=True) if a is not b}
         rate = substitute(rate, known)
-        if wanted and _must_hold(problem, rate, wanted, rest.box):
+        if wanted and _must_hold(problem, rate, wanted, rest.box, zeros | {ZERO}):
             known |= wanted
     found = substitute(substitute([node for node, _ in pairs.values()], known), known)
     return {name for name, node in zip(pairs, found, strict=True) if node is pairs[name][1]}
 
 
 def _must_hold(
-    problem: Problem, rate: Sequence[Node], wanted: dict[Node, Node], box: Interval
+    problem: Problem,
+    rate: Sequence[Node],
+    wanted: dict[Node, Node],
+    box: Interval,
+    zeros: set[Node],
 ) -> bool:
     w, at = variables("error", len(wanted)), problem.coordinates.variables
     moved = substitute(rate, {a: b + e for (a, b), e in zip(wanted.items(), w, strict=True)})
     there = substitute(moved, dict.fromkeys(w, ZERO))
-    rows = [row for row, value in zip(moved, there, strict=True) if value is ZERO is not row]
+    rows = [
+        row for row, value in zip(moved, there, strict=True) if value in zeros and row not in zeros
+    ]
     if len(rows) < len(w):
         return False
     errors = Program({"at": at}, {"w": [a - b for a, b in wanted.items()]})
