@@ -92,8 +92,8 @@ class Certificate:
         quantity; None unless `robust` is proved.
     sampled : Verdict or None
         The linearisation of the sampled, delayed loop is stable, at the nominal parameters and at
-        the corners of the uncertain ones. None without a rate or a delay. Every other verdict is
-        about the continuous loop.
+        the corners of the uncertain ones, with the law as it is after the horizon. None without a
+        rate or a delay. Every other verdict is about the continuous loop.
     gain_margin : (float, float) or None
         Each of those linearisations stays stable if all inputs are multiplied by a factor between
         these. The margins are computed, and not proved.

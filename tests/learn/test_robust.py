@@ -159,12 +159,20 @@ def test_an_input_that_is_too_weak_is_named():
         {"uncertain": "d = [0, 1]", "K_v": 0},
         {"uncertain": "load = [0, 9]", "plant": 'force = ["load*q_dot*q_dot^2/(1 + q_dot^2)"]'},
         {"task": "input_limits = { u1 = 9 }", "initial": "q = 1, q_dot = 0"},
+        {"uncertain": "m = [1, 2]", "plant": 'B = "2 + tanh(p)"', "K_v": 0.1},
     ],
-    ids=["stiction", "uncertain stiction", "negative", "undamped", "pumping", "input"],
+    ids=["stiction", "uncertain stiction", "negative", "undamped", "pumping", "input", "B(p)"],
 )
 def test_what_keeps_some_plant_from_its_rest_is_never_proved(difference):
     certificate = pl.certify(pendulum(**difference), budget=1)
     assert not certificate.robust and certificate.resting_error is None
+
+
+def test_a_start_where_the_true_inertia_is_negative_is_not_in_a_well():
+    system = ps.System.mechanical(["q"], M="1 - a*q^2", V=0, D=1, parameters={"a": 0})
+    task = ps.Task(5, [0, 0], {"q": 1, "q_dot": 10}, 0, 0, uncertain={"a": (1.5, 2)})
+    model = ps.Model(system, ps.Design(V_d="q^2", equilibrium=[0, 0]), task)
+    assert not pl.certify(model, budget=1).robust
 
 
 def test_an_error_that_should_be_integrated_away_refutes():

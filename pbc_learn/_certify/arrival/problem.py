@@ -164,6 +164,12 @@ class Problem:
         read = set(ordered(node for node, periodic in pairs if node is not periodic))
         return [i for i in np.flatnonzero(periodic_states(self.system)).tolist() if x[i] in read]
 
+    def nominal(self, held: np.ndarray) -> np.ndarray:
+        """Return set points and parameters, with the nominal parameters in place of those."""
+        values = {symbol.name: float(value) for symbol, value in self.system.values.items()}
+        known = [values[name] for name in self.loop.uncertain]
+        return np.r_[held[: len(held) - len(known)], known]
+
     def function(self, outputs: Sequence[Node]) -> AffineFunction:
         """Return a function of the states and the set points."""
         return AffineFunction(self.coordinates.variables, outputs, self.weights)

@@ -61,12 +61,6 @@ class Equilibria:
         self.conditions = [jumps(self.rate, problem.setting.x) - 0.5, *rate.conditions]
         self.is_global = not rate.conditions  # the rate is the loop's at every state
         self._function = problem.function([*self.rate, *self.conditions])
-        values = {symbol.name: float(value) for symbol, value in problem.system.values.items()}
-        self._nominal = np.array([values[name] for name in problem.loop.uncertain])
-
-    def nominal(self, held: np.ndarray) -> np.ndarray:
-        """Return θ with its set points, and the nominal parameters."""
-        return np.r_[held[: len(held) - len(self._nominal)], self._nominal]
 
     def target(self, held: np.ndarray) -> np.ndarray:
         """Return the target for some θ, followed by θ."""
@@ -87,7 +81,7 @@ class Equilibria:
 
     def followed(self, held: np.ndarray, start: np.ndarray | None = None) -> np.ndarray | None:
         """Return the equilibrium for θ, followed by θ, or None if it is lost on the way there."""
-        point = self._solved(self.target(self.nominal(held)) if start is None else start)
+        point = self._solved(self.target(self.problem.nominal(held)) if start is None else start)
         left, stage = 1.0, 1.0
         for _ in range(_MOST_STAGES):
             if point is None or not left or stage < _SHORTEST_STAGE:

@@ -68,7 +68,7 @@ def prove_robustness(
     try:
         with np.errstate(all="ignore"):
             equilibria = Equilibria(problem, final_form(problem, problem.rate))
-            middle = equilibria.nominal(problem.coordinates.ranges.middle)
+            middle = problem.nominal(problem.coordinates.ranges.middle)
             if equilibria.jumps_at(equilibria.target(middle)):
                 return Robustness(Verdict("undecided", _JUMP))
             proof = _Proof(equilibria, nominal, deadline)
@@ -191,9 +191,9 @@ class _Proof:
             )
             refuted = self.witnesses.objection if self.witnesses.refuted else None
             return Robustness(Verdict("undecided", reason) if refuted is None else refuted)
-        method += "; the limits, as the nominal parameters give them, hold at all times" * bool(
-            self.problem.limits
-        )
+        given = "starts and limits" if self.problem.limits else "starts"
+        method += "; the limits hold at all times" * bool(self.problem.limits)
+        method += f"; the {given} are those that the nominal parameters give"
         return Robustness(Verdict("proved", method), bounds)
 
 

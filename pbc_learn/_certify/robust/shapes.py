@@ -35,7 +35,7 @@ class Shapes:
     def __init__(self, equilibria: Equilibria) -> None:
         self.equilibria, problem, n = equilibria, equilibria.problem, equilibria.n
         self.scale = equilibria.scale[:n]
-        target = equilibria.target(equilibria.nominal(problem.coordinates.ranges.middle))
+        target = equilibria.target(problem.nominal(problem.coordinates.ranges.middle))
         slope = problem.function(gradient(problem.setting.H_d, problem.setting.x))
         hessian = slope.around(target, np.diag(_PROBE * equilibria.scale)).slopes[:, :n]
         self._hessian, self._nominal = hessian * np.outer(self.scale, self.scale), self._A(target)

@@ -2,7 +2,7 @@
 
 Theorem. Let the nominal loop be x' = (F_d − g K gᵀ)∇H_d + friction, where F_d begins with the rows
 [0, I]. Then ∂H_d/∂p = q', so H_d = H + Φ(q). The law reads q and v = q', and so gives the same
-input whatever the true inertia and potential are. Let the true plant have the same B, and let its
+input whatever the true inertia and potential are. Let the true plant have the same B(q), and its
 forces differ by a constant load and a part that is zero at v = 0. Then E = H_true + Φ − load·q has
 
     E' = −vᵀB K Bᵀv + vᵀd,
@@ -51,6 +51,8 @@ def true_energy(problem: Problem) -> Node | None:
     n = len(nominal.M)
     q, p = true.x[:n], true.x[n:]
     if setting.F_d[:n] != [[ONE if j == n + i else ZERO for j in range(2 * n)] for i in range(n)]:
+        return None
+    if not set(ordered(entry for row in true.g for entry in row)).isdisjoint(p):
         return None
     (added,) = substitute([setting.H_d - nominal.H], dict.fromkeys(p, ZERO))
     added = collect(added, setting.coordinates.variables, problem.weights)

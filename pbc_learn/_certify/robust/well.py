@@ -2,10 +2,10 @@
 
 Theorem. Let E be as in `true_energy`, and let a ball hold one equilibrium for each θ of a cell. Let
 each q of the box with E(q, 0) < level be off the box's faces, have a smooth and positive definite
-inertia, and be no equilibrium unless it is in the ball. Let the domain and the limits hold where q
-is in the box and E < level. No motion leaves that bounded set, at any time. After the horizon the
-loop does not read t, so by LaSalle's principle each motion in the set tends to that equilibrium.
-It is the minimum of E, and so it is stable.
+inertia, and be no equilibrium unless it is in the ball. Take the states with such a q and with
+E < level, and let the domain and the limits hold there. No motion leaves that bounded set, at any
+time. After the horizon the loop does not read t, so by LaSalle's principle each motion in the set
+tends to that equilibrium. It is the minimum of E, and so it is stable.
 
 The ball is a `basin` of q' = force at rest, p' = −p, which has the loop's equilibria. So neither K
 nor friction enters, however steep they are. Only q and θ are searched, unless there are limits.
@@ -71,6 +71,7 @@ class Wells:
         pivots = [
             solve_definite([row[:k] for row in M[:k]], np.eye(k)[-1])[-1] for k in range(1, n + 1)
         ]
+        self._potential = potential
         self._values = self._function([potential, *force])
         self._regular = self._function([rough - 0.5, *(-pivot for pivot in pivots)])
         self._masses = self._function([M[i][i] for i in range(n)])
@@ -104,10 +105,17 @@ class Wells:
         if not level > useful:
             return None
         x, target = problem.setting.x, problem.coordinates.target
-        energy, *near = wrapped(problem.system, [self.energy, *x[:n]], x, target)
+        energy, potential, *near = wrapped(
+            problem.system, [self.energy, self._potential, *x[:n]], x, target
+        )
         inside = [float(low) - q for q, low in zip(near, cell.low[0], strict=False)]
         inside += [q - float(high) for q, high in zip(near, cell.high[0], strict=False)]
-        return [energy - level, *inside, *self.cover.basins.entrance(part.basin)[1:]]
+        return [
+            energy - level,
+            potential - level,
+            *inside,
+            *self.cover.basins.entrance(part.basin)[1:],
+        ]
 
     def _function(self, outputs: list[Node]) -> AffineFunction:
         return AffineFunction(self.coordinates.variables, outputs, self.problem.weights)

@@ -9,7 +9,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from pbc_symbolic._interface import ZERO, Node, dot, gradient, ordered, substitute
+import numpy as np
+
+from pbc_symbolic._interface import ZERO, Interval, Node, dot, gradient, ordered, substitute
 
 from ..arrival.problem import Problem
 from ..bounds.functions import Function
@@ -24,10 +26,11 @@ class Frictionless(NamedTuple):
     had_friction: bool
 
 
-def frictionless(problem: Problem, rate: list[Node]) -> Frictionless:
-    """Return the plant's ``rate`` without the jumps of dry friction at the target."""
+def frictionless(problem: Problem, rate: list[Node], held: np.ndarray) -> Frictionless:
+    """Return a plant's rate without the jumps of dry friction at the target, for rows of θ."""
     plant, coordinates = problem.loop.plant, problem.coordinates
     at_target = dict(zip(plant.x, coordinates.target, strict=False))
+    cells = Interval(np.c_[np.zeros((len(held), len(coordinates.states))), held])
     own = set(ordered([*plant.grad_H, *(entry for row in plant.g for entry in row)]))
     signs = [sign for sign in jumping_signs(plant.source, plant.x) if sign not in own]
     dropped, slopes = list[Node](), [ZERO] * len(rate)
@@ -37,8 +40,8 @@ def frictionless(problem: Problem, rate: list[Node]) -> Frictionless:
         if gap is not ZERO or not set(ordered(c)).isdisjoint(signs):
             continue
         at_rest = substitute(c, at_target)
-        slowing = Function(coordinates, y=[dot(normal, at_rest)]).on(coordinates.targets)["y"]
-        if slowing.low.item() < 0 and slowing.high.item() <= 0:
+        slowing = Function(coordinates, y=[dot(normal, at_rest)]).on(cells)["y"]
+        if (slowing.high < 0).any() and (slowing.high <= 0).all():
             dropped.append(sign)
             others = {x: at_target[x] for x, n in zip(plant.x, normal, strict=True) if n is ZERO}
             terms = zip(slopes, substitute(c, others), at_rest, strict=True)

@@ -23,6 +23,7 @@ from pbc_symbolic import DesignError, Verdict
 from pbc_symbolic._interface import (
     Interval,
     Scope,
+    ordered,
     substitute,
     variables,
 )
@@ -76,7 +77,10 @@ class _Proof:
         self.timing = Timing(period, whole, None if part == 0 else enclosed)
 
         self.u = variables("input", m := len(loop.input_names))
-        smooth, self.plant, self.friction = frictionless(problem, loop.plant.dynamics(self.u))
+        self.points, self.where = self._points()
+        smooth, self.plant, self.friction = frictionless(
+            problem, loop.plant.dynamics(self.u), self.points
+        )
         self.law, conditions = final_form(problem, problem.commands)
         rate = substitute(smooth, dict(zip(self.u, self.law, strict=False))) + self.law[m:]
         self.equilibria = Equilibria(problem, Resolved(rate, conditions))
@@ -85,10 +89,11 @@ class _Proof:
         problem, timing = self.problem, self.timing
         if timing.samples * len(self.u) > _MOST_WAITING:
             raise DesignError(f"a delay of {timing.samples:,} samples is too long to be examined")
-        points, where = self._points()
+        points, where = self.points, self.where
         loops = self._linearised(boxes := [self._rest(point) for point in points])
         period, delay = float(self.period), float(self.delay)
-        subject = f"the linearisation, sampled at {1 / period:g} Hz"
+        late = " after the horizon" * (problem.t in ordered(problem.commands))
+        subject = f"the linearisation{late}, sampled at {1 / period:g} Hz"
         subject += f" and {delay:g} late" * bool(delay)
         subject += ", without its dry friction" * self.friction + ","
         doubts = []
@@ -123,7 +128,7 @@ class _Proof:
     def _points(self) -> tuple[np.ndarray, str]:
         """Return the values of θ that are examined, and words for them."""
         ranges, problem = self.problem.coordinates.ranges, self.problem
-        nominal = self.equilibria.nominal(ranges.middle)[None]
+        nominal = problem.nominal(ranges.middle)[None]
         if not problem.held:
             return nominal, ""
         shares = samples(len(problem.held))
