@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from plants import DATA, closed
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import brentq, fsolve
 
 import pbc_learn as pl
@@ -260,7 +261,8 @@ def test_the_command_prints_the_bound_and_the_loop_that_it_covers(pbc, tmp_path)
 
 @pytest.mark.slow
 def test_the_trained_pendulum_rests_within_its_bound_for_every_mass():
-    result = pl.train(ps.load(DATA / "tasks" / "uncertain-pendulum.toml"), progress=False)
+    model = ps.load(DATA / "tasks" / "uncertain-pendulum.toml")
+    result = pl.train(model.system, model.task, progress=False, test_starts=128)
     bound = proved(result).resting_error["q"]
 
     def torque(q, m):
@@ -271,3 +273,32 @@ def test_the_trained_pendulum_rests_within_its_bound_for_every_mass():
 
     result.controller.task = replace(result.controller.task, uncertain={"m": (0.1, 9)})
     assert not result.certificate.robust
+
+
+@pytest.mark.slow
+def test_the_converter_rests_exactly_at_its_voltage_and_has_the_margins_of_its_exact_loop():
+    model = ps.load(DATA / "tasks" / "boost-unknown-load.toml")
+    result = pl.train(model.system, model.task, progress=False, test_starts=128, certify_seconds=0)
+    certificate, L, C, h = proved(result), 470e-6, 220e-6, 5e-5
+    corners = list(itertools.product((20, 60), (10, 14)))
+    gains = np.array(result.metrics["regional"]["L"]).ravel()
+
+    def current(R, E):
+        return (E - np.sqrt(E**2 - 4 * 0.1 * 30**2 / R)) / (2 * 0.1)
+
+    def radius(R, E, factor):
+        """Of the loop in phi, q, the integral of v, and the duty that is one sample late."""
+        i = current(R, E)
+        off = 30 / (R * i)
+        plant = [[-0.1 / L, -off / C, 30], [off / L, -1 / (R * C), -i], [0, 0, 0]]
+        step = np.zeros((4, 4))
+        step[:2, [0, 1, 3]] = expm(h * np.array(plant))[:2]
+        step[2, 1:3], step[3, :3] = (h / C, 1), -factor * gains
+        return np.abs(np.linalg.eigvals(step)).max()
+
+    worst = L * max(abs(current(*corner) - current(30, 12)) for corner in corners)
+    assert certificate.resting_error == {"phi": pytest.approx(worst, rel=0.02), "q": 0, "v": 0}
+    assert certificate.resting_error["phi"] >= worst
+    most = certificate.gain_margin[1]
+    below, above = (max(radius(*c, share * most) for c in corners) for share in (0.99, 1.01))
+    assert below < 1 < above
