@@ -15,7 +15,7 @@ skip to without changing u: off a swing that has failed, or to a launch once the
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
@@ -48,12 +48,14 @@ from .operating_point import OperatingPoint
 
 #: The swing that is repeated, and one that may come before it, from starts that are not at rest.
 SWINGS = ("approach.swing", "approach.first")
-CATCH, SIZES, TIMING = "approach.catch", "approach.sizes", "approach.timing"
+#: The level of H_d below which the regulator catches, and the distance from rest for a launch.
+CATCH, READY = "approach.catch", "approach.ready"
+SIZES, TIMING = "approach.sizes", "approach.timing"
 REST, REST_INPUT, REST_GAIN = "approach.rest", "approach.rest_input", "approach.rest_gain"
 #: w rises from 0 to 1, and the catch fades out, while H_d grows by this factor.
 BLEND = 3
-#: In units of the sizes: a swing is given up between these errors, and launched within the last.
-_LOST, READY = (0.35, 0.5), 0.015
+#: In units of the sizes, a swing is given up between these errors.
+_LOST = (0.35, 0.5)
 #: Near the target, a motion leaves its swing for the catch once its squared distance from the
 #: plan is between these shares of the sum of that and its squared distance from the target.
 _AHEAD = (0.5, 0.9)
@@ -94,6 +96,11 @@ def with_approach(law: Law, point: OperatingPoint, shape: Shape) -> Law:
     program = Program(law.program.inputs, {**law.program.outputs, **builder.outputs()})
     values = law.initial | builder.weights.values
     return replace(law, program=program, initial=values, frozen=frozenset(values))
+
+
+def without_approach(weights: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return weights under which the regional law acts everywhere."""
+    return {**weights, APPROACH_LEVEL: np.full(1, 1e100)}
 
 
 def turn_heights(law: Program, point: OperatingPoint) -> list[Node]:
@@ -195,11 +202,11 @@ class _Builder:
 
     def _clock(self, swings: list[_Swing], swinging: Node) -> Node:
         """Return the time to go on from. Each of the two that it skips to gives the same u."""
-        relaunch = self.launch + self.period
+        relaunch, (near,) = self.launch + self.period, self._stored(READY, 1)
         scheduled = total(swing.scheduled for swing in swings)
         due = apply("less_equal", 1, apply("max", scheduled, self.caught))
         left = due * apply("less_equal", swinging, 0)
-        ready = apply("less_equal", scheduled, 0) * apply("less", swings[0].start_error, READY**2)
+        ready = apply("less_equal", scheduled, 0) * apply("less", swings[0].start_error, near**2)
         later = apply("where", ready, relaunch - self.ramp, self.point.t)
         return apply("where", left, relaunch - self.wait + self.ramp / 2, later)
 

@@ -37,6 +37,10 @@ class Swing:
     weights: dict[str, np.ndarray]
     end: float
 
+    def ending(self, end: float) -> Swing:
+        duration, _, lead = self.weights["timing"]
+        return Swing(self.weights | {"timing": np.array([duration, end, lead])}, end)
+
 
 class Tracking:
     """A plan's linearisation, from which swings with any weights are quickly made."""

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from pbc_symbolic._interface import Program, evaluate
 
-from ..._closed_loop.closed_loop import APPROACH_LEVEL
-from ..._controller.regional.approach import BLEND, CATCH, turn_heights
+from ..._controller.regional.approach import (
+    BLEND,
+    CATCH,
+    SIZES,
+    TIMING,
+    turn_heights,
+    without_approach,
+)
 from ..regional.gains import RegionalScorer
 from ..scoring.sampling import Sample, Sampler
 from .motion import Motion
@@ -22,6 +29,7 @@ _STARTS, _LOOKS, _TOLERANCE = 48, 150, 1e-5
 _WIDER = 3.0
 #: The levels at which the catch is tried, where the region's is about 1, and states on each.
 _LEVELS, _ON_A_LEVEL = 2.0 ** np.arange(-8, 17), 24
+_ROOM = 1.5  # a launch is tried from so many times as far as it will be allowed
 #: A catch is followed for so many radians of the plant's frequency.
 _CATCH_TIME = 10.0
 #: Motions keep this share of the room at each state limit, for the starts that are not tried.
@@ -85,8 +93,7 @@ class Trials:
         # The law is continuous only if the catch has faded out half a turn from the target.
         heights = Program({}, {"c": turn_heights(scorer.law.program, motion.point)})
         highest = 2 * min(evaluate(heights, named)["c"] if motion.periodic.any() else [np.inf])
-        alone = {APPROACH_LEVEL: np.full(1, 1e100), CATCH: np.full(1, 1e100)}
-        weights, good = scorer.layout.join({**named, **alone}), _LEVELS[0]
+        weights, good = scorer.layout.join(without_approach(named)), _LEVELS[0]
         times = np.linspace(0, _CATCH_TIME / motion.frequency, _LOOKS // 3)
         for level in _LEVELS[highest > _LEVELS]:
             states = self._solved(weights, some := sample[levels == level], times)
@@ -96,6 +103,23 @@ class Trials:
         else:
             good = min(2 * good, highest)
         return min(good, 0.98 * highest / BLEND)
+
+    def launch_radius(self, named: Named, rest: np.ndarray, end: float, radii: np.ndarray) -> float:
+        """Return a distance from the rest from which a swing of this length works, with room."""
+        motion, random = self.motion, self.sampler.random("launch")
+        sample, weights = self.sampler.draw(_STARTS, random), self.scorer.layout.join(named)
+        rays = random.normal(size=(_STARTS, motion.n))
+        rays *= named[SIZES] / np.linalg.norm(rays, axis=1, keepdims=True)
+        rays = np.linalg.solve(motion.tracked(rest)[1], rays.T).T
+        launch, _, period, ramp = named[TIMING]
+        times = launch + period + np.linspace(-ramp, end, _LOOKS)
+        for good, radius in pairwise(radii.tolist()):
+            some = replace(sample, starts=rest + _ROOM * radius * rays)
+            states = self._solved(weights, some, times)
+            caught = self._energies(states[-1], some) < named[CATCH]
+            if self._broken(states).any() or not caught.all():
+                return good
+        return float(radii[-1])
 
     def _solved(self, weights: np.ndarray, sample: Sample, times: np.ndarray) -> np.ndarray:
         sizes = np.r_[self.motion.sizes, np.inf]

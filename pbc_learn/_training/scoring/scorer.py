@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Generic
@@ -26,6 +27,8 @@ from .sampling import Sample
 SETTLED = 1e-3
 #: ... at one of these multiples of the horizon.
 _PATIENCE = (2, 4, 8, 16, 32, 64)
+#: An impatient scorer's tolerance, and the distance, in sizes, at which it does not wait.
+_ROUGH_TOLERANCE, _HOPELESS = 2e-5, 0.3
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,17 @@ class Scorer(Generic[Base, AnyLaw]):
         self.objective, self.backend = objective, backend
         self.base, self.law = objective.base, objective.law
         self.layout = self.law.layout
-        self.patience: tuple[int, ...] = _PATIENCE
+        self._least_tolerance, self._farthest = 0.0, np.inf
         self.running_weight = float(self.base.task.running_weight)
         # Compilers run in the background, side by side.
         self._engine = pool.submit(backend.engine, objective.problem) if trains else None
         self._dynamics = pool.submit(backend.function, objective.dynamics, objective.problem)
+
+    def impatient(self) -> Scorer[Base, AnyLaw]:
+        """Return a scorer for a law that may tumble for ever, which it gives up on."""
+        other = copy(self)
+        other._least_tolerance, other._farthest = _ROUGH_TOLERANCE, _HOPELESS
+        return other
 
     @property
     def engine(self) -> Engine:
@@ -134,6 +143,7 @@ class Scorer(Generic[Base, AnyLaw]):
         def field(t: np.ndarray, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
             return self.dynamics(weights, np.concatenate([t[:, None], x, conditions], axis=1))
 
+        tolerance = max(tolerance, self._least_tolerance)
         return adaptive.solve(
             field, starts, sample.conditions, times, sizes, tolerance, watch=watch
         )
@@ -199,9 +209,9 @@ class Scorer(Generic[Base, AnyLaw]):
             assert seen is not None
             seen.add(rows[moved], *step)
 
-        for later in self.patience:
+        for later in _PATIENCE:
             distance = self.distance(sample[rows], final[rows], sizes)
-            rows = rows[(distance > within) & np.isfinite(distance)]
+            rows = rows[(distance > within) & (distance < self._farthest)]
             if not len(rows):
                 break
             before, times = final[rows], self.base.horizon * np.array([now, later])
