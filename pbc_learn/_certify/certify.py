@@ -85,7 +85,7 @@ def certify(
     seconds = max((deadline - time.monotonic()) / (2 if robust else 1), kept)
     found = prove_arrival(loop, targets, found, seconds, progress=progress)
     seconds = max(deadline - time.monotonic(), robust)
-    return labelled(with_robust(loop, targets, found, seconds, progress))
+    return labelled(with_robust(loop, targets, found, seconds, progress), loop)
 
 
 def _region(
@@ -130,7 +130,7 @@ def certify_briefly(loop: ClosedLoop, seconds: float | None) -> Certificate:
             brief = min(budget, _BRIEF_ARRIVAL_SECONDS)
             found = with_sampled(loop, targets, found, _SAMPLED_SECONDS)
             found = prove_arrival(loop, targets, found, brief, patient=False)
-            return labelled(with_robust(loop, targets, found, brief, progress=False))
+            return labelled(with_robust(loop, targets, found, brief, progress=False), loop)
     except DesignError as error:
         reason = str(error)
     verdict = Verdict("undecided", reason)

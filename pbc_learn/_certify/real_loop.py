@@ -20,6 +20,7 @@ from .sampled.proof import prove_sampled
 
 _CONTINUOUS = "; for the continuous loop, without sampling or delay"
 _AT_TARGET = 1e-6  # starts that are this near, relatively, give no scale
+_PLAIN_TIME = "; for the swing-up on plain time, and not for a step that skips its clock"
 
 
 def is_sampled(loop: ClosedLoop) -> bool:
@@ -62,8 +63,15 @@ def with_robust(
     return replace(certificate, robust=verdict, resting_error=bounds)
 
 
-def labelled(certificate: Certificate) -> Certificate:
-    """Return the certificate of a sampled loop, whose other verdicts say that they are not."""
+def labelled(certificate: Certificate, loop: ClosedLoop) -> Certificate:
+    """Return a certificate whose verdicts say where the exported step is another controller."""
+    if loop.approach_level is not None:
+        timed = {
+            name: replace(verdict, method=verdict.method + _PLAIN_TIME)
+            for name, verdict in certificate.verdicts.items()
+            if name in ("arrives", "robust") and verdict.verdict != "undecided"
+        }
+        certificate = replace(certificate, **timed)  # type: ignore[arg-type]
     if certificate.sampled is None:
         return certificate
     said = {

@@ -52,8 +52,12 @@ def solve(
     tolerance: float = 1e-7,
     most_steps: int = 50_000,
     watch: Watch | None = None,
+    shortest: float = 0.0,
 ) -> Solution:
-    """Solve from ``times[0]``, keeping each step's error below tolerance * (sizes + |x|)."""
+    """Solve from ``times[0]``, keeping each step's error below tolerance * (sizes + |x|).
+
+    A step of the ``shortest`` length is taken whatever its error, which ends any chattering.
+    """
     count, span = len(starts), times[-1] - times[0]
     states = np.full((len(times), *starts.shape), np.nan)
     states[0] = starts
@@ -70,11 +74,12 @@ def solve(
             step = np.where(arriving, times[goal] - t, h)
             new, new_rate, error = _attempt(field, t, x, rate, step, context)
             ratio = np.max(np.abs(error) / (sizes + np.abs(new)), axis=1) / tolerance
-            accepted = ratio <= 1
+            accepted = (ratio <= 1) | (step <= shortest) & np.isfinite(ratio)
             if watch and accepted.any():
                 ends = (a[accepted] for a in (t, step, x, rate, new, new_rate))
                 watch(sample[accepted], *_within_step(*ends), step[accepted])
             proposal = step * np.clip(np.nan_to_num(0.9 * ratio**-0.2, nan=0.0), 0.2, 5)
+            proposal = np.where(np.isfinite(ratio), np.maximum(proposal, shortest), proposal)
             arrived = accepted & arriving
             h = np.where(arrived, np.maximum(h, proposal), proposal)
             t = np.where(arrived, times[goal], t + accepted * step)

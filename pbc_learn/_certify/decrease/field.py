@@ -40,8 +40,12 @@ class Field:
         self.setting = setting = ProofSetting(loop, targets)
         self.x, self.coordinates, self.weights = setting.x, setting.coordinates, loop.weights
         wanted = ("energy", "u_0", "u_0_clipped", "return", "integrand", "unwinding", "memory_rate")
-        names = [name for name in wanted if name in loop.law.outputs]
-        law = loop.law.select(*names).inline(target=self.coordinates.target[: len(loop.target)])
+        # On a region an approach term is zero, and the integrators run as they do without one.
+        outputs = {name: nodes for name, nodes in loop.law.outputs.items() if name in wanted}
+        if loop.memory and loop.approach_level is not None:
+            outputs["memory_rate"] = loop.law.outputs["memory_rate_inside"]
+        target = self.coordinates.target[: len(loop.target)]
+        law = Program(loop.law.inputs, outputs).inline(target=target)
         varying = dependents(ordered(law["energy"]), self.x)
         turns = {node: ZERO for node in varying if node.op == "floor"}
         law = {name: substitute(nodes, turns) for name, nodes in law.items()}

@@ -90,7 +90,8 @@ def tracked(point: OperatingPoint) -> list[Node]:
 def with_approach(law: Law, point: OperatingPoint, shape: Shape) -> Law:
     """Return a regional law with an approach term, whose weights are yet to be planned.
 
-    The program also gives ``approach``, which is w, and ``clock``.
+    The program also gives ``approach``, which is w, and ``clock``. With integrators it gives
+    ``memory_rate_inside``, their rate where w is zero.
     """
     builder = _Builder(law.program, point, shape)
     program = Program(law.program.inputs, {**law.program.outputs, **builder.outputs()})
@@ -155,6 +156,7 @@ class _Builder:
             pairs = zip(law["memory_rate"], memory, strict=True)
             fading = [(1 - unused) * rate - unused * m / (4 * self.ramp) for rate, m in pairs]
             outputs["memory_rate"] = chosen(law["memory_rate"], fading)
+            outputs["memory_rate_inside"] = list(law["memory_rate"])
         return outputs
 
     def _energy(self) -> Node:

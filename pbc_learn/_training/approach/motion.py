@@ -102,10 +102,10 @@ class Motion:
         slopes = self._values(self._slopes_of(self._excess, self.point.x), x, self.held)
         return np.nan_to_num(slopes).reshape(*x.shape[:-1], len(self.kinds), self.n)
 
-    def margins(self, start: np.ndarray, share: float) -> np.ndarray:
-        """Return a share of the room at each limit. The start may have less than the target."""
+    def margins(self, start: np.ndarray, inputs: float, states: float) -> np.ndarray:
+        """Return shares of the room at each limit. The start may have less than the target."""
         room = -self.excess(np.array([start, self.target]), self.held).max(axis=0)
-        return share * np.maximum(room, 0)
+        return np.where(self.kinds == "input", inputs, states) * np.maximum(room, 0)
 
     def step(self, rows: np.ndarray, slope: bool = False) -> Step:
         """Take a step from each row: x, the input at both ends, the time and the step's length.

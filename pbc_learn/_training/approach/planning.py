@@ -23,11 +23,11 @@ from ..._controller.regional.approach import (
 from ..scoring.sampling import Sampler
 from .motion import Motion
 from .rest import SAME, Rest, Return, best_return, distance
-from .search import Plan, replanned, search
+from .search import Plan, search
 from .tracking import Swing, Tracking, terms_for
 
-#: The share of the room at each limit that a plan leaves to the feedback, from the first on.
-_RESERVES = (0.08, 0.2, 0.35)
+#: The shares of the room at the inputs' limits, and at the states', that plans leave to feedback.
+_RESERVES = ((0.08, 0.1), (0.15, 0.22), (0.3, 0.4))
 #: The prices of the input, and the weights on the state limits, of the gains that are tried.
 _PRICES, _CARES = (0.3, 0.03, 0.003), (0.0, 1.0)
 _RAMP = 0.3  # the time in which one law fades into another, in radians of the plant's frequency
@@ -59,33 +59,29 @@ class Planning:
     def __init__(
         self, motion: Motion, rest: Rest | None, sampler: Sampler, tick: Callable[[], object]
     ) -> None:
-        self.motion, self.sampler, self.rest = motion, sampler, rest
-        origins, random = [rest.x if rest else motion.start], sampler.random("swings")
+        self.motion, self.sampler, self.rest, self._tick = motion, sampler, rest, tick
+        origins = [rest.x if rest else motion.start]
         if distance(motion, origins[0], motion.start) > SAME:
             origins.append(motion.start)
-        found = [search(motion, x, motion.margins(x, _RESERVES[0]), random, tick) for x in origins]
-        if not any(found):
+        self.found = [plans for x in origins if (plans := self._search(x, 0))]
+        if not self.found:
             raise DesignError(
                 "no motion to the target was found within the limits; widen them, or lengthen "
                 "the horizon"
             )
-        self.found = [plans for plans in found if plans]
-        longest = max(plan.duration for plans in found for plan in plans)
+        longest = max(plan.duration for plans in self.found for plan in plans)
         self.shape = Shape(len(self.found), terms_for(motion, longest))
         #: What the best swing costs beyond resting at the target, in the task's units.
         self.cost = abs(self.found[0][0].cost) * motion.cost_unit
 
     def plans(self) -> Iterator[tuple[Plan, ...]]:
-        """Yield a plan for each swing: the best with growing reserves, then the next best."""
-        motion = self.motion
-        for index in range(max(map(len, self.found))):
-            plans = tuple(each[min(index, len(each) - 1)] for each in self.found)
-            yield plans
-            for reserve in _RESERVES[1:]:
-                again = [replanned(motion, p, motion.margins(p.x[0], reserve)) for p in plans]
-                if not all(again):
-                    break
-                yield (plans := tuple(each[0] for each in again))
+        """Yield a plan for each swing: the best ones, and then those with larger reserves."""
+        found = self.found
+        for index in range(len(_RESERVES)):
+            if index and not all(found := [self._search(each[0].x[0], index) for each in found]):
+                return
+            for rank in range(len(found[0])):
+                yield tuple(each[min(rank, len(each) - 1)] for each in found)
 
     def swings(self, plans: tuple[Plan, ...]) -> Iterator[tuple[Swing, ...]]:
         """Yield the plans with gains of several strengths."""
@@ -130,6 +126,12 @@ class Planning:
         knocks = _KNOCK * motion.sizes * random.uniform(-1, 1, (_RETURN_STATES, motion.n))
         starts, knocked = self.sampler.extremes(_RETURN_STATES, random).starts, plan.x[on_the_way]
         return best_return(motion, self._resting, starts, knocked + knocks, self.sizes, LEAST_READY)
+
+    def _search(self, start: np.ndarray, reserve: int) -> list[Plan]:
+        margins = self.motion.margins(start, *_RESERVES[reserve])
+        return search(
+            self.motion, start, margins, self.sampler.random("swings", reserve), self._tick
+        )
 
     @property
     def _resting(self) -> Rest:

@@ -27,8 +27,9 @@ from .rest import SAME, Rest, distance, find_rest, lifts
 from .selection import Selection
 from .trials import Trials
 
-#: A regulator may spin the plant ever faster from far away, which is slow to follow.
-_BASELINE_STARTS = 64
+#: From far away a regulator may chatter, or spin the plant ever faster. So it is followed from few
+#: starts, in steps of at least so many radians of the plant's frequency.
+_BASELINE_STARTS, _BASELINE_STEP = 64, 0.02
 
 
 class ApproachRoute:
@@ -117,4 +118,6 @@ class ApproachRoute:
     def _baseline(self, scorer: RegionalScorer, weights: np.ndarray) -> dict[str, Any]:
         count = min(self.request.settings.test_starts, _BASELINE_STARTS)
         sizes = np.r_[self._motion.sizes, np.inf]
-        return assess(scorer.impatient(), self.session.sampler, weights, sizes, count)
+        fastest = np.abs(self._local.scorer.poles(self._local.lqr_weights)).max()
+        step = min(_BASELINE_STEP / self._motion.frequency, 1 / fastest)
+        return assess(scorer.impatient(step), self.session.sampler, weights, sizes, count)

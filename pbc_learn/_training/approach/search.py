@@ -26,10 +26,12 @@ _FEWEST_INTERVALS, MOST_INTERVALS = 48, 1000
 _PROMISING, _EXACT = 0.05, 1e-4
 #: The range of the first penalties. Low ones find the cheap swings, high ones keep guesses apart.
 _PENALTIES = (100.0, 3000.0)
+#: A guess has no input, and may cost nothing. A swing costs at least as much as so many radians.
+_LEAST_COST = 2.0
 _WAVES = 0.25  # the amplitude of a guess's first wave, as a share of each state's size
 #: Of the cost, what a motion's duration is worth for each factor of e. It breaks ties.
 _BREVITY = 2e-3
-_PLANS, _DISTINCT = 3, 2e-3  # so many plans are kept, whose costs differ by this share
+_PLANS, _DISTINCT = 2, 2e-3  # so many plans are kept, whose costs differ by this share
 _FINER, _REFINING_STEPS = 3, 150
 
 
@@ -58,21 +60,13 @@ def search(
             break
         shooting, count = Shooting(motion, margins), len(guesses)
         for share, steps in _ROUNDS:
-            guesses = guesses[_ranked(guesses)[: max(int(share * count), _PLANS)]]
+            guesses = guesses[_ranked(guesses)[: max(int(share * count), 2 * _PLANS)]]
             shooting.improve(guesses, steps, _EXACT)
             tick()
         if plans := _exact(shooting, _finer(motion, _distinct(guesses))):
             return plans
         longest *= _SPAN
     return []
-
-
-def replanned(motion: Motion, plan: Plan, margins: np.ndarray) -> list[Plan]:
-    """Return the plan near a given one that keeps other margins, if there is one."""
-    nodes, duration = np.c_[plan.x, plan.u][None], np.array([plan.duration])
-    guesses = Guesses.of(motion, nodes, duration, _PENALTIES[1])
-    guesses.scale[:] = abs(plan.cost)
-    return _exact(Shooting(motion, margins), guesses)
 
 
 def _guesses(
@@ -106,7 +100,7 @@ def _guesses(
     guesses = Guesses.of(motion, nodes, duration, penalties)
     with np.errstate(all="ignore"):
         costs = np.abs(Shooting(motion, margins).costs(guesses))
-    guesses.scale[:] = np.median(costs[np.isfinite(costs)]) if np.isfinite(costs).any() else 1
+    guesses.scale[:] = max(np.median(np.nan_to_num(costs, posinf=0)), _LEAST_COST / motion.frequency)
     return guesses
 
 
@@ -132,7 +126,7 @@ def _distinct(guesses: Guesses) -> Guesses:
     for i in _ranked(guesses).tolist():
         if all(abs(guesses.cost[i] - cost) > _DISTINCT * abs(cost) for cost in guesses.cost[kept]):
             kept.append(i)
-    return guesses[kept[: _PLANS + 1]]
+    return guesses[kept[: 2 * _PLANS]]
 
 
 def _finer(motion: Motion, guesses: Guesses) -> Guesses:

@@ -24,7 +24,6 @@ _LEVELS = 0.9 * 0.25 ** np.arange(4)
 _ROBUSTNESS, _REGION = 0.004, 0.015
 #: If the first swing misses every start, that counts as so many swings more; if any, as so many.
 _ALL_MISSED, _ANY_MISSED = 5.0, 0.1
-_MOST_PLANS = 6  # that are tried while each loses some start
 _READY = LEAST_READY * 2.0 ** np.arange(5)
 
 
@@ -58,7 +57,7 @@ class Selection:
     def _best(self, tick: Callable[[], object]) -> _Candidate:
         """Leave more and more to the feedback, until a swing that begins at once loses no start."""
         planning, tried = self.planning, list[_Candidate]()
-        for _, plans in zip(range(_MOST_PLANS), planning.plans(), strict=False):
+        for plans in planning.plans():
             at_once = [self._tried(swings, 0.0) for swings in planning.swings(plans)]
             tried += at_once
             tick()

@@ -27,8 +27,8 @@ from .sampling import Sample
 SETTLED = 1e-3
 #: ... at one of these multiples of the horizon.
 _PATIENCE = (2, 4, 8, 16, 32, 64)
-#: An impatient scorer's tolerance, and the distance, in sizes, at which it does not wait.
-_ROUGH_TOLERANCE, _HOPELESS = 2e-5, 0.3
+#: An impatient scorer does not wait for a motion that is so many sizes from the target.
+_HOPELESS = 0.3
 
 
 @dataclass(frozen=True)
@@ -72,16 +72,16 @@ class Scorer(Generic[Base, AnyLaw]):
         self.objective, self.backend = objective, backend
         self.base, self.law = objective.base, objective.law
         self.layout = self.law.layout
-        self._least_tolerance, self._farthest = 0.0, np.inf
+        self._shortest, self._farthest = 0.0, np.inf
         self.running_weight = float(self.base.task.running_weight)
         # Compilers run in the background, side by side.
         self._engine = pool.submit(backend.engine, objective.problem) if trains else None
         self._dynamics = pool.submit(backend.function, objective.dynamics, objective.problem)
 
-    def impatient(self) -> Scorer[Base, AnyLaw]:
-        """Return a scorer for a law that may tumble for ever, which it gives up on."""
+    def impatient(self, step: float) -> Scorer[Base, AnyLaw]:
+        """Return a scorer for a law that may chatter or tumble for ever. No step is shorter."""
         other = copy(self)
-        other._least_tolerance, other._farthest = _ROUGH_TOLERANCE, _HOPELESS
+        other._shortest, other._farthest = step, _HOPELESS
         return other
 
     @property
@@ -143,9 +143,15 @@ class Scorer(Generic[Base, AnyLaw]):
         def field(t: np.ndarray, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
             return self.dynamics(weights, np.concatenate([t[:, None], x, conditions], axis=1))
 
-        tolerance = max(tolerance, self._least_tolerance)
         return adaptive.solve(
-            field, starts, sample.conditions, times, sizes, tolerance, watch=watch
+            field,
+            starts,
+            sample.conditions,
+            times,
+            sizes,
+            tolerance,
+            watch=watch,
+            shortest=self._shortest,
         )
 
     def score(
