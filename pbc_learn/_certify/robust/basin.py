@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbc_symbolic._interface import PI, ROUNDED_UP, Interval, Node, apply, dot, total
+from pbc_symbolic._interface import PI, ROUNDED_UP, Interval, Node, apply, dot, total, variables
 
 from ..._closed_loop.angles import wrapped
 from ..bounds.matrices import definite, product
@@ -42,7 +42,9 @@ class Basin(NamedTuple):
 class Basins:
     """Checks the theorem's premises on a loop."""
 
-    def __init__(self, equilibria: Equilibria) -> None:
+    def __init__(self, equilibria: Equilibria, as_built: bool) -> None:
+        """``as_built`` says that the law is proved to have its form, which is periodic."""
+        self._as_built = as_built
         self.equilibria, self.problem = equilibria, equilibria.problem
         problem, self._shapes = self.problem, Shapes(equilibria)
         seeds, row = pulled_back(equilibria.rate, problem.setting.x)
@@ -91,7 +93,9 @@ class Basins:
 
     @cached_property
     def _counted(self) -> list[int]:
-        return self.problem.counted_angles([*self.problem.rate, *self._guards])
+        problem = self.problem
+        plant = problem.loop.plant.dynamics(variables("input", len(problem.loop.input_names)))
+        return problem.counted_angles([*(plant if self._as_built else problem.rate), *self._guards])
 
     def _contracts(self, rest: Rest, shape: Shape) -> tuple[bool, float]:
         n, (T, R) = self.equilibria.n, shape

@@ -92,7 +92,7 @@ class _Goals(NamedTuple):
 class _Proof:
     def __init__(self, equilibria: Equilibria, nominal: Certificate, deadline: float) -> None:
         self.problem, self.nominal, self.deadline = equilibria.problem, nominal, deadline
-        self.cover = Cover(Basins(equilibria))
+        self.cover = Cover(Basins(equilibria, as_built=bool(nominal.stable)))
         region = self.problem.region(nominal.level) if nominal.stable and nominal.level else None
         self.witnesses = Witnesses(self.cover, region)
         self.own = len(self.problem.sides) - self.cover.sides  # the sides of the starts

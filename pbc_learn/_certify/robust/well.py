@@ -61,9 +61,8 @@ class Wells:
         self.coordinates = replace(whole, states=x[:n], target=whole.target[:n])
         self._still = dict.fromkeys(x[n:], ZERO)
         potential, *force = substitute([self.energy, *equilibria.rate[n:]], self._still)
-        self.cover = Cover(
-            Basins(Equilibria(problem, Resolved([*force, *(-p for p in x[n:])], [])))
-        )
+        descent = Equilibria(problem, Resolved([*force, *(-p for p in x[n:])], []))
+        self.cover = Cover(Basins(descent, as_built=True))
         entries = [entry for row in M for entry in row]
         rough = roughness(force, x[:n], 0) + roughness([potential], x[:n], 0)
         rough += roughness(entries, x[:n], 2)

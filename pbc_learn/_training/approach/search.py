@@ -100,7 +100,9 @@ def _guesses(
     guesses = Guesses.of(motion, nodes, duration, penalties)
     with np.errstate(all="ignore"):
         costs = np.abs(Shooting(motion, margins).costs(guesses))
-    guesses.scale[:] = max(np.median(np.nan_to_num(costs, posinf=0)), _LEAST_COST / motion.frequency)
+    guesses.scale[:] = max(
+        np.median(np.nan_to_num(costs, posinf=0)), _LEAST_COST / motion.frequency
+    )
     return guesses
 
 
