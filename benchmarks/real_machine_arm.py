@@ -2,9 +2,10 @@
 
     python benchmarks/real_machine_arm.py [TASK.toml] [--run FOLDER] [--pid GAINS.json]
 
-The default task is tests/data/tasks/ur5-payload.toml, which needs example-robot-data. The starts
-are the corners of the task's box and points inside it, each at both ends and the middle of every
-uncertain parameter. The exit status is 1 if a limit is passed or an error exceeds the tolerance.
+The default task is tests/data/tasks/ur5-payload.toml. A URDF that is not beside its task is taken
+from example-robot-data. The starts are corners of the task's box and points inside it, each at both
+ends and the middle of every uncertain parameter. The exit status is 1 if a limit is passed or an
+error exceeds the tolerance.
 """
 
 from __future__ import annotations
@@ -12,21 +13,34 @@ from __future__ import annotations
 import argparse
 import itertools
 import json
-import runpy
 import shutil
 import sys
 import tempfile
+import tomllib
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 from commands import trained
-from export import EXAMPLE, CompiledStep, microseconds
+from export import CompiledStep, microseconds
 from real_machine_mujoco import Arm, Law, Outcome, Trials
 from real_machine_pid import pid, tune
 
 UR5 = Path(__file__).parents[1] / "tests" / "data" / "tasks" / "ur5-payload.toml"
 CORNERS, INSIDE = 64, 32  # the most starts of each kind that are scored
 TUNING = (4, 8)  # as many of each for the PID, drawn apart from those
+
+
+def with_urdf(task: Path, folder: Path) -> Path:
+    """Return the task, or a copy of it beside the URDF that it lacks."""
+    name = tomllib.loads(task.read_text("utf-8"))["robot"].get("urdf")
+    if name is None or (task.parent / name).exists():
+        return task
+    known = [file for file in metadata.files("example-robot-data") if file.name == name]
+    if not known:
+        raise SystemExit(f"{name} is neither beside {task} nor in example-robot-data")
+    shutil.copy(known[0].locate(), folder)
+    return Path(shutil.copy(task, folder))
 
 
 def starts(joints: int, corners: int, inside: int, seed: int) -> np.ndarray:
@@ -71,7 +85,9 @@ def report(name: str, arm: Arm, law: Law, trials: Trials, seconds: float) -> Out
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("task", nargs="?", type=Path, help="a model file with a [robot]")
+    parser.add_argument(
+        "task", nargs="?", type=Path, default=UR5, help="a model file with a [robot]"
+    )
     parser.add_argument("--run", type=Path, help="a run of the task; trained if it is not there")
     parser.add_argument("--pid", type=Path, help="the PID's gains; tuned if they are not there")
     parser.add_argument("--only", choices=("trained", "pid"), help="score one controller alone")
@@ -83,9 +99,7 @@ def parse() -> argparse.Namespace:
 
 def main(folder: Path) -> bool:
     arguments = parse()
-    if (task := arguments.task) is None:
-        shutil.copy(runpy.run_path(str(EXAMPLE))["find_urdf"](), folder)
-        task = Path(shutil.copy(UR5, folder))
+    task = with_urdf(arguments.task, folder)
     arm = Arm(task, arguments.settled)
     joints, laws = len(arm.dofs), {}
     trials = arm.trials(starts(joints, CORNERS, INSIDE, seed=0))
