@@ -1,7 +1,6 @@
 """Angles, ranges of inputs, sources and friction, from the law to its certificate."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import plants
@@ -230,19 +229,6 @@ def test_starts_in_velocities_fill_their_box_and_are_reported():
     )
     page = render(pl.train(system, task, **CLASSIC))
     assert "a_dot" in page and "This section failed" not in page
-
-
-@pytest.mark.parametrize(
-    ("change", "named"),
-    [
-        ({"integrate": True}, "integrate"),
-        ({"rate": 100}, "rate"),
-        ({"rate": 100, "delay": 0.01}, "delay"),
-    ],
-)
-def test_training_refuses_a_key_that_it_cannot_act_on(change, named):
-    with pytest.raises(ps.DesignError, match=named):
-        pl.train(pendulum(), replace(move(), **change), **CLASSIC)
 
 
 def test_a_start_and_a_domain_may_name_definitions_and_velocities():

@@ -1,11 +1,13 @@
 """u_0 for a fully actuated mechanism whose coordinates are all integrated.
 
     q'_wanted  = −speed tanh(approach e / speed)
-    a          = M(q) acceleration tanh(tracking (q'_wanted − q') / acceleration)
-    B u_0      = ∇V(q) + a − observer (p − memory)
+    s          = q'_wanted − q'
+    a          = M(q) acceleration tanh(tracking s / acceleration) + D s
+    B u_0      = ∇V(q) + D q' + a − observer (p − memory)
     memory'    = a + B (clip(u_0) − u_0)
 
-Each named gain is diagonal. The memory is the momentum that the mechanism would have if the model
+Each named gain is diagonal, and so is D, the plant's own damping. The two terms in D sum to one
+without q', so no damping is cancelled. The memory is the momentum that there would be if the model
 were right, so the last term of u_0 cancels whatever the model lacks: a load, or friction. This is
 the integrator of Ferguson, Donaire and Middleton (arXiv 1703.07934), with a bounded force. It
 sees the input that is really applied, so it cannot wind up. At rest a = 0, and so e = 0.
@@ -55,7 +57,8 @@ def servo_feedback(point: OperatingPoint, weights: Weights) -> Feedback:
     stored = {name: weights.scalars(name, np.zeros(n)) for name in GAINS}
     gains = {name: [apply("exp", w) for w in entries] for name, entries in stored.items()}
 
-    accelerations = []
+    viscous = point.at_target([-plant.F[n + i][n + i] for i in range(n)])
+    accelerations, dragging = [], []
     for i, limit in enumerate(speed_limits(point).tolist()):
         top = gains[SPEED][i]
         if np.isfinite(limit):
@@ -63,10 +66,12 @@ def servo_feedback(point: OperatingPoint, weights: Weights) -> Feedback:
         wanted = _bounded(gains[APPROACH][i] * (point.target[i] - q[i]), top)
         change = gains[TRACKING][i] * (wanted - velocity[i])
         accelerations.append(_bounded(change, gains[ACCELERATION][i]))
-    push = times(plant.M, accelerations)
+        dragging.append(viscous[i] * wanted)
+    push = [a + b for a, b in zip(times(plant.M, accelerations), dragging, strict=True)]
     weight = substitute(plant.drift()[n:], dict.fromkeys([*p, *velocity], ZERO))
     forces = [push[i] - weight[i] - gains[OBSERVER][i] * (p[i] - memory[i]) for i in range(n)]
-    return Feedback(memory, least_squares(B, forces), push, B)
+    integrand = [push[i] - viscous[i] * velocity[i] for i in range(n)]
+    return Feedback(memory, least_squares(B, forces), integrand, B)
 
 
 def _bounded(value: Node, bound: Node) -> Node:
