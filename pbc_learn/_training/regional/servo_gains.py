@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ..._controller.regional import servo
 from ..._controller.regional.operating_point import OperatingPoint
@@ -12,7 +13,7 @@ from ..scoring.margins import WANTED_DECAY
 from ..scoring.sampling import Sample
 from ..scoring.workload import iterations
 from ..stages.descent import Session
-from ..stages.limit_keeping import FIRST_WEIGHT, Emphasis
+from ..stages.limit_keeping import FIRST_WEIGHT, Emphasis, checked_starts
 from ..stages.tuning import Gains, Tuned, tune
 from .gains import RegionalScorer
 from .lqr import best_of
@@ -25,11 +26,42 @@ _PHASE = 0.25  # that the lag may cost either of them, in radians
 _SPEED_LOGIT = 3.0  # 95% of the top speed
 _EFFORT = 0.7  # the share of an input's room that its own coordinate's acceleration may take
 _SHARE = 1.0  # of a stage's work: the servo has no network to follow
+#: A joint that comes too near its speed limit is slowed by this multiple of the share it lacks,
+#: and by this share more. That is done at most so often, and never by more than the last share.
+_OVERCORRECTION, _SPARE, _MENDINGS, _MOST_SLOWING = 1.3, 0.005, 4, 0.15
+
+
+class _ServoGains(Gains):
+    """The weights themselves."""
+
+    def __init__(self, scorer: RegionalScorer, starts: Sample) -> None:
+        super().__init__(scorer.layout.trained)
+        self.scorer, self.starts = scorer, starts
+
+    def mended(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Lower the speed of each joint that overshoots, which a penalty on few starts may miss."""
+        scorer, values = self.scorer, values.copy()
+        speeds, limited = scorer.layout.split(values)[servo.SPEED], servo.speed_limits(scorer.base)
+        velocities = scorer.objective.loop.plant.grad_H[len(speeds) :]
+        own = np.array(
+            [[e.quantity is v for e in scorer.objective.limits.limits] for v in velocities]
+        )
+        own &= np.isfinite(limited)[:, None]
+        for _ in range(_MENDINGS if own.any() else 0):
+            seen, final = scorer.excursions(values, self.starts, sizes)
+            lacking = (
+                own * seen.lacking[np.isfinite(final).all(axis=1)].max(axis=0, initial=0)
+            ).max(axis=1)
+            if not (over := lacking > 0).any():
+                break
+            slowing = np.minimum(_OVERCORRECTION * lacking[over] + _SPARE, _MOST_SLOWING)
+            speeds[over] = logit((1 - slowing) * expit(speeds[over]))  # a view of the values
+        return values
 
 
 def tune_servo(session: Session, scorer: RegionalScorer, settings: Settings) -> Tuned:
     """Return the servo with the gains that cost least within the limits."""
-    gains, point = Gains(scorer.layout.trained), scorer.base
+    gains, point = _ServoGains(scorer, checked_starts(session.sampler)), scorer.base
 
     def search(sample: Sample) -> tuple[np.ndarray, int]:
         rates = np.array(_RATES) * WANTED_DECAY / point.horizon

@@ -133,14 +133,18 @@ class Excursions:
         return self.peak > ROUNDING
 
     @property
-    def shortfall(self) -> np.ndarray:
-        """How much of its clearance each trajectory lacks, where a controller could mend that.
+    def lacking(self) -> np.ndarray:
+        """How much of its clearance each trajectory lacks at each limit, if that could be mended.
 
         A start that is nearer to a limit than the margin need only keep a share of its distance.
         """
         allowed = _CLEARANCE * np.maximum(self.first, -self._margin)
-        lacking = np.fmax(self.peak - allowed - ROUNDING, 0)
-        return np.where(self._mendable, lacking, 0).max(axis=1)
+        return np.where(self._mendable, np.fmax(self.peak - allowed - ROUNDING, 0), 0)
+
+    @property
+    def shortfall(self) -> np.ndarray:
+        """The most that each trajectory lacks."""
+        return self.lacking.max(axis=1)
 
     @property
     def depth(self) -> np.ndarray:

@@ -38,6 +38,12 @@ class Emphasis:
     hard: Sample | None = None
 
 
+def checked_starts(sampler: Sampler) -> Sample:
+    """Return the starts from which the limits are checked."""
+    random = sampler.random("limits")
+    return sampler.draw(_CHECKED, random) + sampler.outermost(random)
+
+
 def weighed_up(
     sampler: Sampler,
     scorer: Scorer,
@@ -49,8 +55,7 @@ def weighed_up(
     """Return what keeps the limits best, of ``first`` and of attempts at ever more weight."""
     if not scorer.objective.limits:
         return first
-    random = sampler.random("limits")
-    sample = sampler.draw(_CHECKED, random) + sampler.outermost(random)
+    sample = checked_starts(sampler)
     (trained, emphasis), best = first, first
     least, failures = (math.inf, math.inf), 0
     for attempt in range(1, _ATTEMPTS + 2):

@@ -49,6 +49,10 @@ class Gains:
         """Tell whether these values may be kept. A ``slow`` loop need only settle in the end."""
         return True
 
+    def mended(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return values that keep the state limits better, where a direct way to that is known."""
+        return values
+
 
 @dataclass(frozen=True)
 class Tuned:
@@ -130,7 +134,10 @@ def tune(
     def retune(last: Arrays, emphasis: Emphasis, attempt: int) -> Arrays:
         start = last["values"], int(last["steps"])
         new = rounds(f"{name}, limits {attempt}", lambda: start, emphasis, attempt >= _SLOW_ATTEMPT)
-        return {**new, "history": np.r_[last["history"], new["history"]]}
+        return mended({**new, "history": np.r_[last["history"], new["history"]]})
+
+    def mended(state: Arrays) -> Arrays:
+        return {**state, "values": gains.mended(state["values"], sizes)}
 
     def weights_of(state: Arrays) -> np.ndarray:
         return gains.weights(state["values"])
@@ -138,7 +145,9 @@ def tune(
     state = rounds(name, searched, emphasis or Emphasis(), slow=False)
     if emphasis and scorer.objective.limits:
         sizes = _measure(scorer, weights_of(state), few)[0]
-        state, emphasis = weighed_up(sampler, scorer, sizes, (state, emphasis), weights_of, retune)
+        state, emphasis = weighed_up(
+            sampler, scorer, sizes, (mended(state), emphasis), weights_of, retune
+        )
     descent = Descent(weights_of(state), int(state["steps"]), state["history"], 0)
     return Tuned(descent, *_measure(scorer, descent.weights, few), emphasis or Emphasis())
 
