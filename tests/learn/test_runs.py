@@ -159,7 +159,10 @@ def test_stray_files_neither_stop_a_run_nor_are_lost(tmp_path, monkeypatch):
 #: A run of the first format lacks these keys.
 OPTIONAL = {
     ("metrics",): ("route", "route_reason", "lqr"),
-    ("certificate",): ("arrives", "arrival_time", "arrived_share", "remaining"),
+    ("certificate",): (
+        *("arrives", "arrival_time", "arrived_share", "remaining", "covers"),
+        *("robust", "resting_error", "sampled", "gain_margin", "delay_margin"),
+    ),
 }
 
 
