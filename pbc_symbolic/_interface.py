@@ -96,6 +96,7 @@ if TYPE_CHECKING:
     from ._program.backends.torch_backend import Module, TorchProgram, as_floating
 
     # presentation
+    from ._console import printable, spelled
     from ._present.blocks import Formula, Name, Paragraph, Section, equals, formula
     from ._present.formats import as_latex, as_text
     from ._present.latex import escape

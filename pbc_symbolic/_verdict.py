@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from ._console import printable
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -30,6 +32,7 @@ class Verdict:
     def __bool__(self) -> bool:
         return self.verdict == "proved"
 
+    @printable
     def __str__(self) -> str:
         text = f"{self.verdict} ({self.method})"
         if self.witness:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbc_symbolic import ModelError, Verdict
+from pbc_symbolic._interface import printable
 
 from .._closed_loop.origin import Fingerprint
 from .._rounding import above, below, inside, outside
@@ -175,6 +176,7 @@ class Certificate:
             rows.append(("margins", f"gain times {gains}, or {self.delay_margin:.3g} more delay"))
         return rows
 
+    @printable
     def __str__(self) -> str:
         return "\n".join(f"{name:<10} {text}" for name, text in self._rows())
 

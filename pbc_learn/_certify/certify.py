@@ -14,6 +14,7 @@ from pbc_symbolic import DesignError, ModelError, System, Verdict
 from pbc_symbolic._interface import attempt, context_of, exact_minimum, is_list
 
 from .._closed_loop.closed_loop import ClosedLoop, Ranges
+from .._default_device import default_device
 from .._storage.subject import Subject, closed_loop_of
 from .arrival.proof import prove_arrival
 from .certificate import Certificate, without_region
@@ -36,6 +37,7 @@ _ROBUST_SHARE, _SAMPLED_SHARE = 0.25, 0.1
 _SAMPLED_SECONDS = 15.0
 
 
+@default_device()
 def certify(
     subject: Subject,
     *,

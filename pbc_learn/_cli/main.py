@@ -14,6 +14,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from pbc_symbolic import DesignError, ModelError
+from pbc_symbolic._interface import spelled
 
 from .._storage.json_numbers import finite
 from .outcome import Outcome
@@ -66,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     argv = sys.argv[1:] if argv is None else list(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # legacy consoles have no ∇
+        sys.stdout.reconfigure(errors="backslashreplace")  # for --help, which argparse prints
     try:
         arguments = build_parser().parse_args(argv)
         with contextlib.redirect_stdout(sys.stderr), each_warning_once():
@@ -84,12 +85,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     text = json.dumps(finite(outcome.data), indent=2) if "--json" in argv else outcome.text
     try:
         if text:
-            print(text, flush=True)
+            print(spelled(text, sys.stdout), flush=True)
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return outcome.status
 
 
 def _failure(message: str, status: int, **details: Any) -> Outcome:
-    print(f"pbc: {message}", file=sys.stderr)
+    print(spelled(f"pbc: {message}", sys.stderr), file=sys.stderr)
     return Outcome("", {"error": message, **details}, status)

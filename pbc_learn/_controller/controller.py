@@ -17,6 +17,8 @@ from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.origin import Origin, fingerprint
 from .user_modules import bind_modules
 
+_OUTPUTS = ("u", "memory_rate", "energy", "damping")
+
 
 class Controller(torch.nn.Module):
     """A controller that is passive, and stationary at its target, whatever its parameters are.
@@ -57,7 +59,10 @@ class Controller(torch.nn.Module):
             else:
                 self.register_parameter(attribute, torch.nn.Parameter(tensor))
         self._origin = origin or Origin(fingerprint(system, task, law, {}).model)
-        self._programs: dict[str, TorchProgram] = {}
+        # They are made now, since torch.compile cannot trace their making.
+        self._programs = {
+            name: TorchProgram(law.select(name)) for name in _OUTPUTS if name in law.outputs
+        }
         self._set_points = any(low != high for low, high in task.target.values())
 
     @property
@@ -151,10 +156,10 @@ class Controller(torch.nn.Module):
             target = x
         elif target is None:
             raise ModelError("this controller serves a range of set points: pass `target` as well")
-        if output not in self._programs:
-            self._programs[output] = TorchProgram(self.law.select(output))
         weights = {name: w.to(x.dtype).to(x.device) for name, w in self._weights().items()}
-        time = x.new_full((), t) if isinstance(t, int | float) else torch.as_tensor(t)
+        time = (
+            x.new_full((), t) if isinstance(t, int | float) else torch.as_tensor(t, device=x.device)
+        )
         if time.dim() and time.dim() == x.dim() and time.shape[-1] == 1:
             time = time[..., 0]
         stored = {**weights, **self._bind_modules(weights)}

@@ -18,6 +18,7 @@ from pbc_symbolic._interface import brief, evaluate, require
 from .._certify.premises import CLAIMS, premises
 from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.step import without_memory
+from .._default_device import default_device
 from .._storage.files import write_files
 from .._storage.subject import Subject, closed_loop_of
 from .c_files import c_files
@@ -40,6 +41,7 @@ class Exported:
     level: float | None  # of a regional law's proved region
 
 
+@default_device()
 def export(
     subject: Subject,
     out: str | os.PathLike[str],

@@ -15,6 +15,7 @@ from pbc_symbolic import ModelError
 from .._certify.certificate import Certificate
 from .._controller.controller import Controller
 from .._controller.user_modules import check_modules
+from .._default_device import default_device
 from .._storage.json_numbers import not_null
 from .._storage.manifest import MANIFEST, ROLES, reporting_damage
 from .._storage.run_folder import StoredRun, read_run
@@ -43,6 +44,7 @@ def load(
     return load_run(folder, {"potential": potential, "damping": damping}).controller
 
 
+@default_device()
 def load_run(
     folder: str | os.PathLike[str], modules: Mapping[str, Any] | None = None
 ) -> TrainingResult:

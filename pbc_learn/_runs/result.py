@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pbc_symbolic import Verdict
+from pbc_symbolic._interface import printable
 
 from .._certify.certificate import Certificate
 from .._certify.certify import certify_briefly
@@ -17,6 +18,7 @@ from .._certify.premises import faulty_scales
 from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.origin import Fingerprint, ProvedLevel, fingerprint
 from .._controller.controller import Controller
+from .._default_device import default_device
 from .._storage.destination import drafting
 from .regional import STATEMENTS, regional_claims
 from .writing import write_run
@@ -79,12 +81,14 @@ class TrainingResult:
         """The objective."""
         return self._recorded["total_cost"]
 
+    @default_device()
     def plot(self) -> Figure:
         """Draw the trajectories, the energy, the input and the learning curve."""
         from .._report.overview import overview
 
         return overview(self._current())
 
+    @default_device()
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a run folder with its report, whole or not at all. ``force`` replaces a run."""
         with drafting(Path(folder), force=force) as draft:
@@ -145,6 +149,7 @@ class TrainingResult:
         shown += ["robust", "resting_error", "sampled", "gain_margin", "delay_margin"]
         return {**self.metrics, **{key: proved[key] for key in shown}}
 
+    @printable
     def __repr__(self) -> str:
         metrics = self.metrics
         rows = {metrics["controller"]: metrics, "classic": metrics["classic"]}

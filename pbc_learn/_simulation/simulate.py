@@ -18,6 +18,7 @@ from .._closed_loop.angles import near_target
 from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.dry_friction import dry_forces
 from .._closed_loop.step import has_clock
+from .._default_device import default_device
 from .._storage.subject import Subject, closed_loop_of
 from .diagnostics import outside_domain, outside_limits, outside_ranges, outside_targets
 from .energy_check import EnergyCheck
@@ -35,6 +36,7 @@ POINTS = 501
 MOST_POINTS = 500_000
 
 
+@default_device()
 def simulate(
     subject: Subject,
     start: Any,

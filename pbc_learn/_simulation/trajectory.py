@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pbc_symbolic._interface import printable
+
 from .._storage.files import write_files
 
 if TYPE_CHECKING:
@@ -109,6 +111,7 @@ class Trajectory:
             for key, value in vars(self).items()
         }
 
+    @printable
     def __repr__(self) -> str:
         width = max(map(len, (*self.states, *self.inputs, "H_d")))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import time
 from collections.abc import Callable, Mapping
@@ -13,7 +14,7 @@ from safetensors.numpy import save
 
 from pbc_symbolic import ModelError
 
-from .files import write_durably
+from .files import move, write_durably
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -90,7 +91,10 @@ class Checkpoint:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         draft = self.path.with_name(DRAFT)
         write_durably(draft, save(arrays, {"identity": self.identity}))
-        draft.replace(self.path)
+        try:
+            move(draft, self.path)
+        except PermissionError as error:  # the one before stays, and the training need not end
+            logging.getLogger("pbc").warning("%s is not renewed: %s", self.path, error.strerror)
         self._written = time.monotonic()
 
 

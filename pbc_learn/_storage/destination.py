@@ -7,13 +7,14 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from pbc_symbolic import ModelError
 
 from .checkpoint import CHECKPOINT, DRAFT, checkpoint_identity
+from .files import move
 from .manifest import ENTRIES, LAWS, MANIFEST, MODEL, REPORT, ROLES, WEIGHTS
 
 #: What file managers leave in a folder, beside hidden files.
@@ -72,9 +73,13 @@ def drafting(folder: Path, *, force: bool) -> Iterator[Path]:
         for path in () if replaces_a_run else draft.iterdir():  # such as a robot's URDF
             if (own := place / path.name).exists() and own.read_bytes() != path.read_bytes():
                 raise ModelError(f"{own} is not part of a run; move it, and go on with --resume")
-        if place.exists():
-            place.rename(old)
-        draft.rename(place)
+        try:
+            if place.exists():
+                place.rename(old)
+        except PermissionError:  # on Windows, while a file in it is open, such as a user's log
+            _exchange_files(draft, place, old)
+        else:
+            move(draft, place)
         for path in old.iterdir() if old.exists() else ():
             if path.name not in (CHECKPOINT, DRAFT, REPORT) and not (place / path.name).exists():
                 path.rename(place / path.name)
@@ -84,6 +89,22 @@ def drafting(folder: Path, *, force: bool) -> Iterator[Path]:
             old.rename(place)
         if not old.exists():
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _exchange_files(draft: Path, place: Path, old: Path) -> None:
+    """Move a run into a folder file by file, or leave the folder as it was."""
+    names = sorted(path.name for path in draft.iterdir())
+    moves = [(place / name, old / name) for name in dict.fromkeys([*names, REPORT, DRAFT])]
+    moves += [(draft / name, place / name) for name in names]
+    moves.append((place / CHECKPOINT, old / CHECKPOINT))  # until then, the run is unfinished
+    old.mkdir()
+    with ExitStack() as undo:
+        undo.callback(old.rmdir)
+        for source, target in moves:
+            if source.exists():
+                move(source, target)
+                undo.callback(move, target, source)
+        undo.pop_all()
 
 
 def recorded_identity(folder: Path) -> str | None:

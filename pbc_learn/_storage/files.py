@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import os
 import tempfile
+import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
 from pbc_symbolic import ModelError
+
+#: Seconds between tries. A virus scanner or an indexer holds a new file for a moment.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def claim_file(path: Path, *, force: bool, contents: bytes = b"") -> None:
@@ -43,7 +47,20 @@ def write_files(files: Mapping[Path, bytes], *, force: bool) -> None:
             except OSError as error:
                 raise ModelError(f"cannot write {path}: {error.strerror}") from None
         for place, draft in drafts.items():
-            os.replace(draft, place)
+            move(draft, place)
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename, replacing a file. Windows refuses while a program has either open, so wait a bit."""
+    for pause in (*_PAUSES, None):
+        try:
+            return os.replace(source, target)
+        except PermissionError as error:
+            if pause is None:
+                advice = f"{error.strerror}; if a program has it open, close it there"
+                held = target if target.exists() else source
+                raise PermissionError(error.errno, advice, str(held)) from None
+            time.sleep(pause)
 
 
 def write_durably(path: Path, contents: bytes) -> None:

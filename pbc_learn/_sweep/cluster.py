@@ -94,7 +94,8 @@ def _train(job: Job, threads: int) -> str | dict[str, bytes]:
     """
     from distributed import get_worker
 
-    with tempfile.TemporaryDirectory(dir=get_worker().local_directory) as scratch:
+    local = get_worker().local_directory
+    with tempfile.TemporaryDirectory(dir=local, ignore_cleanup_errors=True) as scratch:
         run = Path(scratch) / "run"
         with _borrowed_trainer(threads) as trainer:
             error = trainer.train(job, run)

@@ -6,6 +6,7 @@ import contextlib
 import csv
 import io
 import json
+import logging
 import math
 import os
 import shutil
@@ -17,6 +18,7 @@ from pbc_symbolic import ModelError, System, Task
 
 from .._storage.checkpoint import CHECKPOINT
 from .._storage.destination import claim, recorded_identity, reopen
+from .._storage.files import move
 from .._storage.json_numbers import not_null
 from .._storage.manifest import MANIFEST, edited_files, read_manifest
 from .._training.request import read_request
@@ -142,10 +144,13 @@ def _cells(row: Mapping[str, Any]) -> list[tuple[str, Any]]:
 
 
 def write(path: Path, contents: bytes) -> None:
-    """Write a file, whole or not at all."""
+    """Write a file, whole or not at all. One that a spreadsheet holds open stops no sweep."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
     try:
         draft.write_bytes(contents)
-        draft.replace(path)
+        try:
+            move(draft, path)
+        except PermissionError as error:
+            logging.getLogger("pbc").warning("%s is out of date: %s", path, error.strerror)
     finally:
         draft.unlink(missing_ok=True)

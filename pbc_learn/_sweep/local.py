@@ -14,7 +14,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +23,8 @@ from .job import Job
 
 #: Each job as it ends, with why it failed, if it did.
 Outcomes = Generator[tuple[Job, str | None], None, None]
+#: On Windows, Ctrl-C does not end a wait for a thread, and is seen only between waits.
+_WAKE_SECONDS = 0.25
 
 
 class Trainer:
@@ -94,8 +96,10 @@ def run_locally(jobs: Sequence[Job], folder: Path, workers: int, threads: int) -
 
     with ThreadPoolExecutor(workers) as pool:
         try:
-            for future in as_completed([pool.submit(train, job) for job in jobs]):
-                yield future.result()
+            pending = {pool.submit(train, job) for job in jobs}
+            while pending:
+                ended, pending = wait(pending, _WAKE_SECONDS, FIRST_COMPLETED)
+                yield from (future.result() for future in ended)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
             for trainer in trainers:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pbc_symbolic._interface import printable
+
 if TYPE_CHECKING:
     from .._figures import Picture
 
@@ -43,6 +45,7 @@ class Sweep:
         """Return the rows as plain data."""
         return {"folder": str(self.folder), "rows": [dict(row) for row in self.rows]}
 
+    @printable
     def __repr__(self) -> str:
         swept = list(self.rows[0]["parameters"])
         asked = ["asked"] * (len({row["route_asked"] for row in self.rows}) > 1)

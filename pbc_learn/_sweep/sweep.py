@@ -19,6 +19,7 @@ from pbc_symbolic import Model, ModelError, System, Task, load
 from pbc_symbolic._interface import bind_task, brief
 
 from .._controller.settings import read_settings
+from .._default_device import default_device
 from .._engines.choice import choose_engine, find_device
 from . import folder as files
 from .cluster import connect, run_on_cluster
@@ -26,10 +27,12 @@ from .grid import CONTROLLERS, Point, read_grid
 from .job import Job, Problem
 from .local import run_locally
 from .result import Sweep
+from .shipping import with_modules
 
 _log = logging.getLogger("pbc")
 
 
+@default_device()
 def sweep(
     model: System | Model | str | os.PathLike[str],
     task: Task | None = None,
@@ -106,6 +109,7 @@ def sweep(
     runs = folder / files.RUNS
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
+        sent = {} if client is None else with_modules(client, jobs)
         files.prepare(folder, jobs, force)
         for job in jobs:
             rows[job.name] |= files.finished(runs / job.name) or {}
@@ -114,7 +118,7 @@ def sweep(
         if client is None:
             outcomes = run_locally(jobs, runs, *_shares(len(jobs), workers, threads, str(device)))
         else:
-            outcomes = run_on_cluster(client, jobs, runs, threads or 1)
+            outcomes = run_on_cluster(client, [sent[job.name] for job in jobs], runs, threads or 1)
         stack.enter_context(closing(outcomes))
         counts = {"total": len(rows), "initial": len(rows) - len(jobs), "unit": "run"}
         bar = stack.enter_context(tqdm(desc="sweep", **counts, disable=not (progress and jobs)))

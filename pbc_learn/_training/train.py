@@ -11,6 +11,7 @@ import torch
 from pbc_symbolic import Design, ModelError, System, Task
 
 from .._controller.settings import Settings
+from .._default_device import default_device
 from .._runs.loading import load_run
 from .._runs.result import TrainingResult
 from .._storage.checkpoint import CHECKPOINT, Checkpoint
@@ -20,6 +21,7 @@ from .pipeline import run
 from .request import read_request
 
 
+@default_device()
 def train(
     system: System,
     task: Task,

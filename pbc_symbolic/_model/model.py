@@ -6,6 +6,7 @@ import os
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .._console import printable
 from .design import Design
 from .display import Rows, as_latex, as_text
 from .system import System, system_rows
@@ -25,6 +26,7 @@ class Model:
         """Write the model as a file that `load` reads back. A robot's URDF is copied beside it."""
         save_model(self.system, self.design, self.task, path)
 
+    @printable
     def __repr__(self) -> str:
         return as_text(self.system.name, _rows(self))
 

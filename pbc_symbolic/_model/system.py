@@ -10,6 +10,7 @@ from typing import Any
 
 import sympy as sp
 
+from .._console import printable
 from .._errors import ModelError
 from .._expressions.context import Context
 from .._expressions.names import brief, find, unquoted
@@ -373,6 +374,7 @@ class System:
         given |= {key: getattr(parts, key) for key in ("coordinates", "momenta", *"MVDB", "force")}
         return assemble(context, read_mechanism(context, "", given), self.name)
 
+    @printable
     def __repr__(self) -> str:
         return as_text(self.name, system_rows(self))
 

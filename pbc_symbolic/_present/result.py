@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
+from .._console import printable
 from .._model.system import System
 from .blocks import Section
 from .formats import as_latex, as_markdown, as_text
@@ -22,6 +23,7 @@ class Presentable(ABC):
         """Return a LaTeX document, or only its body, which needs amsmath."""
         return as_latex(self.system.name, self.sections(), standalone)
 
+    @printable
     def __repr__(self) -> str:
         return as_text(self.system.name, self.sections())
 

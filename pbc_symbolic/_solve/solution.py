@@ -16,6 +16,7 @@ from .._analysis.forces import kept_friction
 from .._analysis.structure import passivity
 from .._analysis.verification import verify
 from .._budget import Budget
+from .._console import printable
 from .._errors import DesignError, ModelError
 from .._model.design import Design, bind_design
 from .._model.model import Model, dumps
@@ -54,6 +55,7 @@ class Solution(SolutionRecord):
         Whether some of the search was cut short.
     """
 
+    @printable
     def __repr__(self) -> str:
         return as_text(self.model.system.name, presentation.sections(self))
 

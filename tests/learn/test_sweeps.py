@@ -1,6 +1,8 @@
 import csv
+import importlib
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -18,6 +20,8 @@ import pbc_symbolic as ps
 from pbc_learn._sweep import folder, local
 from pbc_learn._sweep.folder import prepare
 from pbc_learn._sweep.grid import Point
+from pbc_learn._sweep.job import Job, Problem
+from pbc_learn._sweep.shipping import with_modules
 from pbc_learn._sweep.sweep import _shares
 
 # With u = -K x/C, the best constant K and its cost have a closed form. At leak = -1 the
@@ -338,3 +342,38 @@ def test_only_drafts_are_cleared_from_a_sweep(tmp_path):
         (tmp_path / "runs" / name).touch()
     prepare(tmp_path, [], force=False)
     assert {path.name for path in (tmp_path / "runs").iterdir()} == {".a-backup", ".a-moving"}
+
+
+class Workers:
+    """Stands for a client whose workers lack some packages. Without `lacking`, it has none."""
+
+    def __init__(self, lacking=None):
+        self.lacking = lacking
+
+    def run(self, function, package, **_):
+        return {} if self.lacking is None else {"worker": package not in self.lacking}
+
+
+@pytest.fixture
+def job_with_own_modules(tmp_path, monkeypatch):
+    (tmp_path / "own_units.py").write_text("def twice(u): return 2 * u")
+    (tmp_path / "own_costs.py").write_text(
+        "import numpy, own_units\ndef effort(u): return own_units.twice(numpy.square(u))"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    yield Job("job", Problem({}, pickle.dumps(importlib.import_module("own_costs").effort)), {})
+    for name in ("own_costs", "own_units"):
+        sys.modules.pop(name, None)
+
+
+@pytest.mark.parametrize("lacking", [None, ("own_costs", "own_units")])
+def test_modules_that_workers_lack_are_sent(job_with_own_modules, monkeypatch, lacking):
+    (sent,) = with_modules(Workers(lacking), [job_with_own_modules]).values()
+    for name in ("own_costs", "own_units"):
+        sys.modules[name] = None  # so that importing it fails
+    assert pickle.loads(sent.problem.python)(3) == 18
+
+
+def test_a_package_that_workers_lack_is_named_at_once(job_with_own_modules):
+    with pytest.raises(ps.ModelError, match="needs numpy, which a worker cannot import"):
+        with_modules(Workers(["own_costs", "numpy"]), [job_with_own_modules])

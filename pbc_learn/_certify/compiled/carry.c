@@ -53,11 +53,16 @@ typedef struct {
     int sides, measured, doubted, near; /* near: the centre was last seen in the goal */
 } Carrier;
 
+#ifdef _WIN32
+__declspec(dllimport) unsigned long long GetTickCount64(void);
+static double now(void) { return 1e-3 * GetTickCount64(); }
+#else
 static double now(void) {
     struct timespec clock;
     clock_gettime(CLOCK_MONOTONIC, &clock);
     return clock.tv_sec + 1e-9 * clock.tv_nsec;
 }
+#endif
 
 /* Returns the first output that is not proved negative on a set, or −1. */
 static int first_open(Machine *m, const Zonotope *set) {

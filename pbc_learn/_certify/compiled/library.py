@@ -20,8 +20,13 @@ _SOURCES = ("zonotope.c", "bounds.c", "step.c", "carry.c", "shell.c")
 @cache
 def library() -> ctypes.CDLL:
     """Return the compiled sources, or raise `NativeUnavailable`."""
+    return load_library(proof_source())
+
+
+def proof_source() -> str:
+    """Return the sources as one text."""
     parts = ((files(__package__) / name).read_text("utf-8") for name in _SOURCES)
-    return load_library("\n".join([affine_source(), *parts]))
+    return "\n".join([affine_source(), *parts])
 
 
 def compiles() -> bool:

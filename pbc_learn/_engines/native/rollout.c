@@ -5,7 +5,12 @@
  * only the state at the start of each segment is kept, so earlier segments are run again on the
  * way back. */
 
+#ifdef _WIN32
+__declspec(dllimport) int SwitchToThread(void);
+#define sched_yield SwitchToThread
+#else
 #include <sched.h>
+#endif
 
 #define STAGE (N + TAPE)
 static const real NODE[4] = {0, 0.5, 0.5, 1}, SHARE[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};

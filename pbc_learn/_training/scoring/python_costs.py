@@ -15,6 +15,7 @@ from pbc_symbolic._interface import callable_costs
 
 from ..._closed_loop.origin import digest
 from ..._closed_loop.starts import Box, Starts
+from ..._default_device import default_device
 
 _POINTS, _FEW = 4096, 512  # at which a cost is compared: at once, or else one by one
 _DIGITS = 8  # that are compared, since the last ones differ between machines
@@ -105,7 +106,8 @@ def _call(
     arguments = list(table.to(dtype).to(device).split(sizes, dim=1))
     if name == "running_cost":
         arguments[0] = arguments[0][:, 0]
-    value = cost(*arguments)
+    with default_device(device):
+        value = cost(*arguments)
     if not isinstance(value, Tensor) or value.shape not in ((len(table),), (len(table), 1)):
         found = (
             f"shape {tuple(value.shape)}"

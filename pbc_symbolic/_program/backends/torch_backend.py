@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -54,6 +53,10 @@ class TorchProgram:
         self.program = program
         program = for_floats(program)
         self._constants = constant_values(program.nodes)
+        # A run reads plain data alone, since torch.compile cannot trace the nodes.
+        self._values = [float(value) for value in self._constants.values()]
+        self._sizes = {name: len(group) for name, group in program.inputs.items()}
+        self._stored = [*program.weights, *program.modules]
         self._tensors: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
         outputs = [node for group in program.outputs.values() for node in group]
         uses = Counter([*outputs, *(arg for node in program.nodes for arg in node.args)])
@@ -65,7 +68,7 @@ class TorchProgram:
             if node not in self._constants:
                 self._schedule(node, steps, products)
         inputs = [node for group in program.inputs.values() for node in group]
-        stored = [("stored", name) for name in (*program.weights, *program.modules)]
+        stored = [("stored", name) for name in self._stored]
         slot = {key: i for i, key in enumerate([*self._constants, *inputs, *stored, *steps])}
         last_use = {slot[key]: i for i, (_, keys) in enumerate(steps.values()) for key in keys}
         self._outputs = {name: [slot[n] for n in group] for name, group in program.outputs.items()}
@@ -103,7 +106,7 @@ class TorchProgram:
                 step = (torch.mm, [matrix, *args])
             case "pick":
                 steps.setdefault(("rows", args[0]), (torch.unbind, args))
-                step = (operator.itemgetter(data), [("rows", args[0])])
+                step = (lambda rows: rows[data], [("rows", args[0])])
             case "powi":
                 step = (lambda a: a**data, args)
             case "spread":
@@ -116,18 +119,25 @@ class TorchProgram:
                 step = (_OPERATIONS[node.op], args)
         steps[node] = step
 
+    def _constants_like(self, like: Tensor) -> list[Tensor]:
+        def made() -> list[Tensor]:
+            table = torch.tensor(self._values, dtype=torch.float64, device="cpu")
+            return list(table.to(like.dtype).to(like.device)[:, None].unbind())
+
+        if torch.compiler.is_compiling():  # its tensors hold no numbers, so none may be kept
+            return made()
+        key = (like.dtype, like.device)
+        if key not in self._tensors:
+            with torch.inference_mode(False):
+                self._tensors[key] = made()
+        return self._tensors[key]
+
     def columns(
         self, stored: Mapping[str, Any], like: Tensor, inputs: Sequence[Tensor]
     ) -> dict[str, list[Tensor]]:
         """Run on one tensor per input scalar, of shape (batch,) or (1,), without any checks."""
-        key = (like.dtype, like.device)
-        if key not in self._tensors:
-            with torch.inference_mode(False):
-                values = list(self._constants.values())
-                table = torch.tensor(values, dtype=torch.float64).to(like.dtype).to(like.device)
-                self._tensors[key] = list(table[:, None].unbind())
-        registers: list[Any] = [*self._tensors[key], *inputs]
-        registers += [stored[name] for name in (*self.program.weights, *self.program.modules)]
+        registers: list[Any] = [*self._constants_like(like), *inputs]
+        registers += [stored[name] for name in self._stored]
         for function, arguments, finished in self._steps:
             registers.append(function(*[registers[i] for i in arguments]))
             for i in finished:
@@ -138,18 +148,18 @@ class TorchProgram:
         """Run on inputs of shape (..., size). The input ``x`` sets the dtype and the device."""
         x = as_floating(inputs["x"])
         tensors = []
-        for name, group in self.program.inputs.items():
+        for name, size in self._sizes.items():
             tensor = torch.as_tensor(inputs[name], dtype=x.dtype, device=x.device)
-            if tensor.shape[-1:] != (len(group),):
+            if tensor.shape[-1:] != (size,):
                 raise ModelError(
-                    f"{name} has shape {tuple(tensor.shape)}; give it shape (batch, {len(group)})"
+                    f"{name} has shape {tuple(tensor.shape)}; give it shape (batch, {size})"
                 )
             tensors.append(tensor)
         shapes = [tuple(tensor.shape[:-1]) for tensor in tensors]
         try:
             batch = torch.broadcast_tensors(*(tensor[..., :1] for tensor in tensors))[0].shape[:-1]
         except RuntimeError:
-            sizes = ", ".join(f"{n}: {s}" for n, s in zip(self.program.inputs, shapes, strict=True))
+            sizes = ", ".join(f"{n}: {s}" for n, s in zip(self._sizes, shapes, strict=True))
             raise ModelError(f"the batch shapes differ ({sizes}); give each the same") from None
         count = math.prod(batch)
         columns: list[Tensor] = []
@@ -173,5 +183,5 @@ def _add_matvec(offset: Tensor, matrix: Tensor, vector: Tensor) -> Tensor:
 
 def as_floating(x: Any) -> Tensor:
     """Return a tensor; integers become torch's default floating type."""
-    tensor = torch.as_tensor(x)
+    tensor = x if isinstance(x, Tensor) else torch.as_tensor(x)  # which heeds the default device
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())

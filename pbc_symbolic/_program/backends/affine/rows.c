@@ -8,6 +8,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__ || __FLT_EVAL_METHOD__ == 2
+#error "proofs need IEEE 754 doubles: take -ffast-math and the like out of CC"
+#endif
+
 #define ROUND 0x1p-40
 #define TINY 1e-130
 #define LARGEST 1e100
