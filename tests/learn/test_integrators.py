@@ -96,7 +96,10 @@ def sampled(controller, mass, start, seconds, rate, late):
 def test_the_closed_form_stays_port_hamiltonian_for_any_weights(system, task):
     loop = built(system, task, "closed-form", noise=0.2)._closed_loop()
     outputs, size = loop.program.outputs, len(loop.state)
-    more = {"slope": gradient(outputs["energy"][0], loop.state), "g": sum(loop.g, [])}
+    more = {
+        "slope": gradient(outputs["energy"][0], loop.state),
+        "g": [e for row in loop.g for e in row],
+    }
     state = np.random.default_rng(1).normal(size=(64, size)) * np.geomspace(0.1, 30, 64)[:, None]
     inputs = {"t": [0.3], "state": state, "target": loop.targets[:, 0], "parameters": []}
     found = evaluate(Program(loop.program.inputs, outputs | more), loop.weights, **inputs)
