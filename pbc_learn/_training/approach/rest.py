@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
 
+from ..scoring.lag import lag_of
 from .motion import Motion
 
 _GUESSES, _NEWTON_STEPS = 32, 40
@@ -17,10 +19,13 @@ _STRIDE, _ZERO, _NEUTRAL = 0.15, 1e-9, 1e-5
 SAME = 0.03
 #: The prices of the input in the regulators that are tried, and the gains of the PD controllers on
 #: the driven joints, as shares of the input's size for each size of the error.
-_PRICES = (0.03, 0.1, 0.3, 1, 3, 10, 30)
-_STIFFNESSES, _DAMPINGS = (0, 0.1, 0.3, 1, 3), (0.1, 0.3, 1, 3)
+_PRICES = (1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+_CARES = (0.0, 0.1, 1.0)  # the weights of those regulators on the state limits
+_STIFFNESSES, _DAMPINGS = (0, 0.3, 1, 3, 10), (0.3, 1, 3, 10)
 #: Returns are followed for so many radians of the plant's frequency, in steps of so many.
 _PATIENCE, _STEP = 250.0, 0.05
+_MOST_LAG = 0.5  # radians of a return's fastest pole, that the task's rate and delay may take
+_BREACH = 10.0  # passing a limit by its whole room is as bad as taking so many times longer
 #: The wait between swings is longer than the slowest return by this factor.
 _SPARE = 1.3
 
@@ -101,7 +106,7 @@ def best_return(
 ) -> Return:
     """Return the gain that brings the most states ``near`` the rest, and that soonest.
 
-    Before that comes keeping the limits from the ``starts``, and after it from ``knocked`` states.
+    Keeping the limits from the ``starts`` comes first. From ``knocked`` states, it only counts.
     """
     gains, states = _gains(motion, rest, sizes), np.vstack([starts, knocked])
     point, origin = motion.point, motion.tracked(rest.x)[0]
@@ -116,7 +121,8 @@ def best_return(
             error = motion.offset(z, origin)
             far = ~(((error / sizes) ** 2).sum(axis=2) < near**2)
             left[far] = k
-            if (k > _SPARE**2 * left.max(axis=1)).any():
+            slow = left.max(axis=1) * (1 + _BREACH * worst.mean(axis=1))
+            if (k > _SPARE**2 * slow).any():
                 break
             u = rest.u - error @ gains.swapaxes(1, 2)
             u = np.clip(u, point.clip_range.low, point.clip_range.high)
@@ -125,7 +131,7 @@ def best_return(
             x, z = step.end, step.tracked
             worst = np.fmax(worst, step.excess[..., limits].max(axis=2, initial=0))
     broken = (worst[:, : len(starts)] > 0).mean(axis=1)
-    slow = left.mean(axis=1) * (1 + worst.mean(axis=1))
+    slow = left.mean(axis=1) * (1 + _BREACH * worst.mean(axis=1))
     best = np.lexsort((slow, far.mean(axis=1), broken))[0]
     times = left[best][~far[best]] if not far[best].all() else np.array([k / _SPARE**2])
     return Return(gains[best], _SPARE * h * float(times.max()))
@@ -138,14 +144,16 @@ def _gains(motion: Motion, rest: Rest, sizes: np.ndarray) -> np.ndarray:
     A = scaled @ slopes[:, :n] @ np.linalg.inv(scaled) / motion.frequency
     B = scaled @ slopes[:, n:] * inputs / motion.frequency
     gains = [0 * B.T]
-    for price in _PRICES:
+    limits = motion.excess_slopes(rest.x)[motion.kinds == "state"] @ np.linalg.inv(scaled)
+    for price, care in product(_PRICES, _CARES if len(limits) else _CARES[:1]):
+        Q, R = np.eye(n) + care * limits.T @ limits, price * np.eye(motion.m)
         with suppress(np.linalg.LinAlgError, ValueError):
-            gains.append(
-                B.T @ solve_continuous_are(A, B, np.eye(n), price * np.eye(motion.m)) / price
-            )
+            gains.append(B.T @ solve_continuous_are(A, B, Q, R) / price)
     if joints := len(motion.point.plant.M or ()):
         driven = slopes[joints:, n:].T * sizes[:joints]
         driven /= np.maximum(np.abs(driven).max(axis=1, keepdims=True), np.finfo(float).tiny)
         moving = driven * sizes[joints:] / sizes[:joints] / motion.frequency
         gains += [np.c_[p * driven, d * moving] for p in _STIFFNESSES for d in _DAMPINGS]
-    return np.array(gains) * inputs[:, None] / sizes
+    fastest = np.abs(np.linalg.eigvals(A - B @ np.array(gains))).max(axis=1) * motion.frequency
+    calm = fastest * lag_of(motion.point.task) <= max(_MOST_LAG, fastest[0] * lag_of(motion.point.task))
+    return np.array(gains)[calm] * inputs[:, None] / sizes

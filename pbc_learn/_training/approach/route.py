@@ -23,7 +23,7 @@ from ..stages.descent import Descent
 from .local import local_route
 from .motion import Motion
 from .planning import Planning
-from .rest import SAME, Rest, distance, find_rest, lifts
+from .rest import Rest, distance, find_rest, lifts
 from .selection import Selection
 from .trials import Trials
 
@@ -40,14 +40,16 @@ class ApproachRoute:
 
     @property
     def must_swing(self) -> bool:
-        """Whether the plant rests among its starts, and no input could lift it slowly."""
+        """Whether the plant would rest near its starts, and no input could lift it slowly."""
         point = self.route.point
         middle, target = point.starts.at(np.full(len(point.x), 0.5)), point.targets.middle
         away = np.abs(middle - target) > np.abs(point.start_offsets).max(axis=0) / 2
         if np.linalg.eigvals(point.A).real.max() <= 0 or not away.any():
             return False
         motion, rest = self._motion, self._rest
-        return bool(rest and distance(motion, rest.x, middle) < SAME and not lifts(motion, rest))
+        if rest is None or 2 * distance(motion, middle, rest.x) > distance(motion, middle, target):
+            return False
+        return not lifts(motion, rest)
 
     def finish(self) -> Outcome:
         """Return the controller, with its regulator alone as the classic one.
