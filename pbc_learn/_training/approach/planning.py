@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import product
+from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +63,7 @@ class Planning:
         origins = [rest.x if rest else motion.start]
         if distance(motion, origins[0], motion.start) > SAME:
             origins.append(motion.start)
-        self.found = [plans for x in origins if (plans := self._search(x, 0))]
+        self.found = list(takewhile(bool, (self._search(x, 0) for x in origins)))
         if not self.found:
             raise DesignError(
                 "no motion to the target was found within the limits; widen them, or lengthen "

@@ -13,15 +13,17 @@ from .shooting import Guesses, Shooting
 
 #: Each round keeps this share of the guesses, and takes so many Newton steps with them.
 _ROUNDS = ((1.0, 35), (0.4, 35), (0.15, 50))
-_GUESSES, _FEWEST_GUESSES = 96, 8
-#: Operations that one Newton step of all guesses may take: about 0.2 s, compiled or not.
-_WORK = 3e8
+_GUESSES, _FEWEST_GUESSES = 96, 4
+#: The operations of one Newton step of all guesses, which take about 0.1 s; and those that the
+#: linear algebra adds to each evaluation of the plant.
+_WORK, _OVERHEAD = 2e8, 1500
+_NO_LIMIT = 1e9  # a margin, in rooms, that lifts a limit
 #: A first search lasts up to so many radians of the plant's frequency, or else the horizon. Its
 #: shortest guess is so many times shorter. Each further one is longer by that factor.
 _LONGEST, _SPAN, _SEARCHES = 50.0, 3.5, 3
 #: A step covers at most so many radians of that frequency, and so many time constants of any mode.
 _STEP, _STABLE_STEP = 0.55, 2.0
-_FEWEST_INTERVALS, MOST_INTERVALS = 48, 1000
+_FEWEST_INTERVALS, _MOST_INTERVALS = 48, 1000
 #: A guess with errors up to the first may yet become exact. One below the second is.
 _PROMISING, _EXACT = 0.05, 1e-4
 #: The range of the first penalties. Low ones find the cheap swings, high ones keep guesses apart.
@@ -54,7 +56,11 @@ def search(
 ) -> list[Plan]:
     """Return the best plans, which are of different cost. There are none if no guess worked."""
     longest = min(motion.point.horizon, _LONGEST / motion.frequency)
-    for _ in range(_SEARCHES):
+    # A proof needs the motion inside the domain, but a plan that leaves it is better than none.
+    loose = np.where(motion.kinds == "domain", -_NO_LIMIT, margins)
+    attempts = [(longest, margins)] * ("domain" in motion.kinds)
+    attempts += [(longest * _SPAN**index, loose) for index in range(_SEARCHES)]
+    for longest, margins in attempts:
         guesses = _guesses(motion, start, margins, longest, random)
         if guesses is None:
             break
@@ -63,9 +69,9 @@ def search(
             guesses = guesses[_ranked(guesses)[: max(int(share * count), 2 * _PLANS)]]
             shooting.improve(guesses, steps, _EXACT)
             tick()
-        if plans := _exact(shooting, _finer(motion, _distinct(guesses))):
+        guesses = guesses[np.flatnonzero(guesses.error < _PROMISING)]
+        if len(guesses) and (plans := _exact(shooting, _finer(motion, _distinct(guesses)))):
             return plans
-        longest *= _SPAN
     return []
 
 
@@ -82,8 +88,8 @@ def _guesses(
     intervals = max(
         longest * max(motion.frequency / _STEP, fastest / _STABLE_STEP), _FEWEST_INTERVALS
     )
-    affordable = _WORK / (motion.operations * intervals * (motion.n + 2 * motion.m + 1))
-    if intervals > MOST_INTERVALS or affordable < _FEWEST_GUESSES:
+    affordable = _WORK / ((motion.operations + _OVERHEAD) * intervals * (motion.n + 2 * motion.m + 1))
+    if intervals > _MOST_INTERVALS or affordable < _FEWEST_GUESSES:
         return None
     count, s = int(min(_GUESSES, affordable)), np.linspace(0, 1, int(intervals) + 1)
     duration = longest / _SPAN ** random.random(count)
