@@ -83,15 +83,14 @@ def test_a_saved_run_gives_the_same_controller_wherever_it_is_moved(result, run)
 def test_every_released_format_still_opens_whole(sample):
     recorded = json.loads((sample / "expected.json").read_text())
     loaded = load_run(sample)
-    t, x, target = (
-        torch.tensor(recorded[key], dtype=torch.float64) for key in ("t", "x", "target")
-    )
+    keys = [key for key in ("t", "x", "target", "memory") if key in recorded]
+    t, *arguments = (torch.tensor(recorded[key], dtype=torch.float64) for key in keys)
     for role in ("controller", "classic"):
         controller = getattr(loaded, role)
-        assert controller(t, x, target).flatten().tolist() == pytest.approx(
+        assert controller(t, *arguments).flatten().tolist() == pytest.approx(
             recorded[role]["u"], rel=1e-12
         )
-        assert controller.energy(x, target).tolist() == pytest.approx(
+        assert controller.energy(*arguments).tolist() == pytest.approx(
             recorded[role]["energy"], rel=1e-12
         )
     assert loaded.total_cost == recorded["total_cost"]

@@ -137,3 +137,18 @@ def test_enclosures_hold_the_exponential_and_place_the_eigenvalues(seed):
     for radius in (0.99, 1.01):
         assert is_stable(found * (radius / spectral_radius(exact))) is (radius < 1)
     assert is_stable(found / spectral_radius(exact)) is None
+
+
+def test_a_long_delay_does_not_hide_a_fast_resonance_from_the_gain_margin():
+    system = ps.System(["a", "b"], f=["2000*b", "-2000*a - 100*b"], g=[0, 1])
+    task = ps.Task(5, [0, 0], {"a": (-1, 1), "b": 0}, 0, 0, rate=2000, delay=0.05)
+    held = expm(np.array([[0, 2000, 0], [-2000, -100, 1], [0, 0, 0]]) / 2000)
+
+    def excess(gain):
+        step = np.eye(102, k=-1)  # the state, and a queue of 100 inputs
+        step[:3] = 0
+        step[:2, :2], step[:2, -1], step[2, 1] = held[:2, :2], gain * held[:2, 2], -20
+        return np.abs(np.linalg.eigvals(step)).max() - 1
+
+    stated = pl.certify(closed(system, task, [[0, 20]]), budget=60).gain_margin[1]
+    assert stated == pytest.approx(brentq(excess, 1, 30), rel=0.01)

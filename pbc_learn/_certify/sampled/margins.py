@@ -67,7 +67,9 @@ def margins_of(
     return Margins((1 / low if low < MOST_GAIN else 0.0, high), min(first * (added - 1), longest))
 
 
-def radius_of(loop: Linear, period: float, delay: float, gain: float = 1.0, waiting: int = _MOST_WAITING) -> float:
+def radius_of(
+    loop: Linear, period: float, delay: float, gain: float = 1.0, waiting: int = _MOST_WAITING
+) -> float:
     """Return about the factor by which the slowest mode of a loop changes in one sample."""
     plant, n = loop.plant.middle, len(loop.plant.low)
     most, own = max(waiting // (plant.shape[1] - n), _LEAST_SAMPLES), period

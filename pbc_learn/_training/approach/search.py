@@ -88,7 +88,9 @@ def _guesses(
     intervals = max(
         longest * max(motion.frequency / _STEP, fastest / _STABLE_STEP), _FEWEST_INTERVALS
     )
-    affordable = _WORK / ((motion.operations + _OVERHEAD) * intervals * (motion.n + 2 * motion.m + 1))
+    affordable = _WORK / (
+        (motion.operations + _OVERHEAD) * intervals * (motion.n + 2 * motion.m + 1)
+    )
     if intervals > _MOST_INTERVALS or affordable < _FEWEST_GUESSES:
         return None
     count, s = int(min(_GUESSES, affordable)), np.linspace(0, 1, int(intervals) + 1)
