@@ -1,4 +1,4 @@
-"""Follows the manual from a robot file to MuJoCo: saves the page's files, and types its commands."""
+"""Follows the manual from a robot file to MuJoCo, with the page's own files and commands."""
 
 import os
 import re

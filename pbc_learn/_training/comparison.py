@@ -10,8 +10,9 @@ import torch
 from .._certify.certificate import Certificate
 from .closed_form.families import has_own_design
 from .closed_form.route import ClosedFormRoute
-from .outcome import Outcome, has_dry_friction
+from .outcome import Outcome
 from .regional.route import RegionalRoute
+from .resting_error import has_dry_friction
 from .stages.assessment import keeps_limits, limit_flaws, settles_as_often
 
 Figures = Mapping[str, Any]

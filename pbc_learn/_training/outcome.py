@@ -12,14 +12,13 @@ import torch
 from pbc_symbolic._interface import listed
 
 from .._certify.certificate import Certificate
-from .._closed_loop.dry_friction import fading, smoothed
 from .._closed_loop.origin import Origin, fingerprint
 from .._controller.controller import Controller
 from .._controller.lowered_task import LoweredTask
 from .._controller.settings import Settings
 from .._runs.result import TrainingResult
 from .request import Request
-from .resting_error import resting_notes
+from .resting_error import has_dry_friction, resting_notes
 from .scoring.lag import lag_of
 from .scoring.scorer import Scorer
 from .stages.assessment import keeps_limits
@@ -96,14 +95,6 @@ def classic_is_kept(figures: Mapping[str, Any]) -> str:
         f"the networks (total cost {figures['total_cost']:.6g}, "
         f"{figures['diverged']} diverged{limits}) did not beat the classic one, which is kept"
     )
-
-
-def has_dry_friction(base: LoweredTask) -> bool:
-    """Tell whether the plant has friction that jumps at rest."""
-    target = dict(zip(base.x, base.targets.middle.tolist(), strict=True))
-    plant, source = base.plant, base.plant.source
-    in_cases = fading(base.system, plant, target, base.horizon)
-    return bool(in_cases) or smoothed(source, plant, target, base.horizon) != source
 
 
 def _start(record: Mapping[str, Any]) -> str:

@@ -31,13 +31,17 @@ from .closed_form.route import ClosedFormRoute
 from .comparison import Comparison, Figures
 from .integral_checks import check_integrators
 from .limit_checks import check_limits
-from .outcome import Outcome, has_dry_friction
+from .outcome import Outcome
 from .regional.route import RegionalRoute
 from .regional.stabilisability import Unstabilisable
 from .request import Request
+from .resting_error import has_dry_friction
 from .scoring.sampling import Sampler
 from .stages.assessment import limit_flaws
 from .stages.descent import Session
+
+#: If a plant must swing, and more than this share of its starts then settle, nothing else is tried.
+_MOST = 0.5
 
 
 def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
@@ -68,23 +72,27 @@ class _Training:
         """Return the result of a passive law, unless it takes an approach to settle the starts."""
         if self._approach is None:
             return self._passive_result()
-        swung = self._swung if self._approach.must_swing else None
-        if isinstance(swung, Outcome) and swung.figures["settled"] == 1:
-            return self._swung_result(swung, "the plant hangs, and has to swing up")
+        must_swing = self._approach.must_swing
+        if must_swing and self._settles(_MOST):
+            return self._swung_result("the plant hangs, and has to swing up")
         passive = self._passive_result()
-        if (settled := passive.metrics["settled"]) == 1:
+        settled, shortened = passive.metrics["settled"], self.settings.iterations is not None
+        if settled == 1 or (shortened and not must_swing):
             return passive
         if isinstance(self._swung, DesignError):
-            note = f"no swing-up is used: {self._swung}"
-            return replace(
-                passive, metrics={**passive.metrics, "notes": [*passive.metrics["notes"], note]}
+            notes = [*passive.metrics["notes"], f"no swing-up is used: {self._swung}"]
+            return replace(passive, metrics={**passive.metrics, "notes": notes})
+        if self._settles(settled) and limit_flaws(self._swung.figures) <= limit_flaws(
+            passive.metrics
+        ):
+            return self._swung_result(
+                f"only {int(100 * settled)}% of the starts settle without one"
             )
-        ours, theirs = self._swung.figures, passive.metrics
-        if ours["settled"] <= settled or limit_flaws(ours) > limit_flaws(theirs):
-            return passive
-        return self._swung_result(
-            self._swung, f"only {int(100 * settled)}% of the starts settle without one"
-        )
+        return passive
+
+    def _settles(self, share: float) -> bool:
+        """Tell whether more than this share of the starts settle with an approach."""
+        return isinstance(self._swung, Outcome) and self._swung.figures["settled"] > share
 
     @cached_property
     def _approach(self) -> ApproachRoute | None:
@@ -106,12 +114,13 @@ class _Training:
         except DesignError as error:
             return error
 
-    def _swung_result(self, outcome: Outcome, why: str) -> TrainingResult:
-        assert self._approach is not None
+    def _swung_result(self, why: str) -> TrainingResult:
+        assert self._approach is not None and isinstance(self._swung, Outcome)
         notes = ["the model's [design] is not used on the regional route"] * self.own_design
-        return self._result(
-            outcome, "regional", f"with an approach: {why}", self._approach.lqr_figures, notes
-        )
+        if self.settings.damping is not None:
+            notes.append("a swing-up has no K, so the settings for one are unused")
+        lqr = self._approach.lqr_figures
+        return self._result(self._swung, "regional", f"with an approach: {why}", lqr, notes)
 
     def _passive_result(self) -> TrainingResult:
         if self.settings.route == "regional":

@@ -13,7 +13,7 @@ import numpy as np
 from pbc_symbolic._interface import ZERO, Program, context_of, evaluate, listed
 
 from .._closed_loop.closed_loop import ClosedLoop
-from .._closed_loop.dry_friction import dry_forces
+from .._closed_loop.dry_friction import dry_forces, fading, smoothed
 from .._closed_loop.linearisation import Linearisation, solved
 from .._controller.lowered_task import LoweredTask
 from .scoring.margins import corner_conditions
@@ -22,12 +22,20 @@ _NEGLIGIBLE = 1e-6  # of the distance from the starts to the target
 _CREEP = 1e-9  # a momentum at which friction is dry friction alone
 
 
+def has_dry_friction(base: LoweredTask) -> bool:
+    """Tell whether the plant has friction that jumps at rest."""
+    target = dict(zip(base.x, base.targets.middle.tolist(), strict=True))
+    plant, source = base.plant, base.plant.source
+    in_cases = fading(base.system, plant, target, base.horizon)
+    return bool(in_cases) or smoothed(source, plant, target, base.horizon) != source
+
+
 def resting_notes(base: LoweredTask, loop: ClosedLoop) -> list[str]:
     """Return the notes on a trained loop's resting error."""
     task, system = base.task, base.system
     loop = replace(loop, uncertain=tuple(task.uncertain))
     causes = ["the uncertain parameters"] * bool(task.uncertain)
-    causes += ["dry friction"] * any(f is not ZERO for f in dry_forces(system, loop.plant))
+    causes += ["dry friction"] * has_dry_friction(base)
     if task.integrate or not causes:
         return _misread(base, loop)
     count = len(system.mechanism.coordinates) if system.mechanism else len(base.x)

@@ -19,9 +19,10 @@ from ..._controller.controller import Controller
 from ..._controller.integral_action import IntegratorsNotServed
 from ..._controller.law import build_law
 from ..._controller.lower_bound import bounded_below
-from ..outcome import Outcome, classic_is_kept, controller_of, has_dry_friction
+from ..outcome import Outcome, classic_is_kept, controller_of
 from ..provable import Candidate, smoothed, why_classic
 from ..request import Request
+from ..resting_error import has_dry_friction
 from ..scorers import start_scorers
 from ..scoring.scorer import ClosedFormScorer
 from ..scoring.workload import BATCH_SIZE, iterations, needed_precision

@@ -15,7 +15,7 @@ from pbc_symbolic._model.reader import loads
 
 # The UR5 needs a URDF from another package, and is saved in test_field_plants.py.
 FILES = sorted(
-    p for p in Path(__file__).parents[2].glob("data/*/*.toml") if "-payload" not in p.stem
+    p for p in Path(__file__).parents[2].glob("data/*/*.toml") if p.stem != "ur5-payload"
 )
 PENDULUM = builtin_paths()["pendulum"].read_text(encoding="utf-8")
 TWO_LINK_ARM = dumps(ps.load("two-link-arm"))
