@@ -37,9 +37,17 @@ def workspace(tmp_path_factory):
     return folder
 
 
+SLOW_PAGES = ("certificates.md", "sweeps.md", "training.md", "tutorial.md")
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.name != "mujoco.md"], ids=lambda page: page.name
-)  # that page has a test of its own
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if page.name != "mujoco.md"  # which has a test of its own
+    ],
+)
 def test_every_snippet_runs(page, request, tmp_path, monkeypatch):
     if re.search(
         "pbc (certify|simulate|export) runs/(pendulum|arm|set-points)", page.read_text("utf-8")

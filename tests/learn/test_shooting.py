@@ -62,7 +62,7 @@ def test_the_least_effort_to_move_a_mass_is_a_cubic():
 
 
 def test_a_limit_on_travel_costs_what_bryson_and_denham_found():
-    # A mass that comes in at speed 1 stops at the limit l for 2/(9 l), and then has time to go back.
+    # It costs 2/(9 l) to stop at the limit l from speed 1, and little to go back at leisure.
     room = 0.05
     nodes, cost = solved(motion_of(speed=1, limits=f"state_limits = {{ q = [-1, {room}] }}"))
     assert nodes[:, 0].max() == pytest.approx(room, rel=1e-3)

@@ -158,22 +158,32 @@ class Motion:
             inputs | {"factors": factors}, outputs | {"slope": slope}
         )
 
-    def _running(self) -> Program:
-        """Return the running cost beyond that at the target, in units of its size on the way."""
-        objective, still = self.scorer.objective, [ZERO] * self.m
-        given = objective.open_loop_cost()
-        at = partial(given.inline, conditions=[*self.target.tolist(), *self._parameters])
-        resting = at(x=self.target.tolist(), u=self.held.tolist(), u_dot=still)
-        cost = (at()["cost"][0] - resting["cost"][0]) * self.scorer.running_weight
-        inputs = {name: given.inputs[name] for name in ("t", "x", "u", "u_dot")}
-
+    @cached_property
+    def cost_unit(self) -> float:
+        """The size of the task's running cost on the way, in which a step's cost is given."""
         unit = np.random.default_rng(0).random((64, 1 + self.n + self.m))
         x = self.target + self.sizes * (unit[:, 1 : 1 + self.n] - 0.5)
         u = self.held + self.input_sizes * (unit[:, 1 + self.n :] - 0.5)
-        function = torch_function(Program(inputs, {"cost": [cost]}), objective.problem)
+        function = torch_function(self._task_cost, self.scorer.objective.problem)
         costs = np.abs(function(self._weights, np.c_[self.point.horizon * unit[:, 0], x, u, 0 * u]))
-        self.cost_unit = float(np.median(np.nan_to_num(costs))) or 1.0
-        cost *= 1 / self.cost_unit
+        return float(np.median(np.nan_to_num(costs))) or 1.0
+
+    @cached_property
+    def _task_cost(self) -> Program:
+        """The task's weighted running cost, beyond that at the target."""
+        given = self.scorer.objective.open_loop_cost()
+        at = partial(given.inline, conditions=[*self.target.tolist(), *self._parameters])
+        resting = at(x=self.target.tolist(), u=self.held.tolist(), u_dot=[ZERO] * self.m)
+        cost = (at()["cost"][0] - resting["cost"][0]) * self.scorer.running_weight
+        inputs = {name: given.inputs[name] for name in ("t", "x", "u", "u_dot")}
+        return Program(inputs, {"cost": [cost]})
+
+    def _running(self) -> Program:
+        """Return the running cost of a plan."""
+        inputs, cost = (
+            self._task_cost.inputs,
+            self._task_cost.outputs["cost"][0] * (1 / self.cost_unit),
+        )
         for u, rate, held, size in zip(
             inputs["u"], inputs["u_dot"], self.held.tolist(), self.input_sizes.tolist(), strict=True
         ):

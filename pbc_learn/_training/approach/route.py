@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from pbc_symbolic import DesignError
 
 from ..._certify.certify import certify_briefly
 from ..._controller.law import Form, Law
@@ -46,16 +49,24 @@ class ApproachRoute:
         away = np.abs(middle - target) > np.abs(point.start_offsets).max(axis=0) / 2
         if np.linalg.eigvals(point.A).real.max() <= 0 or not away.any():
             return False
-        motion, rest = self._motion, self._rest
-        if rest is None or 2 * distance(motion, middle, rest.x) > distance(motion, middle, target):
-            return False
-        return not lifts(motion, rest)
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if (rest := self._rest) is not None:
+                to_rest, to_target = (distance(self._motion, middle, x) for x in (rest.x, target))
+                return 2 * to_rest <= to_target and not lifts(self._motion, rest)
+        return False
 
     def finish(self) -> Outcome:
         """Return the controller, with its regulator alone as the classic one.
 
         Raises DesignError, with the reason, if there is no approach.
         """
+        try:
+            with np.errstate(all="ignore"):
+                return self._outcome()
+        except np.linalg.LinAlgError:
+            raise DesignError("the plant's linearisation is singular on the way") from None
+
+    def _outcome(self) -> Outcome:
         motion, sampler, settings = self._motion, self.session.sampler, self.request.settings
         with self.session.bar("swing-up", None) as bar:
             planning = Planning(motion, self._rest, sampler, bar.update)
