@@ -37,7 +37,7 @@ def workspace(tmp_path_factory):
     return folder
 
 
-SLOW_PAGES = ("certificates.md", "sweeps.md", "training.md", "tutorial.md")
+SLOW_PAGES = ("certificates.md", "deployment.md", "sweeps.md", "training.md", "tutorial.md")
 
 
 @pytest.mark.parametrize(

@@ -405,7 +405,9 @@ def test_a_proof_for_uncertain_parameters_says_that_it_is_nominal():
 
 
 @pytest.mark.slow
-def test_training_smooths_a_steep_damping_until_its_limits_can_be_proved():
+def test_training_smooths_a_steep_damping_until_its_limits_can_be_proved(monkeypatch):
+    forecasts = iter([1e8, 2e7, 4e6, 8e5])  # of the proof's steps; real ones depend on the clock
+    monkeypatch.setattr("pbc_learn._training.provable._steps", lambda _: next(forecasts))
     system = ps.System.mechanical(["pan"], M=0.4, V="1.5*sin(pan)", D=0.05)
     task = ps.Task(
         4,
@@ -415,6 +417,6 @@ def test_training_smooths_a_steep_damping_until_its_limits_can_be_proved():
         "(pan - pan_ref)^2 + u1^2/20",
         state_limits={"pan_dot": (-1.2, 1.2)},
     )
-    result = pl.train(system, task, progress=False, certify_seconds=AMPLE)
+    result = pl.train(system, task, progress=False, certify_seconds=0, test_starts=1024)
     assert result.total_cost < 0.87 * result.metrics["classic"]["total_cost"]
     assert pl.certify(result, budget=3 * AMPLE).arrives

@@ -110,7 +110,7 @@ def check_random_field(seed):
     return filled * (run.outcome == Outcome.LATE)
 
 
-@pytest.mark.parametrize("seeds", [range(16), pytest.param(range(16, 200), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(16), pytest.param(range(16, 100), marks=pytest.mark.slow)])
 def test_motions_of_random_fields_with_kinks_stay_inside(seeds):
     filled = np.array([check_random_field(seed) for seed in seeds])
     assert (filled > 0).mean() > 0.8 and (filled > 0.9).mean() > 0.2

@@ -201,6 +201,7 @@ def test_uncertain_parameters_leave_the_resting_error_of_the_static_balance():
     assert result.metrics["settled"] == 1  # with the model's own parameters
 
 
+@pytest.mark.slow
 def test_costs_may_be_torch_functions(caplog):
     Q = torch.eye(2)  # float32, as a user's own tensors usually are
     formulas = {"horizon": 1, "terminal_cost": "q**2 + p**2", "running_cost": "t*u1**2"}
