@@ -12,6 +12,7 @@ from .closed_form.families import has_own_design
 from .closed_form.route import ClosedFormRoute
 from .outcome import Outcome
 from .regional.route import RegionalRoute
+from .request import Request
 from .resting_error import has_dry_friction
 from .stages.assessment import keeps_limits, limit_flaws, settles_as_often
 
@@ -24,6 +25,12 @@ _HEAD_START, _QUADRATIC_WORK = 0.01, 0.3
 _TIE = 5e-4
 #: Under any other cost, a proof or more starts that settle are worth at most this share of it.
 _PRICE = 0.1
+
+
+def asks_for_closed_form(request: Request) -> bool:
+    """Tell whether the user has given something that only the closed-form route can use."""
+    settings = request.settings
+    return has_own_design(request.task) or settings.paper or settings.potential is not None
 
 
 class Comparison:
@@ -68,9 +75,7 @@ class Comparison:
 
     def _may_leave(self, figures: Figures) -> bool:
         settings = self.settings
-        asked = (
-            has_own_design(self.request.task) or settings.paper or settings.potential is not None
-        )
+        asked = asks_for_closed_form(self.request)
         # Where the networks matter, a shortened training says nothing about the route.
         in_full = settings.iterations is None and self.request.controller == "neural"
         judged = self._plain or in_full or not keeps_limits(figures)

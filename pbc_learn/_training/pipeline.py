@@ -28,7 +28,7 @@ from .._storage.checkpoint import Checkpoint
 from .approach.route import ApproachRoute
 from .closed_form.families import brief_family, has_own_design, solved
 from .closed_form.route import ClosedFormRoute
-from .comparison import Comparison, Figures
+from .comparison import Comparison, Figures, asks_for_closed_form
 from .integral_checks import check_integrators
 from .limit_checks import check_limits
 from .outcome import Outcome
@@ -98,7 +98,7 @@ class _Training:
     def _approach(self) -> ApproachRoute | None:
         """None if the user has asked for a law that cannot have an approach term."""
         settings, regional = self.settings, self.regional
-        own = self.own_design or settings.paper or settings.potential is not None
+        own = asks_for_closed_form(self.request)
         wanted = settings.route == "regional" or (settings.route == "auto" and not own)
         if wanted and self.request.controller == "neural" and isinstance(regional, RegionalRoute):
             return ApproachRoute(regional)
@@ -116,7 +116,7 @@ class _Training:
 
     def _swung_result(self, why: str) -> TrainingResult:
         assert self._approach is not None and isinstance(self._swung, Outcome)
-        notes = ["the model's [design] is not used on the regional route"] * self.own_design
+        notes = self._unused_design()
         if self.settings.damping is not None:
             notes.append("a swing-up has no K, so the settings for one are unused")
         lqr = self._approach.lqr_figures
@@ -230,9 +230,12 @@ class _Training:
         if isinstance(self.regional, DesignError):
             raise self.regional
         outcome = self.regional.finish()
-        notes = ["the model's [design] is not used on the regional route"] * self.own_design
+        notes = self._unused_design()
         reason = "; ".join(self.reasons)
         return self._result(outcome, "regional", reason, self.regional.lqr_figures, notes)
+
+    def _unused_design(self) -> list[str]:
+        return ["the model's [design] is not used on the regional route"] * self.own_design
 
     def _result(
         self, outcome: Outcome, route: str, reason: str, lqr: Figures | None, notes: list[str]

@@ -155,7 +155,6 @@ def _gains(motion: Motion, rest: Rest, sizes: np.ndarray) -> np.ndarray:
         moving = driven * sizes[joints:] / sizes[:joints] / motion.frequency
         gains += [np.c_[p * driven, d * moving] for p in _STIFFNESSES for d in _DAMPINGS]
     fastest = np.abs(np.linalg.eigvals(A - B @ np.array(gains))).max(axis=1) * motion.frequency
-    calm = fastest * lag_of(motion.point.task) <= max(
-        _MOST_LAG, fastest[0] * lag_of(motion.point.task)
-    )
+    turned = fastest * lag_of(motion.point.task)
+    calm = turned <= max(_MOST_LAG, turned[0])
     return np.array(gains)[calm] * inputs[:, None] / sizes
