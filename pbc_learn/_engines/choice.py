@@ -14,6 +14,7 @@ from pbc_symbolic._interface import Program, TorchProgram
 from .native.compiler import NativeUnavailable, find_compiler
 from .native.engine import NativeEngine, NativeFunction
 from .problem import Engine, Problem
+from .radau import RadauEngine
 from .torch_engine import TorchEngine
 
 #: A program in float64, from the flat weights and a table of its inputs to a table of its outputs.
@@ -28,11 +29,19 @@ class Backend:
     device: torch.device
     dtype: torch.dtype = torch.float32
     tolerance: float | None = None
+    implicit: bool = False  # for a stiff loop
+
+    @property
+    def solver(self) -> str:
+        """The name of the method that training differentiates."""
+        return "radau" if self.implicit else "rk4" if self.tolerance is None else "dopri5"
 
     def engine(self, problem: Problem) -> Engine:
         """Return the engine of a problem."""
         if self.name == "native":
-            return NativeEngine(problem, self.dtype)
+            return NativeEngine(problem, self.dtype, self.implicit)
+        if self.implicit:
+            return RadauEngine(problem, self.dtype, self.device)
         if self.tolerance is None:
             return TorchEngine(problem, self.dtype, self.device)
         from .continuous import ContinuousEngine

@@ -29,6 +29,7 @@ def start_scorers(
     base: Base,
     laws: Sequence[AnyLaw],
     precision: torch.dtype,
+    stiff: bool,
     baseline: bool = False,
 ) -> list[Scorer[Base, AnyLaw]]:
     """Return a scorer for each law. ``precision`` serves unless the settings give one.
@@ -40,7 +41,12 @@ def start_scorers(
     tolerance = settings.tolerance if settings.gradient == "continuous" else None
     if tolerance is None and settings.tolerance != Settings.tolerance:
         request.warn('training.tolerance has no effect unless gradient = "continuous"')
-    tolerance = None if baseline else tolerance
+    if tolerance and stiff:
+        request.warn(
+            "the continuous adjoint's solver is explicit, and this loop is stiff, so "
+            "the discrete adjoint of an implicit solver is used"
+        )
+    tolerance = None if baseline or stiff else tolerance
     name, reason = choose_engine(
         request.engine, device, python or bool(laws[-1].form.modules), bool(tolerance)
     )
@@ -66,7 +72,7 @@ def start_scorers(
     pool = ThreadPoolExecutor(torch.get_num_threads())
 
     def start(names: list[str]) -> list[Scorer[Base, AnyLaw]]:
-        backends = [Backend(name, device, dtype) for name in names]
+        backends = [Backend(name, device, dtype, implicit=stiff) for name in names]
         backends[-1] = replace(backends[-1], tolerance=tolerance)
         scorers = [
             Scorer(o, backend, pool) for o, backend in zip(objectives, backends, strict=True)

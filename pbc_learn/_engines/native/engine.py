@@ -60,19 +60,23 @@ def _in_background(
 
 
 class NativeEngine:
-    """RK4 and its exact discrete adjoint, fused in compiled code."""
+    """RK4, or if ``implicit`` Radau IIA, and its exact discrete adjoint, in compiled code."""
 
     name = "native"
     device = torch.device("cpu")
 
-    def __init__(self, problem: Problem, dtype: torch.dtype = torch.float32) -> None:
+    def __init__(
+        self, problem: Problem, dtype: torch.dtype = torch.float32, implicit: bool = False
+    ) -> None:
         self.problem, self.dtype = problem, dtype
         self._real = np.float64 if dtype == torch.float64 else np.float32
-        self._library = load_library(rollout_source(problem, dtype == torch.float64))
+        self._library = load_library(rollout_source(problem, dtype == torch.float64, implicit))
         self._library.pbc_scratch.restype = ctypes.c_int64
         self._library.pbc_rollout.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64]
         self._library.pbc_rollout.restype = None
         self._scratch = threading.local()
+        # Newton's iteration forms a Jacobian, row by row.
+        self._work = problem.operations * (len(problem.field.inputs["x"]) if implicit else 1)
 
     def __call__(self, weights: Tensor, batch: Batch, steps: int) -> Rollout:
         wanted = torch.is_grad_enabled() and weights.requires_grad
@@ -107,7 +111,7 @@ class NativeEngine:
             self._library.pbc_rollout(ctypes.byref(job), self._scratch.bytes.ctypes.data, until)
 
         # Python sees Ctrl-C only outside C, so this thread takes part in brief jobs alone.
-        brief = count * steps * self.problem.operations < _BRIEF
+        brief = count * steps * self._work < _BRIEF
         others = min(torch.get_num_threads(), chunks) - brief
         with _in_background([work] * others, partial(setattr, job, "stop", 1)) as futures:
             if brief:

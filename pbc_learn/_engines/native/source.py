@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 
+import torch
+
 from pbc_symbolic._interface import (
     ZERO,
     Body,
@@ -19,6 +21,7 @@ from pbc_symbolic._interface import (
 )
 
 from ..._closed_loop.layout import Layout
+from .. import radau
 from ..problem import Problem
 
 Groups = Mapping[str, Sequence[Node]]
@@ -56,21 +59,21 @@ class _Writer:
         inputs: Groups,
         outputs: Groups,
         bars: Mapping[Node, Node],
-        defer: bool = False,
+        stages: int = 0,
     ) -> int:
         """Define a function that also adds the weights' adjoints to ``w_bar``.
 
-        A matrix's adjoint is an outer product. With ``defer`` only its two factors are written,
-        and ``field_matrices`` multiplies those of four stages at once. Returns their size.
+        A matrix's adjoint is an outer product. With ``stages`` only its two factors are written,
+        and ``field_matrices`` multiplies those of so many stages at once. Returns their size.
         """
         vectors, factors, products = _weight_adjoints(bars)
         body = self.body(
             inputs,
             {**outputs, **{n.data[0]: [bars[n]] for n in vectors}, "factors": factors},
-            ["factors"] * defer,
+            ["factors"] * bool(stages),
         )
         size = group_size(tuple(factors))
-        if not defer:
+        if not stages:
             body.lines.append(f"vec factors[{size + 1}];")
         for group in (*outputs, "factors"):
             body.store(group, "+=" if group == "s_bar" else "=")
@@ -78,10 +81,10 @@ class _Writer:
             body.store(node.data[0], "+=", "w_bar", self.layout.offsets[node.data[0]])
         outer = "".join(
             f"    add_outer(w_bar + {self.layout.offsets[matrix]}, factors + {at}, "
-            f"factors + {at + rows}, {rows}, {columns}, {4 if defer else 1}, {size});\n"
+            f"factors + {at + rows}, {rows}, {columns}, {stages or 1}, {size});\n"
             for matrix, rows, columns, at in products
         )
-        if defer:
+        if stages:
             self.define(name, list(inputs), [*outputs, "w_bar", "factors"], body)
             self.functions.append(
                 f"OUTLINE void field_matrices(const vec *factors, vec *w_bar) {{\n{outer}}}\n"
@@ -90,16 +93,16 @@ class _Writer:
             self.define(name, list(inputs), [*outputs, "w_bar"], f"{body}{outer}")
         return size
 
-    def source(self, driver: str, **sizes: int) -> str:
+    def source(self, *drivers: str, **numbers: float) -> str:
         here = files(__package__)
         defines = [
-            f"#define {name} {int(size)}"
-            for name, size in {"PBC_DOUBLE": self.double, **sizes}.items()
+            f"#define {name} {number!r}"
+            for name, number in {"PBC_DOUBLE": int(self.double), **numbers}.items()
         ]
         parts = [
             (here / "vector.h").read_text("utf-8"),
             *self.functions,
-            (here / driver).read_text("utf-8"),
+            *((here / driver).read_text("utf-8") for driver in drivers),
         ]
         return "\n".join([*defines, *parts])
 
@@ -130,7 +133,7 @@ def _pull_back(
     return {node: bars.get(node, ZERO) for node in (*inputs, *trained)}
 
 
-def rollout_source(problem: Problem, double: bool) -> str:
+def rollout_source(problem: Problem, double: bool, implicit: bool = False) -> str:
     """Return the source of the library whose entry point is ``pbc_rollout``."""
     writer, layout = _Writer(problem.layout, double), problem.layout
     t, x, c = (problem.field.inputs[name] for name in ("t", "x", "context"))
@@ -148,7 +151,7 @@ def rollout_source(problem: Problem, double: bool) -> str:
         {"s": s, "t": t, "x": x, "tape": tape, "rate_bar": rate_bar},
         {"x_bar": [bars[node] for node in x], "s_bar": [bars[node] for node in s]},
         bars,
-        defer=True,
+        stages=2 if implicit else 4,
     )
 
     s_bar = variables("s_bar", len(s))
@@ -159,8 +162,18 @@ def rollout_source(problem: Problem, double: bool) -> str:
     bars = _pull_back(layout, costs[:1], seed, x)
     outputs = {"costs": costs, "x_bar": [bars[node] for node in x]}
     writer.adjoint("finish", {"c": c, "x": x, "seed": seed}, outputs, bars)
+    newton = {
+        "NEWTON_TOLERANCE": radau.NEWTON_TOLERANCE[torch.float64 if double else torch.float32],
+        "WORST_ERROR": radau.WORST_ERROR,
+        "MOST_ITERATIONS": radau.MOST_ITERATIONS,
+        "GROWTH": radau.GROWTH,
+        "TINY": radau.TINY,
+    }
     return writer.source(
+        "motion.h",
+        "radau.c" if implicit else "rk4.c",
         "rollout.c",
+        **newton,
         N=len(x),
         CONTEXT=len(c),
         SETUP=len(s),

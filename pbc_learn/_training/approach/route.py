@@ -83,7 +83,7 @@ class ApproachRoute:
         certificate = certify_briefly(loop, settings.certify_seconds)
         gains = {key: local.figures["classic"][key] for key in ("stiffness", "damping", "gain")}
         figures |= {
-            **{key: local.figures[key] for key in ("engine", "tuned", "bounded_below")},
+            **{key: local.figures[key] for key in ("engine", "solver", "tuned", "bounded_below")},
             "controller": "approach",
             "classic": self._baseline(scorer, scorer.layout.join(without_approach(named))) | gains,
             **regional_claims(loop, certificate),

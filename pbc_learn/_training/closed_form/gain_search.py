@@ -11,7 +11,13 @@ import numpy as np
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
 from ..scoring.scorer import ClosedFormScorer
-from ..scoring.stepping import FEWEST_STEPS, MOST_STEPS, require_resolvable, stable_steps
+from ..scoring.stepping import (
+    FEWEST_STEPS,
+    MOST_STEPS,
+    fastest_rate,
+    require_resolvable,
+    stable_steps,
+)
 
 Point = tuple[float, float]  # the logarithms of the factors on all stiffnesses and all dampings
 
@@ -33,9 +39,11 @@ def search_gains(
     """Return the best weights of a pattern search, and a number of steps that resolves them."""
     search = _Search(scorer, sample, fixed_steps)
     origins = ((0.0, 0.0), (0.0, -3.0), (-3.0, -3.0), (-6.0, -6.0))
-    best = next((p for p in origins if search.steps(p) <= MOST_STEPS / 4), origins[-1])
+    best = next(
+        (p for p in origins if stable_steps(scorer, search.rate(p)) <= MOST_STEPS / 4), origins[-1]
+    )
     if not fixed_steps:
-        require_resolvable(scorer, np.abs(scorer.poles(search.weights(best))).max())
+        require_resolvable(scorer, search.rate(best))
     tried = {best: search.trial(best, MOST_STEPS)}
     moves = list(itertools.product((0, -1, 1) if scorer.base.z else (0,), (0, -1, 1)))
     for stride in (2.0, 1.0):
@@ -65,13 +73,15 @@ class _Search:
         named["damping.constant"][: len(self.scorer.base.system.inputs)] += point[1]
         return self.scorer.layout.join(named)
 
-    def steps(self, point: Point) -> int:
-        return stable_steps(self.scorer, np.abs(self.scorer.poles(self.weights(point))).max())
+    def rate(self, point: Point) -> float:
+        return fastest_rate(self.scorer, self.scorer.poles(self.weights(point)))
 
     def trial(self, point: Point, most: int) -> _Trial:
         weights = self.weights(point)
         poles = self.scorer.poles(weights)
-        steps = self.fixed_steps or stable_steps(self.scorer, 1.2 * np.abs(poles).max())
+        steps = self.fixed_steps or stable_steps(
+            self.scorer, 1.2 * fastest_rate(self.scorer, poles)
+        )
         if steps > 1.2 * most + 1 and not self.fixed_steps:
             return _Trial((math.inf, math.inf), math.inf, steps)
         excess = self._excess(weights, steps)

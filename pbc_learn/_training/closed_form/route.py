@@ -7,6 +7,7 @@ from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from pbc_symbolic import Task, Verdict
 from pbc_symbolic._interface import OUT_OF_TIME, Family, attempt, periodicity, stationarity
@@ -25,6 +26,7 @@ from ..request import Request
 from ..resting_error import has_dry_friction
 from ..scorers import start_scorers
 from ..scoring.scorer import ClosedFormScorer
+from ..scoring.stiffness import is_stiff
 from ..scoring.workload import BATCH_SIZE, iterations, needed_precision
 from ..stages.assessment import assess, no_worse
 from ..stages.descent import Descent, Plan, Session
@@ -50,8 +52,10 @@ class ClosedFormRoute:
         if request.controller == "neural":
             forms.append(self.settings.neural_form(len(base.z), len(base.ranged)))
         laws = [build_law(base, form, request.seed) for form in forms]
-        precision = needed_precision(base, session.sampler)
-        self.baseline, *self._learner = start_scorers(request, base, laws, precision)
+        stiff = is_stiff(base, session.sampler)
+        # The rate of a fast state is a small difference of large terms.
+        precision = torch.float64 if stiff else needed_precision(base, session.sampler)
+        self.baseline, *self._learner = start_scorers(request, base, laws, precision, stiff)
         backend = self.baseline.backend
         session.checkpoint.require(f"engine ({self._name})", f"{backend.name} {backend.dtype}")
         if task.integrate and task.uncertain and not base.coordinates:
@@ -109,6 +113,7 @@ class ClosedFormRoute:
         own = {
             "controller": "classic" if scorer is baseline else "neural",
             "engine": (self._learner or [baseline])[0].backend.name,
+            "solver": (self._learner or [baseline])[0].backend.solver,
             "tuned": dict(zip(base.tune, tuned, strict=True)),
             "passive": _passive(base).to_json(),
             "bounded_below": bounded_below(base, scorer.law, named).to_json(),

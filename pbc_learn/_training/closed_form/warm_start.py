@@ -12,7 +12,8 @@ from ..._controller.settings import Settings
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sampler
 from ..scoring.scorer import ClosedFormScorer
-from ..scoring.stepping import MOST_STEPS, STABLE, stable_steps
+from ..scoring.stepping import MOST_STEPS, fastest_rate, stable_steps
+from ..scoring.stiffness import STABLE
 from ..scoring.workload import FINE_STEPS
 from ..stages.descent import energy_level
 from ..stages.tuning import Tuned
@@ -61,17 +62,23 @@ def warm_start(
         rates = np.abs(np.linalg.eigvals(K.reshape(inputs, inputs) @ mobility)).max(axis=1)
         return float(np.quantile(rates, 0.95)) + 1e-300
 
-    least, roomy = (stable_steps(scorer, factor * decay(tuned)) for factor in _HEADROOM)
-    fastest = np.abs(baseline.poles(classic.descent.weights)).max()
+    implicit = scorer.backend.implicit  # and so stable under any damping
+    damped = 0.0 if implicit else decay(tuned)
+    least, roomy = (stable_steps(scorer, factor * damped) for factor in _HEADROOM)
+    fastest = fastest_rate(scorer, baseline.poles(classic.descent.weights))
     needed = max(least, stable_steps(scorer, 1.2 * fastest), min(roomy, _CHEAP_STEPS))
     steps = settings.steps or min(
-        max(classic.descent.steps // 3, needed, FINE_STEPS[scorer.backend.name]), MOST_STEPS
+        max(
+            classic.descent.steps // (1 if implicit else 3), needed, FINE_STEPS[scorer.backend.name]
+        ),
+        MOST_STEPS,
     )
     if "damping.ceiling" in named:
         unit = decay(tuned | {"damping.constant": 0 * tuned["damping.constant"]})
         gains = 1 / (np.exp(-tuned["damping.constant"][:inputs]) + 1 / tuned["damping.ceiling"])
         ceiling = max(
-            min(STABLE * steps / base.horizon / unit, 1e3 * gains.max()), 1.5 * gains.max()
+            min(STABLE * steps / base.horizon / unit, 1e3 * gains.max()),
+            _HEADROOM[implicit] * gains.max(),
         )
         named["damping.ceiling"][:] = ceiling
         named["damping.constant"][:inputs] = -np.log(1 / gains - 1 / ceiling)

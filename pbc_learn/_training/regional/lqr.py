@@ -15,7 +15,7 @@ from ..._engines.choice import torch_function
 from ..scoring.margins import WANTED_DECAY, needs_margins
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample, Sampler
-from ..scoring.stepping import MOST_STEPS, require_resolvable, stable_steps
+from ..scoring.stepping import MOST_STEPS, fastest_rate, require_resolvable, stable_steps
 from ..scoring.workload import iterations
 from ..stages.descent import Session
 from ..stages.limit_keeping import Emphasis
@@ -162,7 +162,7 @@ def cheapest(
         )
     stable = [values for values in stable if gains.decay(values) > 0] or stable
     # A clipped loop has the plant's own poles, and smoothed friction adds some.
-    own = np.abs(np.linalg.eigvals(gains.plant.A)).max()
+    own = fastest_rate(scorer, np.linalg.eigvals(gains.plant.A))
     best, steps = best_of(scorer, [*map(gains.weights, stable)], fixed_steps, sample, own)
     return stable[best], steps
 
@@ -175,7 +175,7 @@ def best_of(
     least_rate: float = 0.0,
 ) -> tuple[int, int]:
     """Return which weights do best on a sample, and steps on which their loop is stable."""
-    rates = [max(least_rate, np.abs(scorer.poles(w)).max()) for w in weights]
+    rates = [max(least_rate, fastest_rate(scorer, scorer.poles(w))) for w in weights]
     if not fixed_steps:
         require_resolvable(scorer, min(rates))
     needed = [fixed_steps or min(stable_steps(scorer, 1.5 * rate), MOST_STEPS) for rate in rates]

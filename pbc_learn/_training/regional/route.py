@@ -34,7 +34,8 @@ from ..request import Request
 from ..scorers import start_scorers
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sampler
-from ..scoring.stepping import MOST_STEPS, stable_steps
+from ..scoring.stepping import MOST_STEPS, fastest_rate, stable_steps
+from ..scoring.stiffness import are_stiff, is_stiff
 from ..scoring.workload import BATCH_SIZE, iterations
 from ..stages.assessment import (
     assess,
@@ -47,7 +48,7 @@ from ..stages.assessment import (
 from ..stages.descent import Descent, Plan, Session, descend
 from ..stages.limit_keeping import FIRST_WEIGHT, descend_within_limits
 from ..stages.tuning import Tuned, tune
-from .gains import FreeGains, RegionalScorer
+from .gains import FreeGains, RegionalScorer, RiccatiGains
 from .lqr import CostWeights, cheapest, cost_weights, tune_lqr
 from .region import FittedRegion, fit_region
 from .servo_gains import tune_servo
@@ -94,7 +95,7 @@ class RegionalRoute:
 
     @cached_property
     def cost(self) -> CostWeights:
-        return cost_weights(self.scorer, self.session.sampler, self.plant)
+        return cost_weights(self._first_scorer, self.session.sampler, self.plant)
 
     @property
     def lqr_figures(self) -> dict[str, Any]:
@@ -156,6 +157,7 @@ class RegionalRoute:
         own = {
             "controller": "classic" if controller is classic else "neural",
             "engine": engine,
+            "solver": baseline.backend.solver,
             "tuned": {},
             "bounded_below": _FLOOR.to_json(),
             "classic": linear.figures | gains,
@@ -168,10 +170,20 @@ class RegionalRoute:
     @cached_property
     def scorer(self) -> RegionalScorer:
         """That of the law without K, which serves the LQR and the classic controller."""
-        scorer = self._start(Form(), baseline=True)
+        scorer = self._first_scorer
+        if (
+            self.cost.quadratic and self.cost.W is not None and not scorer.backend.implicit
+        ):  # a cheap input makes a fast pole
+            gains = RiccatiGains(scorer, self.plant, self.cost.W)
+            if are_stiff(gains.poles(0 * gains.free), self.point.horizon):
+                scorer = self._start(Form(), baseline=True, stiff=True)
         backend = scorer.backend
         self.session.checkpoint.require("engine of the LQR", f"{backend.name} {backend.dtype}")
         return scorer
+
+    @cached_property
+    def _first_scorer(self) -> RegionalScorer:
+        return self._start(Form(), baseline=True, stiff=is_stiff(self.point, self.session.sampler))
 
     @cached_property
     def _lqr(self) -> _Linear:
@@ -256,7 +268,8 @@ class RegionalRoute:
         scales = {"damping.ceiling": ceiling, "damping.input_scale": 1 / tuned.sizes[:-1]}
         weights = _within_margins(scorer, scorer.law.initial | named | scales)
 
-        fastest = np.abs(self.scorer.poles(tuned.descent.weights)).max() + added
+        fastest = fastest_rate(scorer, self.scorer.poles(tuned.descent.weights))
+        fastest += 0 if scorer.backend.implicit else added
         needed = max(tuned.descent.steps * 2 // 3, stable_steps(scorer, 1.2 * fastest))
         steps = settings.steps or min(needed, MOST_STEPS)
         batch_size = settings.batch_size or BATCH_SIZE[scorer.backend.name]
@@ -296,10 +309,13 @@ class RegionalRoute:
         seconds = self.settings.certify_seconds
         return cache(lambda: certify_briefly(controller._closed_loop(), seconds))
 
-    def _start(self, form: Form, baseline: bool = False) -> RegionalScorer:
+    def _start(
+        self, form: Form, baseline: bool = False, stiff: bool | None = None
+    ) -> RegionalScorer:
+        stiff = self.scorer.backend.implicit if stiff is None else stiff
         law = build_regional_law(self.point, form, self.request.seed, self.plant.conserved)
         # Double precision spares any thought about the units, and these programs are short.
-        return start_scorers(self.request, self.point, [law], torch.float64, baseline)[0]
+        return start_scorers(self.request, self.point, [law], torch.float64, stiff, baseline)[0]
 
     def _loop(self, linear: _Linear) -> ClosedLoop:
         weights = linear.tuned.descent.weights

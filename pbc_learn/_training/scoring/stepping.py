@@ -12,12 +12,21 @@ from pbc_symbolic import DesignError
 from .objective import LossSettings
 from .sampling import Sample
 from .scorer import Scorer, Scores
+from .stiffness import STABLE, lasting
 
 FEWEST_STEPS, MOST_STEPS = 24, 20_000
-#: RK4 is stable on poles up to about 2.8 per step.
-STABLE = 2.5
+#: The steps grow by this factor, at most so often in one go. Those of an implicit method start
+#: from no bound on stability, so they may have further to go.
+_GROWTH = {False: (1.25, 5), True: (1.5, 8)}
 #: The penalty on state limits may be off by this share, since its weight is only a rough one.
 _PENALTY_ERROR = 0.5
+
+
+def fastest_rate(scorer: Scorer, poles: np.ndarray) -> float:
+    """Return the magnitude of the fastest pole that the scorer's steps must resolve."""
+    if scorer.backend.implicit:
+        poles = lasting(poles, scorer.base.horizon)
+    return float(np.abs(poles).max(initial=0))
 
 
 def stable_steps(scorer: Scorer, rate: float) -> int:
@@ -29,9 +38,9 @@ def require_resolvable(scorer: Scorer, rate: float) -> None:
     """Refuse a pole of this magnitude if it would take too many steps."""
     if stable_steps(scorer, rate) > MOST_STEPS:
         raise DesignError(
-            f"the plant has a time constant of {1 / rate:.3g}, so the horizon would take more "
-            f"than {MOST_STEPS:,} solver steps; shorten it, leave the fastest dynamics out of the "
-            "model, or set training.steps"
+            f"the loop has a mode of {rate:.3g} rad per unit of time that does not die out soon, "
+            f"so the horizon would take more than {MOST_STEPS:,} solver steps; shorten it, give "
+            "that mode its damping or leave it out of the model, or set training.steps"
         )
 
 
@@ -53,7 +62,8 @@ def refined_steps(
         return steps
     batch = scorer.objective.batch(sample[kept], loss_settings)
     unlimited = scorer.objective.batch(sample[kept], replace(loss_settings, limit_weight=0.0))
-    for _ in range(5):
+    growth, attempts = _GROWTH[scorer.backend.implicit]
+    for _ in range(attempts):
         costs = scorer.costs(weights, batch, steps)
         with np.errstate(all="ignore"):
             error = np.abs(costs[:, 1] + scorer.running_weight * costs[:, 2] - accurate.total[kept])
@@ -65,5 +75,5 @@ def refined_steps(
         # A start on the border of two basins differs at any step, so each counts only so far.
         if np.fmin(error / loss_settings.cost_scale, 0.5).mean() <= within or steps >= MOST_STEPS:
             break
-        steps = math.ceil(1.25 * steps)
+        steps = math.ceil(growth * steps)
     return steps

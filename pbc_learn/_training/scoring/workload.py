@@ -16,6 +16,7 @@ from .scorer import Scorer
 #: Each is a minute or so on two cores.
 _BUDGET = {"native": 3e11, "torch": 1.5e6}
 _MODULE = 50  # torch calls, for one call of a user's module or cost
+_NEWTON = 2  # times the torch calls of a step of RK4
 #: Compiled time grows with the batch, and many small batches learn fastest. Torch's hardly does.
 BATCH_SIZE = {"native": 64, "torch": 256}
 #: The networks learn to brake briefly and hard, which a fine step resolves where that is cheap.
@@ -42,6 +43,8 @@ def iterations(
         work = (
             sum(_MODULE if n.op in ("call", "pullback") else 1 for n in problem.field.nodes) * steps
         )
+    if scorer.backend.implicit:  # each of Newton's iterations forms a Jacobian
+        work *= len(problem.field.inputs["x"]) if scorer.backend.name == "native" else _NEWTON
     return int(min(wanted, max(share * _BUDGET[scorer.backend.name] / work, least or 200 * share)))
 
 

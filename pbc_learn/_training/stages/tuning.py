@@ -16,7 +16,7 @@ from ..._storage.checkpoint import Arrays
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample
 from ..scoring.scorer import Scorer
-from ..scoring.stepping import MOST_STEPS, refined_steps, stable_steps
+from ..scoring.stepping import MOST_STEPS, fastest_rate, refined_steps, stable_steps
 from ..scoring.workload import tuning_starts
 from .descent import Descent, Session, mixed
 from .limit_keeping import Emphasis, weighed_up
@@ -201,7 +201,7 @@ def _round(
     sizes, scale, *_ = _measure(scorer, weights, fit.few)
     loss_settings = LossSettings(scorer.running_weight, scale, limit_weight=fit.limit_weight)
     before = scorer.score(weights, many, sizes, 1e-5, loss_settings)
-    stable = stable_steps(scorer, 1.5 * np.abs(scorer.poles(weights)).max())
+    stable = stable_steps(scorer, 1.5 * fastest_rate(scorer, scorer.poles(weights)))
     steps = min(max(int(state["steps"]) * 2 // 3, stable), MOST_STEPS)
     steps = fit.fixed_steps or refined_steps(
         scorer, weights, many, before, loss_settings, steps, within=0.004

@@ -1,7 +1,8 @@
-"""The accurate solver behind every reported figure: Dormand-Prince 5(4) in float64.
+"""The accurate solver behind every reported figure, in float64.
 
-Each trajectory has its own step size and error control. None can hide another's error, and a kink
-or a divergence in one costs the others nothing.
+It takes the steps of Dormand-Prince, or those of RODAS while the loop is stiff. Each trajectory has
+its own step size and error control. None can hide another's error, and a kink or a divergence in
+one costs the others nothing.
 """
 
 from __future__ import annotations
@@ -11,28 +12,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: x' of (t, x, context), each with one row per trajectory.
-Field = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+from . import dormand_prince, rodas
+from .attempt import Field
+
 #: Is shown each step: the rows that took it, times (points, rows) and states within it, its length.
 Watch = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 
 #: Where in a step a watch looks. Four points find the peak of a swing to about 0.1%.
 _WATCHED = np.array([0.125, 0.375, 0.625, 0.875])
-_NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
-_STAGES = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
-)
-_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+#: Every so many steps, so many trajectories are tested for stiffness.
+_TEST_EVERY, _TESTED = 32, 5
+#: Steps of this many time constants are limited by stability. Accuracy would keep them shorter.
+_STIFF = 0.8
+#: An implicit step costs several explicit ones, so it is taken only if so many of those are left.
+_WORTH_SWITCHING = 400
 #: A trajectory is given up when, at the pace of its last _WINDOW steps, the whole span would take
 #: _HOPELESS times the steps that are allowed. It crawls so through rounding noise near a
 #: singularity, and along the edge of the set on which the field is defined.
 _WINDOW, _HOPELESS = 1000, 20
-STALLED = "the solver stalled: the loop is singular there, or is stiff or chatters"
+STALLED = "the solver stalled: the loop is singular there, chatters or rings very fast"
 
 
 @dataclass(frozen=True)
@@ -66,19 +64,32 @@ def solve(
     t, h, goal = np.full(count, float(times[0])), np.full(count, span * 1e-4), np.ones(count, int)
     marks, least_advance = t.copy(), span * _WINDOW / (_HOPELESS * most_steps)
     with np.errstate(all="ignore"):
-        rate = field(t, x, context)
+        rate, stiff = field(t, x, context), False
         for attempts in range(1, most_steps + len(times) + 1):
             if not len(sample):
                 break
+            if attempts % _TEST_EVERY == 0 and (
+                stiff or np.median((times[-1] - t) / h) > _WORTH_SWITCHING + len(times)
+            ):
+                some = np.linspace(0, len(t) - 1, _TESTED).astype(int)
+                stiff = _is_stiff(
+                    field, t[some], x[some], rate[some], h[some], context[some], sizes
+                )
             arriving = h >= times[goal] - t
             step = np.where(arriving, times[goal] - t, h)
-            new, new_rate, error = _attempt(field, t, x, rate, step, context)
-            ratio = np.max(np.abs(error) / (sizes + np.abs(new)), axis=1) / tolerance
+            if stiff:
+                tried = rodas.attempt(field, t, x, rate, step, context, sizes)
+            else:
+                tried = dormand_prince.attempt(field, t, x, rate, step, context)
+            new, new_rate = tried.x, tried.rate
+            ratio = np.max(np.abs(tried.error) / (sizes + np.abs(new)), axis=1) / tolerance
             accepted = (ratio <= 1) | (step <= shortest) & np.isfinite(ratio)
             if watch and accepted.any():
-                ends = (a[accepted] for a in (t, step, x, rate, new, new_rate))
-                watch(sample[accepted], *_within_step(*ends), step[accepted])
-            proposal = step * np.clip(np.nan_to_num(0.9 * ratio**-0.2, nan=0.0), 0.2, 5)
+                s, (first, second) = _WATCHED[:, None, None], tried.bends()
+                inner = x + s * (new - x + (1 - s) * (first + s * second))
+                moments = t + _WATCHED[:, None] * step
+                watch(sample[accepted], moments[:, accepted], inner[:, accepted], step[accepted])
+            proposal = step * np.fmin(np.fmax(0.9 * ratio ** (-1 / tried.order), 0.2), 5)
             proposal = np.where(np.isfinite(ratio), np.maximum(proposal, shortest), proposal)
             arrived = accepted & arriving
             h = np.where(arrived, np.maximum(h, proposal), proposal)
@@ -105,34 +116,24 @@ def solve(
     for index, time in zip(sample, t, strict=True):
         failures[int(index)] = (
             float(time),
-            f"more than {most_steps} steps: the loop is stiff or chatters",
+            f"more than {most_steps} steps: the loop chatters or rings very fast",
         )
     return Solution(states, failures)
 
 
-def _attempt(
-    field: Field, t: np.ndarray, x: np.ndarray, rate: np.ndarray, h: np.ndarray, context: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rates = np.empty((7, *x.shape))
-    rates[0] = rate
-    for k, (node, row) in enumerate(zip(_NODES, _STAGES, strict=True), 1):
-        new = x + h[:, None] * np.einsum("k,kij->ij", row, rates[:k])
-        rates[k] = field(t + node * h, new, context)
-    return new, rates[-1], h[:, None] * np.einsum("k,kij->ij", _ERROR, rates)
-
-
-def _within_step(
+def _is_stiff(
+    field: Field,
     t: np.ndarray,
-    h: np.ndarray,
     x: np.ndarray,
     rate: np.ndarray,
-    new: np.ndarray,
-    new_rate: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the watched times, and the states of the cubic through both ends of the step."""
-    s, change = _WATCHED[:, None, None], new - x
-    bend = (1 - s) * (h[:, None] * rate - change) - s * (h[:, None] * new_rate - change)
-    return t + _WATCHED[:, None] * h, x + s * change + s * (1 - s) * bend
+    h: np.ndarray,
+    context: np.ndarray,
+    sizes: np.ndarray,
+) -> bool:
+    """Tell whether most of some trajectories take steps as long as their fastest time constant."""
+    slopes = rodas.jacobian(field, t, x, rate, h, context, sizes)[0]
+    poles = np.linalg.eigvals(slopes)
+    return bool(np.median(h * np.abs(poles).max(axis=1)) > _STIFF)
 
 
 def _cause(escaped: bool, ratio: float) -> str:
