@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import contextlib
+import gc
 import io
 import json
 import os
@@ -22,6 +24,7 @@ from .repeats import each_warning_once
 
 #: Modules of ``commands``, in the order of the pipeline. A module's docstring is its help.
 _COMMANDS = ("list", "check", "solve", "train", "simulate", "certify", "sweep", "export")
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,6 +68,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if argv is None:
+        _collect_rarely()
     argv = sys.argv[1:] if argv is None else list(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for --help, which argparse prints
@@ -89,6 +94,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return outcome.status
+
+
+def _collect_rarely() -> None:
+    """Importing torch and sympy makes many objects that stay, and each collection scans them."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)  # which spares the last collections, as the process ends
 
 
 def _failure(message: str, status: int, **details: Any) -> Outcome:

@@ -18,6 +18,12 @@ _STAGES = (
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 
+def tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the nodes, the matrix and the weights of the error, for all seven stages."""
+    matrix = [np.pad(row, (0, 7 - len(row))) for row in ((), *_STAGES)]
+    return np.r_[0, _NODES], np.array(matrix), np.array(_ERROR)
+
+
 def attempt(
     field: Field, t: np.ndarray, x: np.ndarray, rate: np.ndarray, h: np.ndarray, context: np.ndarray
 ) -> Attempt:

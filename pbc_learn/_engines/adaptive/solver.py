@@ -9,17 +9,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from . import dormand_prince, rodas
 from .attempt import Field
+from .compiled import CompiledField
 
 #: Is shown each step: the rows that took it, times (points, rows) and states within it, its length.
 Watch = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 
 #: Where in a step a watch looks. Four points find the peak of a swing to about 0.1%.
 _WATCHED = np.array([0.125, 0.375, 0.625, 0.875])
+#: The first step as a share of the span, and the multiple of its size at which a state escapes.
+_FIRST_STEP, _ESCAPE = 1e-4, 1e12
+#: Compiled code gives a trajectory up after so many steps. It tries so many before all others.
+_EASY_STEPS, _SCOUTS = 3000, 8
 #: Every so many steps, so many trajectories are tested for stiffness.
 _TEST_EVERY, _TESTED = 32, 5
 #: Steps of this many time constants are limited by stability. Accuracy would keep them shorter.
@@ -56,12 +62,47 @@ def solve(
 
     A step of the ``shortest`` length is taken whatever its error, which ends any chattering.
     """
+    general = partial(_solve, field, times, sizes, tolerance, most_steps, watch, shortest)
+    if not isinstance(field, CompiledField) or watch or shortest or not len(starts):
+        return general(starts, context)
+    accuracy = (tolerance, _FIRST_STEP * (times[-1] - times[0]), _ESCAPE)
+    steps = min(most_steps, _EASY_STEPS) + len(times)
+
+    def explicit(rows: slice) -> np.ndarray:
+        return field.solve(starts[rows], context[rows], times, sizes, steps, *accuracy)
+
+    if len(starts) > _SCOUTS**2 and np.isnan(explicit(slice(_SCOUTS))[-1]).all():
+        return general(starts, context)  # the loop may be stiff
+    states = explicit(slice(None))
+    left = np.flatnonzero(np.isnan(states[-1]).any(axis=1))
+    if not len(left):
+        return Solution(states, {})
+    again = general(starts[left], context[left])
+    states[:, left] = again.states
+    return Solution(states, {int(left[i]): failure for i, failure in again.failures.items()})
+
+
+def _solve(
+    field: Field,
+    times: np.ndarray,
+    sizes: np.ndarray,
+    tolerance: float,
+    most_steps: int,
+    watch: Watch | None,
+    shortest: float,
+    starts: np.ndarray,
+    context: np.ndarray,
+) -> Solution:
     count, span = len(starts), times[-1] - times[0]
     states = np.full((len(times), *starts.shape), np.nan)
     states[0] = starts
     failures: dict[int, tuple[float, str]] = {}
     sample, x = np.arange(count), starts.astype(float)
-    t, h, goal = np.full(count, float(times[0])), np.full(count, span * 1e-4), np.ones(count, int)
+    t, h, goal = (
+        np.full(count, float(times[0])),
+        np.full(count, span * _FIRST_STEP),
+        np.ones(count, int),
+    )
     marks, least_advance = t.copy(), span * _WINDOW / (_HOPELESS * most_steps)
     with np.errstate(all="ignore"):
         rate, stiff = field(t, x, context), False
@@ -98,7 +139,7 @@ def solve(
             states[goal[arrived], sample[arrived]] = x[arrived]
             goal = goal + arrived
 
-            escaped = np.max(np.abs(x) / sizes, axis=1) > 1e12
+            escaped = np.max(np.abs(x) / sizes, axis=1) > _ESCAPE
             failed = (goal < len(times)) & (escaped | (h < 1e-13 * span))
             for i in np.flatnonzero(failed):
                 failures[int(sample[i])] = (float(t[i]), _cause(escaped[i], ratio[i]))

@@ -45,7 +45,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 @contextmanager
-def _in_background(
+def in_background(
     calls: Sequence[Callable[[], None]], stop: Callable[[], None]
 ) -> Iterator[list[Future[None]]]:
     """Start C calls on other threads, and end them if the block is interrupted."""
@@ -113,7 +113,7 @@ class NativeEngine:
         # Python sees Ctrl-C only outside C, so this thread takes part in brief jobs alone.
         brief = count * steps * self._work < _BRIEF
         others = min(torch.get_num_threads(), chunks) - brief
-        with _in_background([work] * others, partial(setattr, job, "stop", 1)) as futures:
+        with in_background([work] * others, partial(setattr, job, "stop", 1)) as futures:
             if brief:
                 work(until=chunks)
             else:
@@ -147,6 +147,7 @@ class NativeFunction:
         self._function = load_library(batch_source(program, layout, double)).pbc_batch
         self._function.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64]
         self._function.restype = None
+        self.address = ctypes.cast(self._function, ctypes.c_void_p).value
 
     def __call__(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         weights, rows = (np.ascontiguousarray(a, self._real) for a in (weights, rows))
@@ -165,7 +166,7 @@ class NativeFunction:
                 np.array_split(rows, threads), np.array_split(results, threads), strict=True
             )
         ]
-        with _in_background(calls[1:], stop=lambda: None) as futures:
+        with in_background(calls[1:], stop=lambda: None) as futures:
             calls[0]()
             for future in futures:
                 future.result()

@@ -33,10 +33,11 @@ from ..stages.descent import Descent, Plan, Session
 from ..stages.limit_keeping import Emphasis, descend_within_limits
 from ..stages.tuning import Gains, Tuned, tune
 from .gain_search import search_gains
+from .race import LEAST_ITERATIONS, race
 from .repair import repaired
 from .warm_start import warm_start
 
-_ITERATIONS_PER_STATE = 1600
+_ITERATIONS_PER_STATE = 500
 _AT_REST = 1e-6  # a smaller share of a quantity's motion is no resting error
 _SECONDS = 30.0  # for each proof beside those of the family
 
@@ -174,7 +175,11 @@ class ClosedFormRoute:
             plain=settings.paper,
             hard=self.classic.emphasis.hard,
         )
-        trained, plan = descend_within_limits(session, scorer, plan, start.weights, start.steps)
+        first = Descent(start.weights, start.steps, np.zeros(0), 0)
+        if settings.iterations is None and len(self.base.z) > 1 and count >= LEAST_ITERATIONS:
+            first = race(session, scorer, plan, start)
+        trained, plan = descend_within_limits(session, scorer, plan, first.weights, first.steps)
+        trained = trained.after(first)
         judge = partial(self._candidate, scorer)
         if settings.paper:
             return trained, judge(trained.weights)

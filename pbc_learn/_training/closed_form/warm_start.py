@@ -14,7 +14,7 @@ from ..scoring.sampling import Sampler
 from ..scoring.scorer import ClosedFormScorer
 from ..scoring.stepping import MOST_STEPS, fastest_rate, stable_steps
 from ..scoring.stiffness import STABLE
-from ..scoring.workload import FINE_STEPS
+from ..scoring.workload import fine_steps
 from ..stages.descent import energy_level
 from ..stages.tuning import Tuned
 
@@ -68,9 +68,7 @@ def warm_start(
     fastest = fastest_rate(scorer, baseline.poles(classic.descent.weights))
     needed = max(least, stable_steps(scorer, 1.2 * fastest), min(roomy, _CHEAP_STEPS))
     steps = settings.steps or min(
-        max(
-            classic.descent.steps // (1 if implicit else 3), needed, FINE_STEPS[scorer.backend.name]
-        ),
+        max(classic.descent.steps // (1 if implicit else 3), needed, fine_steps(scorer)),
         MOST_STEPS,
     )
     if "damping.ceiling" in named:

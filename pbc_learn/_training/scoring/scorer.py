@@ -17,6 +17,7 @@ from ..._controller.base_design import BaseDesign
 from ..._controller.law import ClosedFormLaw
 from ..._engines import adaptive
 from ..._engines.choice import Backend, Function, torch_function
+from ..._engines.native.engine import NativeFunction
 from ..._engines.problem import Batch, Engine
 from .limit_penalty import Excursions
 from .margins import Margins, needs_margins
@@ -141,10 +142,13 @@ class Scorer(Generic[Base, AnyLaw]):
         sizes = np.r_[sizes[:-1], np.full(len(self.objective.loop.memory), np.inf), sizes[-1]]
 
         def field(t: np.ndarray, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
-            return self.dynamics(weights, np.concatenate([t[:, None], x, conditions], axis=1))
+            return dynamics(weights, np.concatenate([t[:, None], x, conditions], axis=1))
 
+        dynamics = self.dynamics
         return adaptive.solve(
-            field,
+            adaptive.CompiledField(dynamics, weights)
+            if isinstance(dynamics, NativeFunction)
+            else field,
             starts,
             sample.conditions,
             times,

@@ -20,7 +20,8 @@ _NEWTON = 2  # times the torch calls of a step of RK4
 #: Compiled time grows with the batch, and many small batches learn fastest. Torch's hardly does.
 BATCH_SIZE = {"native": 64, "torch": 256}
 #: The networks learn to brake briefly and hard, which a fine step resolves where that is cheap.
-FINE_STEPS = {"native": 48, "torch": 24}
+#: These are the fewest and the most steps, and the operations that all of them may take.
+_FINE_STEPS, _FINE_OPERATIONS = {"native": (48, 80), "torch": (24, 24)}, 100_000
 _STARTS, _FEWER_STARTS, _LARGE = 512, 96, 1000  # the last in operations
 
 
@@ -46,6 +47,12 @@ def iterations(
     if scorer.backend.implicit:  # each of Newton's iterations forms a Jacobian
         work *= len(problem.field.inputs["x"]) if scorer.backend.name == "native" else _NEWTON
     return int(min(wanted, max(share * _BUDGET[scorer.backend.name] / work, least or 200 * share)))
+
+
+def fine_steps(scorer: Scorer) -> int:
+    """Return the fewest steps on which networks are trained."""
+    affordable = _FINE_OPERATIONS // scorer.objective.problem.operations
+    return int(np.clip(affordable, *_FINE_STEPS[scorer.backend.name]))
 
 
 def tuning_starts(scorer: Scorer) -> int:

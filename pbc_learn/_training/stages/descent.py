@@ -19,6 +19,10 @@ from .optimiser import Optimiser
 
 #: The poles of the real loop take longer to find than a step does, so their gradient is kept.
 _MARGINS_EVERY = 16
+#: The learning rate rises over so many steps, and falls to zero over this last share of a stage.
+_WARM_UP, _COOL_DOWN = 30, 0.6
+#: K is the exponential of its network's output, and has to move by orders of magnitude.
+_DAMPING_PACE = 3.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Descent:
     steps: int
     history: np.ndarray  # the total cost of each batch
     diverged: int  # trajectories that were left out of a batch
+    rank: tuple[float, ...] = ()  # of the weights on the starts of the reviews; lower is better
 
     def after(self, earlier: Descent) -> Descent:
         """Return this stage with the record of the one that it went on from."""
@@ -88,7 +93,8 @@ def descend(
             state = {**state, "history": history[:i]}
             session.checkpoint.keep(plan.name, state)
             bar.update()
-    return Descent(state["best"], int(state["steps"]), history, int(state["diverged"]))
+    rank = tuple(state["best_rank"])
+    return Descent(state["best"], int(state["steps"]), history, int(state["diverged"]), rank)
 
 
 def energy_level(scorer: Scorer, sampler: Sampler, weights: np.ndarray) -> float:
@@ -106,6 +112,9 @@ class _Stage:
         )
         self.compensation = scorer.layout.offsets.get("compensation")
         self.decay = plan.smoothing * scorer.layout.among(STEEPNESS)
+        self.pace = np.where(
+            scorer.layout.among(("damping.",)) * (not plan.plain), _DAMPING_PACE, 1
+        )
 
     def first(self, weights: np.ndarray, steps: int) -> Arrays:
         numbers = {"iteration": 0, "steps": steps, "diverged": 0, "caution": 1.0, "level": 1.0}
@@ -142,7 +151,7 @@ class _Stage:
         gradient = gradient + new.get("margin_slope", 0)
         if np.isfinite(gradient).all():
             new, direction = self.optimiser.update(new, gradient)
-            direction = direction + self.decay * state["weights"]
+            direction = self.pace * (direction + self.decay * state["weights"])
             new["weights"] = state["weights"] - self._rate(index) * state["caution"] * direction
             if self.compensation is not None:  # outside [0, 1] it would have no gradient
                 new["weights"][self.compensation] = min(
@@ -202,8 +211,8 @@ class _Stage:
         plan = self.plan
         if plan.plain:
             return plan.learning_rate
-        warm_up = min(1, (index + 1) / min(30, 1 + plan.iterations / 10))
-        return plan.learning_rate * warm_up * (1 + math.cos(math.pi * index / plan.iterations)) / 2
+        warm_up = min(1, (index + 1) / min(_WARM_UP, 1 + plan.iterations / 10))
+        return plan.learning_rate * warm_up * min(1, (1 - index / plan.iterations) / _COOL_DOWN)
 
 
 def mixed(
