@@ -29,5 +29,5 @@ $(VENV)/.core: setup.cfg constraints.txt | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: setup.cfg constraints.txt | $(BIN)/python
-	$(INSTALL) --no-compile --editable ".[test]"
+	$(INSTALL) --editable ".[test]"
 	touch $@

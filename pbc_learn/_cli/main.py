@@ -69,7 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     if argv is None:
-        _collect_rarely()
+        _tune_process()
     argv = sys.argv[1:] if argv is None else list(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for --help, which argparse prints
@@ -96,8 +96,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return outcome.status
 
 
-def _collect_rarely() -> None:
-    """Importing torch and sympy makes many objects that stay, and each collection scans them."""
+def _tune_process() -> None:
+    """Change what only a process of our own may change."""
+    # The matrices are small, and OpenBLAS's idle threads spin on the cores that training needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing torch and sympy makes many objects that stay, and each collection scans them.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # which spares the last collections, as the process ends
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from pbc_symbolic._interface import Program, TorchProgram
 
 from .._closed_loop.closed_loop import ClosedLoop
 from .._closed_loop.layout import Layout
+from .adaptive import CompiledField, Field
 from .native.compiler import NativeUnavailable
 from .native.engine import NativeFunction
 
@@ -41,18 +41,27 @@ class Evaluator:
                 f"open it in Python with pbc_learn.load(folder, {program.modules[0]}=YourModule())"
             )
         self._interpreter = TorchProgram(program)
-        self._run: Callable[[np.ndarray], np.ndarray] = self._interpret
-        self._calls_left = -1 if program.modules else _WORTH_COMPILING // (len(program.nodes) + 20)
+        self._calls_left = _WORTH_COMPILING // (len(program.nodes) + 20)
 
     def __call__(self, *inputs: np.ndarray) -> np.ndarray:
         """Take one array of shape (batch, size) for each input, or (batch,) for a scalar."""
-        if self._calls_left == 0:
-            layout = Layout(self._program.weights)
-            with suppress(NativeUnavailable):
-                compiled = NativeFunction(self._program, layout)
-                self._run = partial(compiled, layout.join(self._weights))
         self._calls_left -= 1
-        return self._run(np.column_stack(inputs))
+        if self._calls_left < 0 and self._compiled:
+            return self._compiled.function(self._compiled.weights, np.column_stack(inputs))
+        return self._interpret(np.column_stack(inputs))
+
+    def field(self) -> Field:
+        """Return a program of t, x and a context for the accurate solver, compiled if it can be."""
+        return self._compiled or self
+
+    @cached_property
+    def _compiled(self) -> CompiledField | None:
+        layout = Layout(self._program.weights)
+        with suppress(NativeUnavailable):
+            if not self._program.modules:
+                function = NativeFunction(self._program, layout)
+                return CompiledField(function, layout.join(self._weights))
+        return None
 
     def at(self, *inputs: ArrayLike) -> np.ndarray:
         """Take one vector or number for each input, and return one vector."""

@@ -5,16 +5,20 @@ from __future__ import annotations
 import json
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from safetensors.numpy import save as to_safetensors
 
 from pbc_symbolic import Model
 from pbc_symbolic._interface import callable_costs, without_callables
 
-from .._report.data import Training
+from .._simulation.rollouts import compile_ahead
 from .._storage.files import write_durably
 from .._storage.json_numbers import finite
 from .._storage.manifest import FORMAT, LAWS, MANIFEST, MODEL, REPORT, ROLES, WEIGHTS, file_digest
+
+if TYPE_CHECKING:
+    from .._report.data import Training
 
 _log = logging.getLogger("pbc")
 
@@ -35,7 +39,7 @@ def write_run(result: Training, identity: str, folder: Path) -> None:
     write_durably(folder / LAWS, json.dumps(laws, separators=(",", ":")).encode())
     write_durably(folder / WEIGHTS, to_safetensors(weights))
 
-    loop, _ = (controller._closed_loop() for controller in controllers.values())
+    loop, classic = (controller._closed_loop() for controller in controllers.values())
     premises = (
         "edited"
         if not loop.as_derived
@@ -56,6 +60,8 @@ def write_run(result: Training, identity: str, folder: Path) -> None:
     }
     write_durably(folder / MANIFEST, json.dumps(finite(manifest), indent=1).encode())
     try:
+        compile_ahead(loop)  # while matplotlib is imported
+        compile_ahead(classic)
         from .._report.page import render
 
         report = render(result)

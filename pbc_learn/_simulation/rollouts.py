@@ -14,9 +14,12 @@ from pbc_symbolic._interface import Program, evaluate
 
 from .._closed_loop.angles import periodic_states
 from .._closed_loop.closed_loop import ClosedLoop
+from .._closed_loop.layout import Layout
 from .._closed_loop.starts import Starts
 from .._engines import adaptive
 from .._engines.evaluator import Evaluator
+from .._engines.native.compiler import build_ahead
+from .._engines.native.source import batch_source
 from .._storage.subject import Subject, closed_loop_of
 
 _DISTANCES = np.logspace(-30, 30, 121)
@@ -76,7 +79,7 @@ def rollouts(
     sizes = scales(loop, loop.with_memory(starts), goals).states
     true = replace(loop, uncertain=tuple(parameters)) if parameters else loop
     values = np.tile(list((parameters or {}).values()), (len(starts), 1))
-    problem = (closed_field(true), true.started(starts, values), np.hstack([goals, values]))
+    problem = (closed_field(true).field(), true.started(starts, values), np.hstack([goals, values]))
     solution = adaptive.solve(*problem, times, sizes, tolerance, most_steps)
     states = solution.states
     if parameters:
@@ -89,6 +92,13 @@ def rollouts(
 def closed_field(loop: ClosedLoop) -> Evaluator:
     """Return the rate as a function of (t, state, target), and any uncertain parameters."""
     return _evaluator(loop, "rate")
+
+
+def compile_ahead(loop: ClosedLoop) -> None:
+    """Start to compile what `rollouts` needs of a loop, on another core."""
+    if not loop.law.modules:
+        program = loop.program.select("rate")
+        build_ahead(batch_source(program, Layout(program.weights), double=True))
 
 
 def _evaluator(loop: ClosedLoop, *outputs: str) -> Evaluator:

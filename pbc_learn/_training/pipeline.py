@@ -7,7 +7,6 @@ and does as well as the clipped LQR. docs/routes.md gives the rules in words.
 from __future__ import annotations
 
 import re
-import threading
 from dataclasses import replace
 from functools import cached_property
 from importlib.metadata import version
@@ -17,12 +16,13 @@ import numpy as np
 from pbc_symbolic import Design, DesignError, Task
 from pbc_symbolic._interface import Family, derive_family
 
-from .._certify.compiled.library import compiles
+from .._certify.compiled.library import proof_source
 from .._controller.integral_action import IntegratorsNotServed
 from .._controller.limits import LimitsNotHeld
 from .._controller.regional.operating_point import OperatingPoint
 from .._controller.regional.servo import speed_limits
-from .._engines.native.compiler import NativeUnavailable
+from .._engines.adaptive import solver_source
+from .._engines.native.compiler import NativeUnavailable, build_ahead
 from .._runs.result import TrainingResult
 from .._storage.checkpoint import Checkpoint
 from .approach.route import ApproachRoute
@@ -47,8 +47,8 @@ _MOST = 0.5
 def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
     """Train by the route that is asked for, or else by the best that there is."""
     checkpoint.require("release", version("pbc-toolkit"))
-    if request.settings.certify_seconds != 0:  # on a core that the symbolic work leaves idle
-        threading.Thread(target=compiles, name="pbc-compile").start()
+    proofs = [proof_source()] * (request.settings.certify_seconds != 0)
+    build_ahead(solver_source(), *proofs)  # on a core that the symbolic work leaves idle
     return _Training(request, checkpoint).result()
 
 

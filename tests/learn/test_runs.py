@@ -157,7 +157,7 @@ def test_stray_files_neither_stop_a_run_nor_are_lost(tmp_path, monkeypatch):
 
 #: A run of the first format lacks these keys.
 OPTIONAL = {
-    ("metrics",): ("route", "route_reason", "lqr"),
+    ("metrics",): ("route", "route_reason", "lqr", "solver"),
     ("certificate",): (
         *("arrives", "arrival_time", "arrived_share", "remaining", "covers"),
         *("robust", "resting_error", "sampled", "gain_margin", "delay_margin"),

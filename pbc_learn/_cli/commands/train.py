@@ -37,6 +37,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
     model = pbc_symbolic.load(arguments.model)
 
+    from ..._certify.compiled.library import proof_source
+    from ..._engines.native.compiler import build_ahead
+
+    build_ahead(proof_source())  # while torch is imported
+
     from ..._storage.manifest import REPORT
     from ..._training.train import train
 

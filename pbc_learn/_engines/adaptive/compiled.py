@@ -26,10 +26,14 @@ class _Job(ctypes.Structure):
     )
 
 
-@cache
-def library() -> ctypes.CDLL:
+def solver_source() -> str:
     """Return the solver, which is compiled once for all fields."""
-    return load_library((files(__package__) / "dormand_prince.c").read_text("utf-8"))
+    return (files(__package__) / "dormand_prince.c").read_text("utf-8")
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    return load_library(solver_source())
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class CompiledField:
         counts = (count, n, context.shape[1], len(times), most_steps)
         job = _Job(self.function.address, *(a.ctypes.data for a in arrays), *counts, *accuracy)
         # Python sees Ctrl-C only outside C, so this thread waits.
-        calls = [partial(library().pbc_solve, ctypes.byref(job))] * torch.get_num_threads()
+        calls = [partial(_library().pbc_solve, ctypes.byref(job))] * torch.get_num_threads()
         with in_background(calls, partial(setattr, job, "stop", 1)) as futures:
             for future in futures:
                 future.result()

@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ _FLAGS = ("-std=gnu11", "-fPIC", "-fno-math-errno", "-ffp-contract=fast", "-w")
 _TUNINGS = (("-march=native",), ("-mcpu=native",), ())
 #: Past this many lines, the passes of -O2 take far longer than they save.
 _LONG_SOURCE = 4000
+#: A lock for each process and entry of the cache, so that a thread waits for another's build.
+_BUILDING: dict[tuple[int, str], threading.Lock] = {}
 
 
 class NativeUnavailable(DesignError):
@@ -94,6 +97,17 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or default).expanduser() / "pbc-toolkit"
 
 
+def build_ahead(*sources: str) -> None:
+    """Compile into the cache, in the background. Whoever loads a source later meets any error."""
+
+    def build() -> None:
+        with suppress(NativeUnavailable):
+            for source in sources:
+                load_library(source)
+
+    threading.Thread(target=build, name="pbc-compile").start()
+
+
 def load_library(source: str) -> ctypes.CDLL:
     """Return the compiled source, building it unless the cache holds an intact copy."""
     compiler = find_compiler()
@@ -103,7 +117,8 @@ def load_library(source: str) -> ctypes.CDLL:
     try:
         folder = cache_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return _cached(folder, key) or _build(folder, key, command, source)
+        with _BUILDING.setdefault((os.getpid(), key), threading.Lock()):
+            return _cached(folder, key) or _build(folder, key, command, source)
     except (OSError, RuntimeError) as error:  # no home, a read-only one, or one mounted noexec
         if isinstance(error, NativeUnavailable):
             raise

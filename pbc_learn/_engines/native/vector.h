@@ -39,7 +39,11 @@ INLINE vec choose(mask m, vec a, vec b) { return (vec)(((mask)a & m) | ((mask)b 
 #define CHOOSE(test, a, b) choose((mask)(test), a, b)
 
 INLINE vec pbc_abs(vec a) { return (vec)((mask)a & ~SIGN); }
-#if BYTES == 32 /* the same in one instruction, which gcc does not find */
+#if BYTES == 64 && !defined(__clang__) /* the same in one instruction, which gcc does not find */
+#define ALL_LANES(op, a, b) BY_PRECISION(__builtin_ia32_##op##ps512_mask, __builtin_ia32_##op##pd512_mask)(a, b, a, -1, 4)
+INLINE vec pbc_min(vec a, vec b) { return ALL_LANES(min, b, a); }
+INLINE vec pbc_max(vec a, vec b) { return ALL_LANES(max, b, a); }
+#elif BYTES == 32
 INLINE vec pbc_min(vec a, vec b) { return BY_PRECISION(__builtin_ia32_minps256, __builtin_ia32_minpd256)(b, a); }
 INLINE vec pbc_max(vec a, vec b) { return BY_PRECISION(__builtin_ia32_maxps256, __builtin_ia32_maxpd256)(b, a); }
 #else

@@ -104,7 +104,7 @@ def task(data: ReportData) -> str:
     facts |= {key: number(float(v)) for key in ("rate", "delay") if (v := getattr(task, key))}
     facts |= {"integrated": ", ".join(data.integrated)} if data.integrated else {}
     facts |= {f"tuned {name}": number(value) for name, value in metrics["tuned"].items()}
-    run = {key: metrics[key] for key in ("engine", "device", "seed")}
+    run = {key: metrics[key] for key in ("engine", "solver", "device", "seed") if key in metrics}
     run |= {"iterations": len(data.result.history), "steps": metrics["steps"]}
     settings = {key: v for key, v in data.result.settings.items() if v is not None}
     values = {symbol.name: number(float(value), 8) for symbol, value in system.values.items()}

@@ -86,8 +86,14 @@ class RiccatiGains(LinearGains):
     def __init__(self, scorer: RegionalScorer, plant: LinearPlant, W: np.ndarray) -> None:
         super().__init__(scorer, plant, len(W))
         self.W = W
+        self._solved: dict[bytes, np.ndarray] = {}
 
     def gain(self, values: np.ndarray) -> np.ndarray:
+        if (key := values.tobytes()) not in self._solved:
+            self._solved[key] = self._solve(values)
+        return self._solved[key]
+
+    def _solve(self, values: np.ndarray) -> np.ndarray:
         A, B, W, n = self.plant.A, self.plant.B, self._weighted(values), len(self.plant.A)
         # The unit of time is chosen so that A has size one, which the solver is best at.
         size = max(float(np.linalg.norm(A, 2)), 1 / self.scorer.base.horizon)
