@@ -12,6 +12,9 @@ from pbc_symbolic import DesignError
 
 from .base_design import BaseDesign
 
+#: The natural damping includes this share of the plant's own.
+_OWN_SHARE = 0.1
+
 
 def natural_gains(base: BaseDesign) -> tuple[np.ndarray, np.ndarray]:
     """Return a stiffness for z and a damping for y, both positive definite."""
@@ -26,7 +29,11 @@ def natural_gains(base: BaseDesign) -> tuple[np.ndarray, np.ndarray]:
     if base.coordinates:  # both are then inverse inertias, and keep the coupling of the joints
         compliance, mobility = push.T @ hessian @ push, g.T @ hessian @ g
         if _definite(compliance) and _definite(mobility):
-            return rate**2 * np.linalg.inv(compliance), 2 * rate * np.linalg.inv(mobility)
+            # A light part in a thick medium is held back by its friction, and not by its inertia.
+            loss = -hessian @ (F_d + F_d.T) @ hessian / 2
+            M_z, M_y = np.linalg.inv(compliance), np.linalg.inv(mobility)
+            D_z, D_y = M_z @ push.T @ loss @ push @ M_z, M_y @ g.T @ loss @ g @ M_y
+            return rate**2 * M_z + rate * D_z, 2 * rate * M_y + _OWN_SHARE * D_y
 
     s = rate * np.exp(0.25j * np.pi) * np.eye(len(g))  # off both axes, where poles usually are
     stiffness = _inverse_response(grad_z @ np.linalg.solve(s - F_d @ hessian, push))

@@ -19,6 +19,7 @@ from .request import Request
 from .scoring.objective import AnyLaw, Base, Objective
 from .scoring.python_costs import wrap_costs
 from .scoring.scorer import Scorer
+from .scoring.stiffness import BriefModes
 
 #: The least tolerance that single precision can meet: about ten units in its last place.
 _SINGLE_TOLERANCE = 1e-6
@@ -29,7 +30,7 @@ def start_scorers(
     base: Base,
     laws: Sequence[AnyLaw],
     precision: torch.dtype,
-    stiff: bool,
+    brief: BriefModes,
     baseline: bool = False,
 ) -> list[Scorer[Base, AnyLaw]]:
     """Return a scorer for each law. ``precision`` serves unless the settings give one.
@@ -37,7 +38,7 @@ def start_scorers(
     The last law is the one that was asked for, unless all are only a ``baseline``.
     """
     settings, device = request.settings, request.device
-    python = bool(callable_costs(base.task))
+    python, stiff = bool(callable_costs(base.task)), bool(brief)
     tolerance = settings.tolerance if settings.gradient == "continuous" else None
     if tolerance is None and settings.tolerance != Settings.tolerance:
         request.warn('training.tolerance has no effect unless gradient = "continuous"')
@@ -75,7 +76,8 @@ def start_scorers(
         backends = [Backend(name, device, dtype, implicit=stiff) for name in names]
         backends[-1] = replace(backends[-1], tolerance=tolerance)
         scorers = [
-            Scorer(o, backend, pool) for o, backend in zip(objectives, backends, strict=True)
+            Scorer(o, backend, pool, brief=brief)
+            for o, backend in zip(objectives, backends, strict=True)
         ]
         scorers[0].engine  # noqa: B018 - waits for the compiler, which may yet fail
         return scorers

@@ -18,7 +18,7 @@ from pbc_learn._engines.native import engine as native
 from pbc_learn._engines.native.engine import NativeEngine
 from pbc_learn._engines.problem import Batch, Problem
 from pbc_learn._engines.radau import RadauEngine
-from pbc_learn._training.scoring.stiffness import are_stiff
+from pbc_learn._training.scoring.stiffness import BriefModes
 from pbc_symbolic._program.node import apply, unpack, variables, weight
 from pbc_symbolic._program.program import Program
 
@@ -194,7 +194,20 @@ def test_rodas_has_order_four_on_a_field_that_depends_on_time():
     ],
 )
 def test_only_fast_modes_that_die_out_make_a_loop_stiff(poles, stiff):
-    assert are_stiff(np.array(poles), horizon=1.0) is stiff
+    assert bool(BriefModes.of(np.array(poles), horizon=1.0)) is stiff
+
+
+def test_a_light_coil_gets_sensible_gains_from_both_tunings():
+    # Its cost is not quadratic, and falls for ever as the gains grow.
+    system = ps.System(["Q", "phi"], F=[[0, 1], [-1, -100]], g=[0, 1], H="500*Q^2 + 5e6*phi^2")
+    starts = {"Q": (0, 1e-2), "phi": (-1e-8, 1e-8)}
+    costs = "100*(1000*Q - 5)^2", "(1000*Q - 5)^2 + abs(u1 - 5)"
+    task = ps.Task(0.5, {"Q": 5e-3, "phi": 0}, starts, *costs)
+    metrics = pl.train(system, task, controller="classic", test_starts=64).metrics
+    # Moving the charge takes ∫|u − 5| = 0.25 on average, and the other costs can be made small.
+    for figures in (metrics, metrics["lqr"]):
+        assert figures["settled"] == 1
+        assert 0.24 < figures["total_cost"] < 0.3
 
 
 def test_the_stiff_servo_trains_to_the_cost_of_its_lqr(data):
@@ -215,3 +228,18 @@ def test_the_stiff_servo_trains_to_the_cost_of_its_lqr(data):
     sizes = np.array([1e-4, 1, 0.1])
     exact = solve_ivp(field, (0, 0.5), [0, -1, 0.02], "Radau", rtol=1e-7, atol=1e-7 * sizes)
     assert motion.x[-1] / sizes == pytest.approx(exact.y[:, -1] / sizes, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_weak_motor_with_its_winding_swings_up(data):
+    model = ps.load(data / "stiff-plants" / "weak-servo.toml")
+    result = pl.train(model.system, model.task, test_starts=64, certify_seconds=0)
+    assert (result.metrics["controller"], result.metrics["settled"]) == ("approach", 1)
+
+    def field(t, x):
+        volts, (current, angle, speed) = result.controller(t, torch.tensor(x[None])).item(), x
+        torque = 0.1 * current - 0.001 * speed - 0.6 * np.sin(angle)
+        return [(volts - 5 * current - 0.1 * speed) / 1e-4, speed, torque / 0.02]
+
+    final = solve_ivp(field, (0, 6), [0, 0.02, 0], "Radau", rtol=1e-4, atol=1e-5).y[:, -1]
+    assert [np.cos(final[1]), final[2]] == pytest.approx([-1, 0], abs=1e-3)

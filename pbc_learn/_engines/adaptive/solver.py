@@ -24,6 +24,9 @@ Watch = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 _WATCHED = np.array([0.125, 0.375, 0.625, 0.875])
 #: The first step as a share of the span, and the multiple of its size at which a state escapes.
 _FIRST_STEP, _ESCAPE = 1e-4, 1e12
+#: A step below this share of the time has vanished. The time counts as this share of the span, at
+#: the least, since a stiff loop begins with very short steps.
+_VANISHED, _EARLY = 1e-13, 1e-5
 #: Compiled code gives a trajectory up after so many steps. It tries so many before all others.
 _EASY_STEPS, _SCOUTS = 3000, 8
 #: Every so many steps, so many trajectories are tested for stiffness.
@@ -140,7 +143,9 @@ def _solve(
             goal = goal + arrived
 
             escaped = np.max(np.abs(x) / sizes, axis=1) > _ESCAPE
-            failed = (goal < len(times)) & (escaped | (h < 1e-13 * span))
+            failed = (goal < len(times)) & (
+                escaped | (h < _VANISHED * np.maximum(t, _EARLY * span))
+            )
             for i in np.flatnonzero(failed):
                 failures[int(sample[i])] = (float(t[i]), _cause(escaped[i], ratio[i]))
             if attempts % _WINDOW == 0:

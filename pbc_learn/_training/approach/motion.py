@@ -27,6 +27,7 @@ from ..._closed_loop.state_limits import state_limits
 from ..._controller.regional.approach import tracked
 from ..._engines.choice import Function, torch_function
 from ..regional.gains import RegionalScorer
+from .slow_motion import slow_motion
 
 #: The weights of the four stages of a Runge-Kutta step, and the times at which they are taken.
 _STAGES = ((1 / 6, 0.0), (1 / 3, 0.5), (1 / 3, 0.5), (1 / 6, 1.0))
@@ -72,12 +73,26 @@ class Motion:
         self._parameters = [values[name] for name in point.task.uncertain]
         self._rate = self._open_loop()
         self._jacobian = self._slopes_of(self._rate, [*point.x, *self.u])
+        self._calm, self._slow = slow_motion(
+            self._rate, point.x, point.A, scorer.brief, point.horizon
+        )
         self.frequency, self.sizes, self.input_sizes = self._scales()
         self._excess, self.kinds = self._limits()
 
     def rate(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Return x' for rows of states and inputs."""
         return self._values(self._rate, x, u)
+
+    def slow_rate(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Return x' without the brief modes of a stiff plant."""
+        return self._values(self._slow, x, u)
+
+    def poles(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Return the poles that a step must resolve, at any of some states."""
+        slopes = np.nan_to_num(self.slopes(np.atleast_2d(x), u))[..., : self.n]
+        brief, horizon = self.scorer.brief, self.point.horizon
+        rows = (np.where(brief.among(p, horizon), 0, p) for p in np.linalg.eigvals(slopes))
+        return np.concatenate(list(rows))
 
     def slopes(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Return the Jacobian of x' in x and u, side by side."""
@@ -144,11 +159,13 @@ class Motion:
         for weight, share in _STAGES:
             inner = [a + share * h * f for a, f in zip(x, rate, strict=True)]
             u = [a + share * c for a, c in zip(first, change, strict=True)]
-            rate = substitute(self._rate, dict(zip([*x, *first], [*inner, *u], strict=True)))
+            stage = dict(zip([*x, *first], [*inner, *u], strict=True))
+            rate, inner = substitute(self._slow, stage), substitute(self._calm, stage)
             end = [a + weight * h * f for a, f in zip(end, rate, strict=True)]
             at = {"t": [point.t + share * h], "x": inner, "u": u, "u_dot": [c / h for c in change]}
             cost += weight * h * running.inline(**at)["cost"][0]
 
+        end = substitute(self._calm, dict(zip([*x, *first], [*end, *last], strict=True)))
         results = [*end, cost, *self._excess]
         factors = variables("factor", len(results))
         inputs = {"row": [*x, *first, *last, point.t, h]}
@@ -201,8 +218,7 @@ class Motion:
     def _scales(self) -> tuple[float, np.ndarray, np.ndarray]:
         """Fit the logarithms of the sizes so that every coupling has the plant's own frequency."""
         point, n, unit = self.point, self.n, np.eye(self.n + self.m)
-        both = np.nan_to_num(self.slopes(np.array([self.target, self.start]), self.held))
-        poles = np.linalg.eigvals(both[:, :, :n])
+        poles = self.poles(np.array([self.target, self.start]), self.held)
         frequency = max(poles.real.max(), np.abs(poles.imag).max(), 4 / point.horizon)
 
         couplings = np.abs(np.c_[point.A, point.B])

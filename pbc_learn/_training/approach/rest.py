@@ -110,7 +110,7 @@ def best_return(
     """
     gains, states = _gains(motion, rest, sizes), np.vstack([starts, knocked])
     point, origin = motion.point, motion.tracked(rest.x)[0]
-    poles = np.linalg.eigvals(motion.slopes(rest.x, rest.u)[:, : motion.n])
+    poles = motion.poles(rest.x, rest.u)
     h = min(_STEP / motion.frequency, 1 / max(np.abs(poles).max(), motion.frequency))
     x = np.tile(states, (len(gains), 1, 1))
     z, left = motion.tracked(x)[0], np.zeros(x.shape[:2])

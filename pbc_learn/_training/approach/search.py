@@ -83,8 +83,7 @@ def _guesses(
     random: np.random.Generator,
 ) -> Guesses | None:
     """Return random smooth paths, or None if they would need too many steps."""
-    slopes = np.nan_to_num(motion.slopes(np.array([start, motion.target]), motion.held))
-    fastest = np.abs(np.linalg.eigvals(slopes[..., : motion.n])).max()
+    fastest = np.abs(motion.poles(np.array([start, motion.target]), motion.held)).max()
     intervals = max(
         longest * max(motion.frequency / _STEP, fastest / _STABLE_STEP), _FEWEST_INTERVALS
     )

@@ -49,7 +49,7 @@ class Tracking:
         self.motion, self.plan, self.terms, self.sizes = motion, plan, terms, sizes
         nodes = np.linspace(0, plan.duration, len(plan.x))
         self.times = np.linspace(0, plan.duration, _POINTS_PER_TERM * terms)
-        self.x = CubicHermiteSpline(nodes, plan.x, motion.rate(plan.x, plan.u))(self.times)
+        self.x = CubicHermiteSpline(nodes, plan.x, motion.slow_rate(plan.x, plan.u))(self.times)
         self.u = np.column_stack([np.interp(self.times, nodes, u) for u in plan.u.T])
         self.z, self.to_tracked = motion.tracked(self.x)
         slopes = np.nan_to_num(motion.slopes(self.x, self.u))

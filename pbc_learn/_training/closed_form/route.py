@@ -26,7 +26,7 @@ from ..request import Request
 from ..resting_error import has_dry_friction
 from ..scorers import start_scorers
 from ..scoring.scorer import ClosedFormScorer
-from ..scoring.stiffness import is_stiff
+from ..scoring.stiffness import plant_modes
 from ..scoring.workload import BATCH_SIZE, iterations, needed_precision
 from ..stages.assessment import assess, no_worse
 from ..stages.descent import Descent, Plan, Session
@@ -53,10 +53,10 @@ class ClosedFormRoute:
         if request.controller == "neural":
             forms.append(self.settings.neural_form(len(base.z), len(base.ranged)))
         laws = [build_law(base, form, request.seed) for form in forms]
-        stiff = is_stiff(base, session.sampler)
+        brief = plant_modes(base, session.sampler)
         # The rate of a fast state is a small difference of large terms.
-        precision = torch.float64 if stiff else needed_precision(base, session.sampler)
-        self.baseline, *self._learner = start_scorers(request, base, laws, precision, stiff)
+        precision = torch.float64 if brief else needed_precision(base, session.sampler)
+        self.baseline, *self._learner = start_scorers(request, base, laws, precision, brief)
         backend = self.baseline.backend
         session.checkpoint.require(f"engine ({self._name})", f"{backend.name} {backend.dtype}")
         if task.integrate and task.uncertain and not base.coordinates:

@@ -35,7 +35,7 @@ from ..scorers import start_scorers
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sampler
 from ..scoring.stepping import MOST_STEPS, fastest_rate, stable_steps
-from ..scoring.stiffness import are_stiff, is_stiff
+from ..scoring.stiffness import BriefModes, plant_modes
 from ..scoring.workload import BATCH_SIZE, iterations
 from ..stages.assessment import (
     assess,
@@ -171,19 +171,20 @@ class RegionalRoute:
     def scorer(self) -> RegionalScorer:
         """That of the law without K, which serves the LQR and the classic controller."""
         scorer = self._first_scorer
-        if (
-            self.cost.quadratic and self.cost.W is not None and not scorer.backend.implicit
-        ):  # a cheap input makes a fast pole
+        if self.cost.quadratic and self.cost.W is not None:  # a cheap input makes fast modes
             gains = RiccatiGains(scorer, self.plant, self.cost.W)
-            if are_stiff(gains.poles(0 * gains.free), self.point.horizon):
-                scorer = self._start(Form(), baseline=True, stiff=True)
+            brief = BriefModes.of(gains.poles(0 * gains.free), self.point.horizon)
+            if not scorer.brief.cover(brief):
+                scorer = self._start(Form(), baseline=True, brief=brief)
         backend = scorer.backend
         self.session.checkpoint.require("engine of the LQR", f"{backend.name} {backend.dtype}")
         return scorer
 
     @cached_property
     def _first_scorer(self) -> RegionalScorer:
-        return self._start(Form(), baseline=True, stiff=is_stiff(self.point, self.session.sampler))
+        return self._start(
+            Form(), baseline=True, brief=plant_modes(self.point, self.session.sampler)
+        )
 
     @cached_property
     def _lqr(self) -> _Linear:
@@ -310,12 +311,12 @@ class RegionalRoute:
         return cache(lambda: certify_briefly(controller._closed_loop(), seconds))
 
     def _start(
-        self, form: Form, baseline: bool = False, stiff: bool | None = None
+        self, form: Form, baseline: bool = False, brief: BriefModes | None = None
     ) -> RegionalScorer:
-        stiff = self.scorer.backend.implicit if stiff is None else stiff
+        brief = self.scorer.brief if brief is None else brief
         law = build_regional_law(self.point, form, self.request.seed, self.plant.conserved)
         # Double precision spares any thought about the units, and these programs are short.
-        return start_scorers(self.request, self.point, [law], torch.float64, stiff, baseline)[0]
+        return start_scorers(self.request, self.point, [law], torch.float64, brief, baseline)[0]
 
     def _loop(self, linear: _Linear) -> ClosedLoop:
         weights = linear.tuned.descent.weights

@@ -23,6 +23,7 @@ from .limit_penalty import Excursions
 from .margins import Margins, needs_margins
 from .objective import AnyLaw, Base, LossSettings, Objective
 from .sampling import Sample
+from .stiffness import BriefModes
 
 #: A start has settled when every state is within this share of its size from the target ...
 SETTLED = 1e-3
@@ -69,8 +70,9 @@ class Scorer(Generic[Base, AnyLaw]):
         backend: Backend,
         pool: ThreadPoolExecutor,
         trains: bool = True,
+        brief: BriefModes = BriefModes(),  # noqa: B008 - it is frozen
     ) -> None:
-        self.objective, self.backend = objective, backend
+        self.objective, self.backend, self.brief = objective, backend, brief
         self.base, self.law = objective.base, objective.law
         self.layout = self.law.layout
         self._shortest, self._farthest = 0.0, np.inf

@@ -12,7 +12,7 @@ from pbc_symbolic import DesignError
 from .objective import LossSettings
 from .sampling import Sample
 from .scorer import Scorer, Scores
-from .stiffness import STABLE, lasting
+from .stiffness import STABLE
 
 FEWEST_STEPS, MOST_STEPS = 24, 20_000
 #: The steps grow by this factor, at most so often in one go. Those of an implicit method start
@@ -24,9 +24,10 @@ _PENALTY_ERROR = 0.5
 
 def fastest_rate(scorer: Scorer, poles: np.ndarray) -> float:
     """Return the magnitude of the fastest pole that the scorer's steps must resolve."""
-    if scorer.backend.implicit:
-        poles = lasting(poles, scorer.base.horizon)
-    return float(np.abs(poles).max(initial=0))
+    lags = len(scorer.objective.loop.memory) - len(scorer.objective.unlagged.memory)
+    return float(
+        np.abs(poles[~scorer.brief.among(poles, scorer.base.horizon, lags)]).max(initial=0)
+    )
 
 
 def stable_steps(scorer: Scorer, rate: float) -> int:

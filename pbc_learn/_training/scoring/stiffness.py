@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pbc_symbolic._interface import variables
@@ -17,27 +19,54 @@ _BRIEF_DECAY, _BRIEF_DAMPING = 100, 2e-3
 #: An implicit rollout costs as much as about so many steps of RK4 for each state, and at least so
 #: many. One of its steps costs several of RK4's.
 _STEPS_PER_STATE, _LEAST_STEPS, _DEARER = 250, 1000, 5
+#: A controller may make the brief modes so many times faster.
+_FASTER = 100
 _STARTS = 8
 
 
-def lasting(poles: np.ndarray, horizon: float) -> np.ndarray:
-    """Return the poles that an implicit method, too, must resolve."""
-    return poles[-poles.real <= np.maximum(_BRIEF_DECAY / horizon, _BRIEF_DAMPING * np.abs(poles))]
+@dataclass(frozen=True, order=True)
+class BriefModes:
+    """How many modes the solver steps over, and the magnitude of the fastest. False if none."""
+
+    count: int = 0
+    fastest: float = 0.0
+
+    def __bool__(self) -> bool:
+        return self.count > 0
+
+    @classmethod
+    def of(cls, poles: np.ndarray, horizon: float) -> BriefModes:
+        """Return the brief modes, if an implicit method is the quicker one for these poles."""
+        brief, rates = _brief(poles, horizon), np.abs(poles)
+        many = max(_STEPS_PER_STATE * len(poles), _LEAST_STEPS)
+        if rates.max() > max(many * STABLE / horizon, _DEARER * rates[~brief].max(initial=0)):
+            return cls(int(brief.sum()), float(rates.max()))
+        return cls()
+
+    def cover(self, other: BriefModes) -> bool:
+        """Tell whether a solver that steps over these modes also steps over some others."""
+        return other.count <= self.count and other.fastest <= _FASTER * self.fastest
+
+    def among(self, poles: np.ndarray, horizon: float, lags: int = 0) -> np.ndarray:
+        """Tell which poles of a loop the solver steps over. Each of its ``lags`` adds one.
+
+        Further fast modes come from high gains. Their price in steps keeps those gains in bounds.
+        """
+        rates = np.abs(poles)
+        brief = _brief(poles, horizon) & (rates <= _FASTER * self.fastest)
+        return brief & ((rates[brief] > rates[:, None]).sum(axis=1) < self.count + lags)
 
 
-def are_stiff(poles: np.ndarray, horizon: float) -> bool:
-    """Tell whether an implicit method is the quicker one for a loop with these poles."""
-    fastest, slow = np.abs(poles).max(), np.abs(lasting(poles, horizon)).max(initial=0)
-    many = max(_STEPS_PER_STATE * len(poles), _LEAST_STEPS)
-    return bool(fastest * horizon / STABLE > many and fastest > _DEARER * slow)
-
-
-def is_stiff(base: LoweredTask, sampler: Sampler) -> bool:
-    """Tell whether the plant is stiff at its target, or at most of its starts."""
+def plant_modes(base: LoweredTask, sampler: Sampler) -> BriefModes:
+    """Return the brief modes of a plant that is stiff at its target, or at most of its starts."""
     u = variables("u", len(base.system.inputs))
     x = np.vstack([base.targets.middle, sampler.draw(_STARTS, sampler.random("stiffness")).starts])
     held = np.tile(base.values(base.holding_input), (len(x), 1))
     slopes = base.slopes(base.plant.dynamics(u), u)(np.c_[x, held])[:, :, : len(base.x)]
     poles = np.linalg.eigvals(np.where(np.isfinite(slopes), slopes, 0))
-    at_target, *at_starts = (are_stiff(row, base.horizon) for row in poles)
-    return at_target or 2 * sum(at_starts) > _STARTS
+    at_target, *at_starts = (BriefModes.of(row, base.horizon) for row in poles)
+    return at_target or sorted(at_starts)[_STARTS // 2]
+
+
+def _brief(poles: np.ndarray, horizon: float) -> np.ndarray:
+    return -poles.real > np.maximum(_BRIEF_DECAY / horizon, _BRIEF_DAMPING * np.abs(poles))
