@@ -17,8 +17,6 @@ from .warm_start import Start
 _ENTRANTS, _ITERATIONS = 3, 400
 #: A training that has fewer iterations than this is limited by time, and spends none on a race.
 LEAST_ITERATIONS = _ENTRANTS * _ITERATIONS
-#: Of the batch and the learning rate. Long steps would push all starts onto the same way.
-_SHARE = 0.5
 
 
 def race(session: Session, scorer: ClosedFormScorer, plan: Plan, start: Start) -> Descent:
@@ -27,8 +25,7 @@ def race(session: Session, scorer: ClosedFormScorer, plan: Plan, start: Start) -
     short = replace(
         plan,
         iterations=_ITERATIONS,
-        batch_size=max(1, int(_SHARE * plan.batch_size)),
-        learning_rate=_SHARE * plan.learning_rate,
+        batch_size=max(1, plan.batch_size // 2),
         loss_settings=replace(plan.loss_settings, limit_weight=limit_weight),
         reviews=1,
     )

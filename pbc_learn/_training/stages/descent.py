@@ -21,7 +21,8 @@ from .optimiser import Optimiser
 _MARGINS_EVERY = 16
 #: The learning rate rises over so many steps, and falls to zero over this last share of a stage.
 _WARM_UP, _COOL_DOWN = 30, 0.6
-#: K is the exponential of its network's output, and has to move by orders of magnitude.
+#: K is the exponential of its network's output, and has to move by orders of magnitude. So that
+#: network learns so many times faster, divided by the number of inputs, whose changes add up.
 _DAMPING_PACE = 3.0
 
 
@@ -112,9 +113,8 @@ class _Stage:
         )
         self.compensation = scorer.layout.offsets.get("compensation")
         self.decay = plan.smoothing * scorer.layout.among(STEEPNESS)
-        self.pace = np.where(
-            scorer.layout.among(("damping.",)) * (not plan.plain), _DAMPING_PACE, 1
-        )
+        pace = 1.0 if plan.plain else max(_DAMPING_PACE / len(scorer.base.system.inputs), 1.0)
+        self.pace = np.where(scorer.layout.among(("damping.",)), pace, 1.0)
 
     def first(self, weights: np.ndarray, steps: int) -> Arrays:
         numbers = {"iteration": 0, "steps": steps, "diverged": 0, "caution": 1.0, "level": 1.0}
