@@ -21,7 +21,7 @@ _PRICE = 0.01
 #: K is smoothed if `arrives` needs between so many steps: from about ten seconds to an hour.
 _QUICK_PROOF, _HOPELESS_PROOF = 5e5, 2e8
 #: The decay of each stage, its share of the iterations, and the share of the steps that may stay.
-_DECAYS, _SHORTER, _EASIER = (0.04, 0.1, 0.25), 0.3, 0.5
+_DECAYS, _SHORTER, _EASIER = (0.05, 0.12, 0.3), 0.3, 0.5
 
 
 @dataclass(frozen=True)

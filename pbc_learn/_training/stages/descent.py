@@ -151,7 +151,7 @@ class _Stage:
         gradient = gradient + new.get("margin_slope", 0)
         if np.isfinite(gradient).all():
             new, direction = self.optimiser.update(new, gradient)
-            direction = self.pace * (direction + self.decay * state["weights"])
+            direction = self.pace * direction + self.decay * state["weights"]
             new["weights"] = state["weights"] - self._rate(index) * state["caution"] * direction
             if self.compensation is not None:  # outside [0, 1] it would have no gradient
                 new["weights"][self.compensation] = min(
