@@ -94,6 +94,7 @@ if TYPE_CHECKING:
     from ._program.backends.taylor.backend import TaylorProgram
     from ._program.backends.taylor.model import ROUNDED_UP, Balls, TaylorModel
     from ._program.backends.torch_backend import Module, TorchProgram, as_floating
+    from ._program.backends.torch_fused import FusedProgram
 
     # presentation
     from ._console import printable, spelled

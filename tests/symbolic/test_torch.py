@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import pbc_symbolic as ps
 from pbc_symbolic._program.backends.numpy_backend import evaluate
 from pbc_symbolic._program.backends.torch_backend import TorchProgram
+from pbc_symbolic._program.backends.torch_fused import FusedProgram
 from pbc_symbolic._program.derivative import gradient
 from pbc_symbolic._program.linalg import solve_definite
 from pbc_symbolic._program.lower import Scope
@@ -146,9 +147,9 @@ def test_back_ends_agree_with_sympy_on_values_and_derivatives(expression):
     at = np.array([[0.7, -0.4]])
     for version in (program, Program.from_data(program.to_data()), copy.deepcopy(program)):
         assert evaluate(version, x=at)["y"][0] == pytest.approx(exact, rel=1e-9, abs=1e-11)
-    assert TorchProgram(program)({}, x=torch.tensor(at))["y"][0].tolist() == pytest.approx(
-        exact, rel=1e-9, abs=1e-11
-    )
+    for kind in (TorchProgram, FusedProgram):
+        found = kind(program)({}, x=torch.tensor(at))["y"][0]
+        assert found.tolist() == pytest.approx(exact, rel=1e-9, abs=1e-11)
 
 
 def test_cholesky_solves_like_numpy():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -19,6 +20,8 @@ from .numpy_backend import constant_values
 #: A function from (batch, inputs) to (batch, outputs), standing for a ``call`` node.
 Module = Callable[[Tensor], Tensor]
 Step = tuple[Callable[..., Any], Sequence[Any]]
+#: A step that takes its arguments from the registers.
+Call = Callable[[list[Any]], Any]
 
 # Scalars have shape (batch,) and vectors (width, batch), so that they broadcast against each
 # other. What is the same for every sample has a batch of 1.
@@ -60,40 +63,29 @@ class TorchProgram:
         self._tensors: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
         outputs = [node for group in program.outputs.values() for node in group]
         uses = Counter([*outputs, *(arg for node in program.nodes for arg in node.args)])
-        products = {n for n in program.nodes if n.op in ("mul", "matvec") and uses[n] == 1}
-        products -= self._constants.keys()
-
         steps: dict[Any, Step] = {}
         for node in program.nodes:
             if node not in self._constants:
-                self._schedule(node, steps, products)
+                steps[node] = self._step(node, steps, uses)
+        steps = self._tidied(steps, outputs)
         inputs = [node for group in program.inputs.values() for node in group]
         stored = [("stored", name) for name in self._stored]
-        slot = {key: i for i, key in enumerate([*self._constants, *inputs, *stored, *steps])}
-        last_use = {slot[key]: i for i, (_, keys) in enumerate(steps.values()) for key in keys}
+        slot, self._steps = _allocated([*self._constants, *inputs, *stored], steps, outputs)
         self._outputs = {name: [slot[n] for n in group] for name, group in program.outputs.items()}
-        kept = {slot[node] for node in outputs}
-        self._steps = [
-            (
-                function,
-                [slot[key] for key in keys],
-                [slot[key] for key in keys if last_use[slot[key]] == i and slot[key] not in kept],
-            )
-            for i, (function, keys) in enumerate(steps.values())
-        ]
+        self._spare = [None] * (max(slot.values(), default=0) + 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TorchProgram, (self.program,)
+        return type(self), (self.program,)
 
-    @staticmethod
-    def _schedule(node: Node, steps: dict[Any, Step], products: set[Node]) -> None:
+    def _step(self, node: Node, steps: dict[Any, Step], uses: Mapping[Node, int]) -> Step:
+        """Return the call that gives a node. ``steps`` holds those of the nodes before it."""
         args, data = node.args, node.data
         if node.op == "add":  # fuse a product that nothing else needs
             for product, other in (args, args[::-1]):
-                if product is not other and product in products:
-                    fused = torch.addcmul if product.op == "mul" else _add_matvec
-                    steps[node] = (fused, [other, *steps.pop(product)[1]])
-                    return
+                if product.op in ("mul", "matvec") and product in steps and uses[product] == 1:
+                    if product.op == "mul":
+                        return torch.addcmul, [other, *product.args]
+                    return _add_matvec, [other, *steps[product][1]]
         step: Step
         match node.op:
             case "weight":
@@ -117,7 +109,15 @@ class TorchProgram:
                 step = (_pullback, [("stored", data[0]), *args])
             case _:
                 step = (_OPERATIONS[node.op], args)
-        steps[node] = step
+        return step
+
+    def _tidied(self, steps: dict[Any, Step], outputs: Sequence[Node]) -> dict[Any, Step]:
+        """Leave out the steps that were fused into others."""
+        needed = set(outputs)
+        for key in reversed(steps):
+            if key in needed:
+                needed.update(steps[key][1])
+        return {key: step for key, step in steps.items() if key in needed}
 
     def _constants_like(self, like: Tensor) -> list[Tensor]:
         def made() -> list[Tensor]:
@@ -138,10 +138,9 @@ class TorchProgram:
         """Run on one tensor per input scalar, of shape (batch,) or (1,), without any checks."""
         registers: list[Any] = [*self._constants_like(like), *inputs]
         registers += [stored[name] for name in self._stored]
-        for function, arguments, finished in self._steps:
-            registers.append(function(*[registers[i] for i in arguments]))
-            for i in finished:
-                registers[i] = None
+        registers += self._spare
+        for call, result in self._steps:
+            registers[result] = call(registers)
         return {name: [registers[i] for i in slots] for name, slots in self._outputs.items()}
 
     def __call__(self, stored: Mapping[str, Any], /, **inputs: Any) -> dict[str, Tensor]:
@@ -174,6 +173,36 @@ class TorchProgram:
             )
             for name, group in self.columns(stored, x, columns).items()
         }
+
+
+def _allocated(
+    given: Sequence[Any], steps: Mapping[Any, Step], outputs: Sequence[Node]
+) -> tuple[dict[Any, int], list[tuple[Call, int]]]:
+    """Return each value's register, and each step's call with the register of its result.
+
+    A result takes the place of the value that was last finished with, which frees its memory.
+    """
+    slot = {key: i for i, key in enumerate(given)}
+    last_use = {key: node for node, (_, keys) in steps.items() for key in keys}
+    last_use |= dict.fromkeys(outputs)
+    unused, finished, calls = itertools.count(len(given)), list[int](), []
+    for node, (function, keys) in steps.items():
+        places = [slot[key] for key in keys]
+        finished += [slot[key] for key in dict.fromkeys(keys) if last_use[key] is node]
+        slot[node] = finished.pop() if finished else next(unused)
+        calls.append((_on_registers(function, places), slot[node]))
+    return slot, calls
+
+
+def _on_registers(function: Callable[..., Any], places: Sequence[int]) -> Call:
+    match places:  # gathering the arguments in a list is slow beside a small operation
+        case [a]:
+            return lambda r: function(r[a])
+        case [a, b]:
+            return lambda r: function(r[a], r[b])
+        case [a, b, c]:
+            return lambda r: function(r[a], r[b], r[c])
+    return lambda r: function(*[r[i] for i in places])
 
 
 def _add_matvec(offset: Tensor, matrix: Tensor, vector: Tensor) -> Tensor:
