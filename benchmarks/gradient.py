@@ -1,11 +1,13 @@
 """Time one gradient in the native engine, the torch engine, torchdiffeq, jax.jit and diffrax.
 
 All five differentiate the same closed loop and loss, in float32, with the same weights, starts and
-50 steps of a four-stage Runge-Kutta method. Needs the `benchmark` extra.
+50 steps of a four-stage Runge-Kutta method. For the two in torch it also counts the operations
+that are dispatched for each step, there and back. Needs the `benchmark` extra.
 """
 
 from __future__ import annotations
 
+import argparse
 from functools import partial
 
 import diffrax
@@ -13,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from torchdiffeq import odeint
 from workload import Workload, median_seconds
 
@@ -128,7 +131,7 @@ def jax_gradient(work, batch, solver):
 
 
 class Torchdiffeq(TorchEngine):
-    """The same eager field, under torchdiffeq's rk4 (the 3/8 rule) and backpropagation."""
+    """The same closed loop, eager, under torchdiffeq's rk4 (the 3/8 rule) and backpropagation."""
 
     def _solve(self, weights, x, context, steps):
         field = self._bind(weights, context)
@@ -136,18 +139,40 @@ class Torchdiffeq(TorchEngine):
         return odeint(lambda t, x: field(t.reshape(1), x), x, times, method="rk4")[-1]
 
 
+class Counter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += 1
+        return function(*args, **(kwargs or {}))
+
+
+def operations_per_step(work, engine, batch):
+    """Count what one more step dispatches, views included."""
+    counts = []
+    for steps in (2, 3):
+        with Counter() as counter:
+            work.gradient(engine, batch, steps)
+        counts.append(counter.count)
+    return counts[1] - counts[0]
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=["pendulum", "two-link-arm"])
+    parser.add_argument("--no-jax", action="store_true", help="leave out jax.jit and diffrax")
+    arguments = parser.parse_args()
     print("model, batch: milliseconds (times slower than native; gradient's relative difference)")
-    for name in ("pendulum", "two-link-arm"):
+    for name in arguments.models:
         work = Workload(name)
-        engines = {"native": NativeEngine, "torch engine": TorchEngine, "torchdiffeq": Torchdiffeq}
+        kinds = {"native": NativeEngine, "torch engine": TorchEngine, "torchdiffeq": Torchdiffeq}
+        engines = {label: kind(work.problem) for label, kind in kinds.items()}
         for size in (256, 2048):
             batch = work.batch(size)
-            runs = {
-                k: partial(work.gradient, e(work.problem), batch, STEPS) for k, e in engines.items()
-            }
-            runs["jax.jit"] = jax_gradient(work, batch, scan_rk4)
-            runs["diffrax"] = jax_gradient(work, batch, diffrax_rk4)
+            runs = {k: partial(work.gradient, e, batch, STEPS) for k, e in engines.items()}
+            if not arguments.no_jax:
+                runs["jax.jit"] = jax_gradient(work, batch, scan_rk4)
+                runs["diffrax"] = jax_gradient(work, batch, diffrax_rk4)
             # Rounds spread the machine's changing load evenly over the contenders.
             rounds = [[median_seconds(run, 0.4, runs=2) for run in runs.values()] for _ in range(5)]
             seconds = dict(zip(runs, np.median(rounds, axis=0), strict=True))
@@ -160,6 +185,16 @@ def main():
                     f"  {label:<13}{1000 * seconds[label]:8.1f} "
                     f"({seconds[label] / seconds['native']:.1f}; {error:.0e})"
                 )
+            ours, theirs = (
+                operations_per_step(work, engines[k], batch)
+                for k in ("torch engine", "torchdiffeq")
+            )
+            gain = seconds["torchdiffeq"] / seconds["torch engine"]
+            print(
+                f"  the torch engine is {gain:.2f} times as fast as torchdiffeq, "
+                f"with {ours} operations a step against {theirs}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,17 +12,20 @@ from torch.utils.checkpoint import checkpoint
 from pbc_symbolic._interface import Program, TorchProgram, invariants
 
 from .problem import Batch, Problem, Rollout
+from .taped import runge_kutta
+from .taped.field import TapedField, stack_rows
 
-#: x' of (t, x). Time has shape (1,) and the state (n + 1, batch), so each state is contiguous.
+#: x' of (t, x). Time has shape (1,) or (batch,), and the state (n + 1, batch).
 Field = Callable[[Tensor, Tensor], Tensor]
 
-#: A rollout may compute this many numbers, of which autograd holds about a third. Past it,
-#: segments are run again on the way back.
-_STORED = 3e8
+#: A rollout may hold this many numbers. Past it, segments are run again on the way back.
+_STORED = 1e8
+#: A tensor's bookkeeping takes the memory of about so many numbers, which counts in a small batch.
+_OVERHEAD = 100
 
 
 class TorchEngine:
-    """RK4, differentiated by autograd, which gives the solver's exact discrete adjoint."""
+    """RK4 and its exact discrete adjoint: the program's own, or autograd's if it calls Python."""
 
     name = "torch"
 
@@ -39,9 +42,6 @@ class TorchEngine:
         self._setup = TorchProgram(Program({"context": context}, {"hoisted": hoisted}))
         self._field = TorchProgram(Program({"t": t, "x": x, "hoisted": hoisted}, {"rate": rate}))
         self._finish = TorchProgram(problem.finish)
-        self._stored_per_step = 4 * sum(
-            max(n.width, 1) for n in self._field.program.nodes if n.args
-        )
 
     def __call__(self, weights: Tensor, batch: Batch, steps: int) -> Rollout:
         self.problem.check(weights.shape, batch)
@@ -65,32 +65,33 @@ class TorchEngine:
 
         def field(t: Tensor, x: Tensor) -> Tensor:
             rate = self._field.columns(stored, x, [t, *x.unbind(), *hoisted])["rate"]
-            size = x.shape[1:]
-            return torch.stack([row if row.shape == size else row.expand(size) for row in rate])
+            return stack_rows(rate, x)
 
         return field
 
     def _solve(self, weights: Tensor, x: Tensor, context: Tensor, steps: int) -> Tensor:
         h = self.problem.horizon / steps
-        times = (torch.arange(2 * steps + 1, dtype=self.dtype, device=self.device) * (h / 2))[
-            :, None
-        ]
-        advance = partial(_runge_kutta, self._bind(weights, context), h)
-        segment = max(1, int(_STORED / (self._stored_per_step * x.shape[1])))
-        if segment >= steps or not torch.is_grad_enabled():
-            return advance(times, x)
-        for first in range(0, steps, segment):
-            piece = times[2 * first : 2 * (first + segment) + 1]
-            x = checkpoint(advance, piece, x, use_reentrant=False, preserve_rng_state=False)
-        return x
+        times = torch.arange(2 * steps + 1, dtype=self.dtype, device=self.device)[:, None] * (h / 2)
 
+        def segments(held_per_stage: int) -> list[Tensor]:
+            length = 2 * max(1, int(_STORED / (4 * held_per_stage * (x.shape[1] + _OVERHEAD))))
+            ends = range(2 * steps, 0, -length)  # the last is never run again, so it is a full one
+            return [times[max(0, end - length) : end + 1] for end in reversed(ends)]
 
-def _runge_kutta(field: Field, h: float, half_steps: Tensor, x: Tensor) -> Tensor:
-    times = half_steps.unbind()
-    for start, middle, end in zip(times[::2], times[1::2], times[2::2], strict=False):
-        k1 = field(start, x)
-        k2 = field(middle, torch.add(x, k1, alpha=h / 2))
-        k3 = field(middle, torch.add(x, k2, alpha=h / 2))
-        k4 = field(end, torch.add(x, k3, alpha=h))
-        x = torch.add(x, torch.add(k1 + k4, k2 + k3, alpha=2), alpha=h / 6)
-    return x
+        if not self.problem.field.modules:
+            field = self._taped.bind(self._stored(weights), context)
+            return runge_kutta.solve(field, h, segments(self._taped.tape_size), x)
+
+        # Python code has no adjoint but autograd's, which holds about a third of what is computed.
+        advance = partial(runge_kutta.advance, self._bind(weights, context), h)
+        computed = sum(max(node.width, 1) for node in self._field.program.nodes if node.args)
+        *earlier, last = segments(1 + computed // 3)
+        for piece in earlier:
+            x = checkpoint(
+                advance, piece.unbind(), x, use_reentrant=False, preserve_rng_state=False
+            )
+        return advance(last.unbind(), x)
+
+    @cached_property
+    def _taped(self) -> TapedField:
+        return TapedField(self.problem)
