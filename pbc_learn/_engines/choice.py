@@ -39,7 +39,7 @@ class Backend:
     def engine(self, problem: Problem) -> Engine:
         """Return the engine of a problem."""
         if self.name == "native":
-            return NativeEngine(problem, self.dtype, self.implicit)
+            return NativeEngine(problem, self.dtype, self.implicit, self.tolerance)
         if self.implicit:
             return RadauEngine(problem, self.dtype, self.device)
         if self.tolerance is None:
@@ -96,9 +96,7 @@ def find_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def choose_engine(
-    wanted: str, device: torch.device, python: bool, continuous: bool
-) -> tuple[str, str | None]:
+def choose_engine(wanted: str, device: torch.device, python: bool) -> tuple[str, str | None]:
     """Return the engine's name, and the reason where "auto" could not take the native one."""
     if wanted not in ("auto", "torch", "native"):
         raise ModelError(f'engine: expected "auto", "torch" or "native", not {wanted!r}')
@@ -109,8 +107,6 @@ def choose_engine(
         reason = f"the device is {device}"
     elif python:
         reason = "the task calls Python (a cost or a module)"
-    elif continuous:
-        reason = "the continuous adjoint is torchdiffeq's"
     else:
         try:
             find_compiler()

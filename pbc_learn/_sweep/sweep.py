@@ -100,7 +100,7 @@ def sweep(
     settings = {**base.task.training, **settings}
     points = read_grid(base.system, weights, seeds, parameters, controllers, routes)
     _check_counts(workers, threads, scheduler)
-    choose_engine("torch" if engine == "native" else engine, torch.device("cpu"), False, False)
+    choose_engine("torch" if engine == "native" else engine, torch.device("cpu"), False)
     if scheduler is None:  # a cluster's devices are not ours
         device = find_device(device)
     rows, jobs = _plan(points, variant, settings, {"engine": engine, "device": str(device)})

@@ -48,11 +48,9 @@ def start_scorers(
             "the discrete adjoint of an implicit solver is used"
         )
     tolerance = None if baseline or stiff else tolerance
-    name, reason = choose_engine(
-        request.engine, device, python or bool(laws[-1].form.modules), bool(tolerance)
-    )
+    name, reason = choose_engine(request.engine, device, python or bool(laws[-1].form.modules))
     # Where only the networks need torch, the baseline is still tuned at full speed.
-    names = [choose_engine(request.engine, device, python, False)[0]] * (len(laws) - 1) + [name]
+    names = [choose_engine(request.engine, device, python)[0]] * (len(laws) - 1) + [name]
     dtype = {"single": torch.float32, "double": torch.float64}.get(settings.precision)
     if device.type == "mps" and dtype is torch.float64:
         raise ModelError('training.precision: MPS has no float64; use "single", or the CPU')

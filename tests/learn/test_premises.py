@@ -17,7 +17,7 @@ from safetensors.numpy import load_file, save_file
 
 import pbc_learn as pl
 import pbc_symbolic as ps
-from pbc_learn._engines.continuous import ContinuousEngine
+from pbc_learn._engines.choice import Backend
 from pbc_learn._report import page
 from pbc_learn._rounding import below, inside
 from pbc_learn._runs.loading import load_run
@@ -250,13 +250,15 @@ def test_a_law_without_a_value_at_its_target_is_not_exported(tmp_path):
     ("precision", "used"), [("single", (torch.float32, 1e-6)), ("auto", (torch.float64, 1e-10))]
 )
 def test_a_tolerance_fits_the_precision(monkeypatch, caplog, precision, used):
-    seen, build = [], ContinuousEngine.__init__
+    seen, build = [], Backend.engine
 
-    def record(self, *arguments):
-        build(self, *arguments)
-        seen.append((self.dtype, self.tolerance))
+    def record(self, problem):
+        engine = build(self, problem)
+        if engine.tolerance:
+            seen.append((engine.dtype, engine.tolerance))
+        return engine
 
-    monkeypatch.setattr(ContinuousEngine, "__init__", record)
+    monkeypatch.setattr(Backend, "engine", record)
     model = fault("tight-tolerance")
     task = replace(model.task, training={**model.task.training, "precision": precision})
     result = pl.train(model.system, task, iterations=1, **QUICK)

@@ -41,6 +41,7 @@ def libraries():
     function = Program({"x": x}, {"y": [apply("erf", x[0])]})
     return [
         (rollout_source(problem, double=False), {"pbc_scratch", "pbc_rollout"}),
+        (rollout_source(problem, False, "dopri5"), {"pbc_scratch", "pbc_rollout"}),
         (batch_source(function, problem.layout, True), {"pbc_batch"}),
         (proof_source(), {"pbc_on_boxes", "pbc_on_zonotope", "pbc_carry", "pbc_sweep"}),
     ]

@@ -18,6 +18,7 @@ from torch import Tensor
 from pbc_symbolic._interface import Program, group_size
 
 from ..._closed_loop.layout import Layout
+from .. import dopri
 from ..problem import Batch, Problem, Rollout
 from .compiler import load_library
 from .source import batch_source, rollout_source
@@ -33,6 +34,8 @@ class _Job(ctypes.Structure):
         *((name, ctypes.c_void_p) for name in ("w", "starts", "context", "costs", "gradients")),
         *((name, ctypes.c_int64) for name in ("count", "chunk", "steps", "segment")),
         ("horizon", ctypes.c_double),
+        ("tolerance", ctypes.c_double),
+        ("sizes", ctypes.c_void_p),
         ("next", ctypes.c_int64),
         ("done", ctypes.c_int64),
         ("stop", ctypes.c_int64),
@@ -60,17 +63,25 @@ def in_background(
 
 
 class NativeEngine:
-    """RK4, or if ``implicit`` Radau IIA, and its exact discrete adjoint, in compiled code."""
+    """RK4, or if ``implicit`` Radau IIA, and its exact discrete adjoint, in compiled code.
+
+    With a ``tolerance`` it is Dormand-Prince and the continuous adjoint.
+    """
 
     name = "native"
     device = torch.device("cpu")
 
     def __init__(
-        self, problem: Problem, dtype: torch.dtype = torch.float32, implicit: bool = False
+        self,
+        problem: Problem,
+        dtype: torch.dtype = torch.float32,
+        implicit: bool = False,
+        tolerance: float | None = None,
     ) -> None:
-        self.problem, self.dtype = problem, dtype
+        self.problem, self.dtype, self.tolerance = problem, dtype, tolerance
+        solver = "radau" if implicit else "rk4" if tolerance is None else "dopri5"
         self._real = np.float64 if dtype == torch.float64 else np.float32
-        self._library = load_library(rollout_source(problem, dtype == torch.float64, implicit))
+        self._library = load_library(rollout_source(problem, dtype == torch.float64, solver))
         self._library.pbc_scratch.restype = ctypes.c_int64
         self._library.pbc_rollout.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64]
         self._library.pbc_rollout.restype = None
@@ -103,6 +114,10 @@ class NativeEngine:
         pointers = [array.ctypes.data for array in (*arrays, costs)]
         job = _Job(*pointers, gradients.ctypes.data if gradient else None, count, chunk, steps)
         job.segment, job.horizon = min(steps, _SEGMENT), self.problem.horizon
+        if self.tolerance is not None:
+            sizes = dopri.state_sizes(batch.starts).astype(self._real)
+            job.sizes, job.tolerance = sizes.ctypes.data, self.tolerance
+            job.segment = steps = dopri.most_attempts(steps, self.tolerance)  # it may take them all
 
         def work(until: int = 0) -> None:
             needed = self._library.pbc_scratch(ctypes.byref(job))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
+from itertools import accumulate
 
 import torch
 
@@ -21,7 +22,7 @@ from pbc_symbolic._interface import (
 )
 
 from ..._closed_loop.layout import Layout
-from .. import radau
+from .. import dopri, radau
 from ..problem import Problem
 
 Groups = Mapping[str, Sequence[Node]]
@@ -93,10 +94,45 @@ class _Writer:
             self.define(name, list(inputs), [*outputs, "w_bar"], f"{body}{outer}")
         return size
 
-    def source(self, *drivers: str, **numbers: float) -> str:
+    def deferred_adjoint(
+        self, inputs: Groups, x_bar: Sequence[Node], s: Sequence[Node], bars: Mapping[Node, Node]
+    ) -> dict[str, int]:
+        """Define ``field_adjoint`` for a step that may yet be rejected, and return two sizes.
+
+        It adds nothing to ``s_bar`` and ``w_bar``, but writes FACTORS factors, of which the first
+        LINEAR are linear in ``rate_bar``. ``field_weights`` adds those of five stages.
+        """
+        vectors = _weight_adjoints(bars)[0]
+        layers = [node for node, bar in bars.items() if node.op == "matvec" and bar is not ZERO]
+        linear = [bars[node] for node in (*s, *vectors, *layers)]
+        factors = (*linear, *(node.args[0] for node in layers))
+        *places, size = accumulate((max(node.width, 1) for node in factors), initial=0)
+        self.plain("field_adjoint", inputs, {"x_bar": x_bar, "factors": factors})
+
+        sums = [f"s_bar + {i}" for i in range(len(s))]
+        sums += [f"w_bar + {self.layout.offsets[node.data[0]]}" for node in vectors]
+        lines = [
+            f"add_stages({total}, factors + {at}, {max(bar.width, 1)}, 5, {size});"
+            for total, bar, at in zip(sums, linear, places, strict=False)
+        ]
+        bars_at, inputs_at = places[len(sums) : len(linear)], places[len(linear) :]
+        for node, bar_at, input_at in zip(layers, bars_at, inputs_at, strict=True):
+            matrix, rows, columns, transposed = node.data
+            left, right = (input_at, bar_at) if transposed else (bar_at, input_at)
+            lines.append(
+                f"add_outer(w_bar + {self.layout.offsets[matrix]}, factors + {left}, "
+                f"factors + {right}, {rows}, {columns}, 5, {size});"
+            )
+        body = "".join(f"    {line}\n" for line in lines)
+        self.functions.append(
+            f"OUTLINE void field_weights(const vec *factors, vec *s_bar, vec *w_bar) {{\n{body}}}\n"
+        )
+        return {"FACTORS": size, "LINEAR": group_size(tuple(linear))}
+
+    def source(self, *drivers: str, **numbers: float | tuple) -> str:
         here = files(__package__)
         defines = [
-            f"#define {name} {number!r}"
+            f"#define {name} {number!r}".replace("(", "{").replace(")", "}")  # a tuple is an array
             for name, number in {"PBC_DOUBLE": int(self.double), **numbers}.items()
         ]
         parts = [
@@ -133,7 +169,7 @@ def _pull_back(
     return {node: bars.get(node, ZERO) for node in (*inputs, *trained)}
 
 
-def rollout_source(problem: Problem, double: bool, implicit: bool = False) -> str:
+def rollout_source(problem: Problem, double: bool, solver: str = "rk4") -> str:
     """Return the source of the library whose entry point is ``pbc_rollout``."""
     writer, layout = _Writer(problem.layout, double), problem.layout
     t, x, c = (problem.field.inputs[name] for name in ("t", "x", "context"))
@@ -146,13 +182,14 @@ def rollout_source(problem: Problem, double: bool, implicit: bool = False) -> st
     needed = [*bars.values(), *_weight_adjoints(bars)[1]]
     tape = [node for node in ordered(needed, {*expensive, *s}) if node in expensive]
     writer.plain("field", {"s": s, "t": t, "x": x}, {"rate": rate, "tape": tape})
-    factors = writer.adjoint(
-        "field_adjoint",
-        {"s": s, "t": t, "x": x, "tape": tape, "rate_bar": rate_bar},
-        {"x_bar": [bars[node] for node in x], "s_bar": [bars[node] for node in s]},
-        bars,
-        stages=2 if implicit else 4,
-    )
+    inputs = {"s": s, "t": t, "x": x, "tape": tape, "rate_bar": rate_bar}
+    pulled = {"x_bar": [bars[node] for node in x], "s_bar": [bars[node] for node in s]}
+    if solver == "dopri5":
+        method = ["dopri.c"]
+        sizes = writer.deferred_adjoint(inputs, pulled["x_bar"], s, bars)
+    else:
+        method, stages = ["motion.h", f"{solver}.c", "fixed_steps.c"], 2 if solver == "radau" else 4
+        sizes = {"FACTORS": writer.adjoint("field_adjoint", inputs, pulled, bars, stages)}
 
     s_bar = variables("s_bar", len(s))
     writer.plain("setup", {"c": c}, {"s": s})
@@ -169,16 +206,17 @@ def rollout_source(problem: Problem, double: bool, implicit: bool = False) -> st
         "GROWTH": radau.GROWTH,
         "TINY": radau.TINY,
     }
+    constants: Mapping[str, float | tuple] = dopri.C_CONSTANTS if solver == "dopri5" else newton
     return writer.source(
-        "motion.h",
-        "radau.c" if implicit else "rk4.c",
+        "job.h",
+        *method,
         "rollout.c",
-        **newton,
+        **constants,
+        **sizes,
         N=len(x),
         CONTEXT=len(c),
         SETUP=len(s),
         TAPE=group_size(tuple(tape)),
-        FACTORS=factors,
         WEIGHTS=layout.size,
     )
 

@@ -193,7 +193,7 @@ INLINE void pbc_matvec(vec *restrict out, const real *restrict matrix, const vec
         matvec_rows(out + r, matrix + r * row_step, in, rows % block, columns, row_step, column_step);
 }
 
-/* sum += a b^T, where a and b each hold `count` <= 4 vectors that lie `step` apart. Taking those
+/* sum += a b^T, where a and b each hold `count` <= 5 vectors that lie `step` apart. Taking those
  * together, for two rows at once, saves the loads and stores that limit the speed. */
 INLINE void add_outer(vec *restrict sum, const vec *restrict a, const vec *restrict b,
                       int rows, int columns, int count, int step) {
@@ -209,6 +209,12 @@ INLINE void add_outer(vec *restrict sum, const vec *restrict a, const vec *restr
             sum[next * columns + c] = second;
         }
     }
+}
+
+/* sum += a, where a holds `count` vectors that lie `step` apart. */
+INLINE void add_stages(vec *restrict sum, const vec *restrict a, int size, int count, int step) {
+    for (int i = 0; i < size; i++)
+        UNROLL for (int k = 0; k < count; k++) sum[i] += a[k * step + i];
 }
 
 /* Moves up to LANES rows into the lanes. Spare lanes repeat the first row. */
