@@ -1,4 +1,4 @@
-"""The default networks of a built-in task, with weights like trained ones, ready for an engine."""
+"""The networks of a built-in task, with weights like trained ones, ready for an engine."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import torch
 import pbc_symbolic as ps
 from pbc_learn._controller.base_design import BaseDesign
 from pbc_learn._controller.law import build_law
-from pbc_learn._controller.settings import Settings
+from pbc_learn._controller.settings import read_settings
 from pbc_learn._engines.problem import Batch, Engine
 from pbc_learn._training.scoring.objective import LossSettings, Objective
 from pbc_learn._training.scoring.sampling import Sampler
@@ -21,21 +21,23 @@ from pbc_symbolic._family import derive_family
 class Workload:
     """A problem, its weights, and batches of any size."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, preset: str = "default") -> None:
         model = ps.load(name)
         base = BaseDesign(derive_family(model.system, model.task), model.task)
-        law = build_law(base, Settings().neural_form(len(base.z), len(base.ranged)))
+        settings = read_settings({"preset": preset})
+        law = build_law(base, settings.neural_form(len(base.z), len(base.ranged)))
         self.objective, self.sampler = Objective(base, law, {}), Sampler(base, seed=0)
         self.problem = self.objective.problem
+        self.loss_settings = LossSettings(running_weight=0.01)
         noise = np.random.default_rng(0).normal(scale=0.02, size=law.layout.size)
         self.weights = law.layout.join(law.initial) + noise * law.layout.trained
 
     def batch(self, size: int) -> Batch:
         sample = self.sampler.draw(size, self.sampler.random("benchmark"))
-        return self.objective.batch(sample, LossSettings(running_weight=0.01))
+        return self.objective.batch(sample, self.loss_settings)
 
     def gradient(self, engine: Engine, batch: Batch, steps: int) -> np.ndarray:
-        weights = torch.tensor(self.weights, dtype=torch.float32, requires_grad=True)
+        weights = torch.tensor(self.weights, dtype=engine.dtype, requires_grad=True)
         return torch.autograd.grad(engine(weights, batch, steps).loss, weights)[0].numpy()
 
 
