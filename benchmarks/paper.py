@@ -26,7 +26,7 @@ from pbc_learn._training.scoring.objective import LossSettings
 #: About the classic controller's avoidable cost, by which training scales the loss.
 COST_SCALES = {"pendulum": 0.15, "pendulum-set-points": 100}
 TOLERANCE, BATCH, ITERATIONS = 1e-5, 2048, 15
-STEPS, REFERENCE_STEPS, SMALL_BATCH = 48, 10_000, 32
+STEPS, REFERENCE_STEPS, SMALL_BATCH = 48, 5000, 32
 
 
 def iteration_seconds(name: str) -> float:
