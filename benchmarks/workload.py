@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 import pbc_symbolic as ps
 from pbc_learn._controller.base_design import BaseDesign
@@ -37,8 +36,7 @@ class Workload:
         return self.objective.batch(sample, self.loss_settings)
 
     def gradient(self, engine: Engine, batch: Batch, steps: int) -> np.ndarray:
-        weights = torch.tensor(self.weights, dtype=engine.dtype, requires_grad=True)
-        return torch.autograd.grad(engine(weights, batch, steps).loss, weights)[0].numpy()
+        return engine.evaluate(self.weights, batch, steps, gradient=True)[1]
 
 
 def median_seconds(run: Callable[[], object], at_least: float, runs: int = 3) -> float:

@@ -130,3 +130,11 @@ class Engine(Protocol):
     device: torch.device
 
     def __call__(self, weights: Tensor, batch: Batch, steps: int) -> Rollout: ...
+
+    def evaluate(
+        self, weights: np.ndarray, batch: Batch, steps: int, gradient: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return each trajectory's costs, and if asked the mean loss's gradient, as arrays.
+
+        If a trajectory diverges, the gradient is of no use.
+        """

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -53,6 +54,17 @@ class TorchEngine:
         costs = self._finish.columns(self._stored(weights), x, [*x, *context])["costs"]
         table = torch.stack([cost.expand(len(batch)) for cost in costs], 1)
         return Rollout(table[:, 0].mean(), table.detach())
+
+    def evaluate(
+        self, weights: np.ndarray, batch: Batch, steps: int, gradient: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        tensor = torch.from_numpy(weights).to(self.dtype, copy=True).to(self.device)
+        with torch.set_grad_enabled(gradient):
+            rollout = self(tensor.requires_grad_(gradient), batch, steps)
+            slope = torch.zeros_like(tensor)
+            if rollout.loss.requires_grad and not rollout.diverged.any():
+                (slope,) = torch.autograd.grad(rollout.loss, tensor, materialize_grads=True)
+        return rollout.costs.cpu().numpy(), slope.cpu().numpy() if gradient else None
 
     def _stored(self, weights: Tensor) -> dict[str, object]:
         named = self.problem.layout.split(weights)

@@ -91,14 +91,14 @@ class NativeEngine:
 
     def __call__(self, weights: Tensor, batch: Batch, steps: int) -> Rollout:
         wanted = torch.is_grad_enabled() and weights.requires_grad
-        costs, gradient = self._run(weights.detach().numpy(), batch, steps, wanted)
+        costs, gradient = self.evaluate(weights.detach().numpy(), batch, steps, wanted)
         table = torch.from_numpy(costs)
         loss = table[:, 0].mean()
         if gradient is not None:
             loss = _KnownGradient.apply(weights, loss, torch.from_numpy(gradient))
         return Rollout(loss, table)
 
-    def _run(
+    def evaluate(
         self, weights: np.ndarray, batch: Batch, steps: int, gradient: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
         count, size = len(batch), self.problem.layout.size

@@ -10,7 +10,6 @@ from functools import cached_property, partial
 from typing import Generic
 
 import numpy as np
-import torch
 
 from ..._closed_loop.linearisation import Linearisation
 from ..._controller.base_design import BaseDesign
@@ -98,8 +97,7 @@ class Scorer(Generic[Base, AnyLaw]):
 
     def costs(self, weights: np.ndarray, batch: Batch, steps: int) -> np.ndarray:
         """Return each trajectory's loss, terminal and running cost by the training solver."""
-        with torch.no_grad():
-            return self.engine(self._tensor(weights), batch, steps).costs.cpu().double().numpy()
+        return self.engine.evaluate(weights, batch, steps, gradient=False)[0].astype(float)
 
     def gradient(
         self, weights: np.ndarray, batch: Batch, steps: int
@@ -108,20 +106,13 @@ class Scorer(Generic[Base, AnyLaw]):
 
         Those are left out of both means. If all did, the gradient is NaN.
         """
-        count = len(batch)
-        with torch.enable_grad():
-            tensor = self._tensor(weights).requires_grad_()
-            rollout = self.engine(tensor, batch, steps)
-            if (diverged := rollout.diverged).all():
-                return np.full(len(weights), np.nan), np.full(3, np.nan), count
-            if diverged.any():
-                batch = batch[~diverged]
-                rollout = self.engine(tensor, batch, steps)
-            gradient = torch.zeros_like(tensor)
-            if rollout.loss.requires_grad:
-                (gradient,) = torch.autograd.grad(rollout.loss, tensor, materialize_grads=True)
-        costs = rollout.costs.cpu().numpy().mean(axis=0, dtype=float)
-        return gradient.cpu().numpy().astype(float), costs, count - len(batch)
+        costs, gradient = self.engine.evaluate(weights, batch, steps, gradient=True)
+        kept = np.isfinite(costs).all(axis=1)
+        if not kept.any():
+            return np.full(len(weights), np.nan), np.full(3, np.nan), len(batch)
+        if not kept.all():
+            costs, gradient = self.engine.evaluate(weights, batch[kept], steps, gradient=True)
+        return np.asarray(gradient, float), costs.mean(axis=0, dtype=float), len(batch) - len(costs)
 
     def solve(
         self,
@@ -293,9 +284,6 @@ class Scorer(Generic[Base, AnyLaw]):
     @cached_property
     def _shape(self) -> Function:
         return torch_function(self.objective.shape, self.objective.problem)
-
-    def _tensor(self, weights: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(weights).to(self.backend.dtype, copy=True).to(self.backend.device)
 
 
 ClosedFormScorer = Scorer[BaseDesign, ClosedFormLaw]
