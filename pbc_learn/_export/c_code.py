@@ -117,11 +117,11 @@ def _table(arrays: list[np.ndarray], dialect: Dialect) -> str:
 def _function(name: str, program: Program, dialect: Dialect, offsets: Mapping[str, int]) -> str:
     body = Body(program, dialect, offsets)
     if "energy" in program.outputs:
-        body.lines.append(f"{dialect.scalar} energy[1];")
+        body.statements.add(f"{dialect.scalar} energy[1];")
     for output in program.outputs:
         body.store(output, array="memory" if output == "next_memory" else None)
     if "energy" in program.outputs:
-        body.lines.append("return energy[0];")
+        body.statements.add("return energy[0];")
     statements = re.sub(rf"\b({'|'.join(_BY_VALUE)})\[0\]", r"\1", str(body))
     unused = [n for n in program.inputs if not re.search(rf"\b{n}\b", statements)]
     silenced = "".join(f"    (void){n};\n" for n in unused)

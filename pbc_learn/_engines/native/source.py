@@ -37,7 +37,7 @@ class _Writer:
         self.functions: list[str] = []
 
     def body(self, inputs: Groups, outputs: Groups, in_place: Sequence[str]) -> Body:
-        dialect = Dialect("vec", "splat({})", not self.double, '_Pragma("GCC unroll {}") ')
+        dialect = Dialect("vec", "splat({})", not self.double, '_Pragma("GCC unroll 2") ')
         return Body(Program(inputs, outputs), dialect, self.layout.offsets, in_place)
 
     def define(
@@ -75,7 +75,7 @@ class _Writer:
         )
         size = group_size(tuple(factors))
         if not stages:
-            body.lines.append(f"vec factors[{size + 1}];")
+            body.statements.add(f"vec factors[{size + 1}];")
         for group in (*outputs, "factors"):
             body.store(group, "+=" if group == "s_bar" else "=")
         for node in vectors:

@@ -6,14 +6,15 @@ Only numbers and names made here reach the source: no name from a model or a fil
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Collection, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..._errors import DesignError
 from ..expansion import for_floats
 from ..node import Node
 from ..program import Program
+from .c_statements import THIN, Statements
 from .numpy_backend import constant_values
 
 _OPERATORS = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
@@ -31,7 +32,7 @@ class Dialect:
     scalar: str
     lift: str = "{}"
     single: bool = False
-    unroll: str = ""  # the pragma that unrolls a loop so many times
+    unroll: str = ""  # a pragma that unrolls a loop; with it, loops are also fused
 
     def literal(self, value: float) -> str:
         """Return a number as a scalar."""
@@ -63,7 +64,10 @@ class Body:
     ) -> None:
         program = for_floats(program, dialect.single)
         self.program, self.dialect, self.offsets = program, dialect, offsets
-        self.lines: list[str] = []
+        self.statements = Statements(dialect.unroll)
+        #: The rounds of the statements that know a node's entry, and all the entries of its array.
+        self._entry_round: dict[Node, int] = defaultdict(int)
+        self._whole_round: dict[Node, int] = defaultdict(int)
         self._arrays: dict[Node, str] = {}
         self._entries: dict[Node, str] = {}  # a scalar, or entry i of a vector
         for name, group in program.inputs.items():
@@ -82,6 +86,7 @@ class Body:
         outputs = [node for group in program.outputs.values() for node in group]
         uses = Counter([*outputs, *(arg for node in program.nodes for arg in node.args)])
         for node in program.nodes:
+            self._entry_round[node] = max((self._entry_round[a] for a in node.args), default=0)
             if node in constants:
                 self._entries[node] = dialect.literal(constants[node])
             elif node.op in _STRUCTURAL:
@@ -90,7 +95,7 @@ class Body:
                 # A vector that is read once is computed in its reader's loop.
                 self._entries[node] = f"({self._formula(node)})"
                 if uses[node] > 1 and node.op != "spread":
-                    self.array(node)
+                    self._array(node)
             else:
                 self._scalar(node, self._formula(node))
 
@@ -101,17 +106,19 @@ class Body:
             if self._arrays.get(node) == f"({array or name} + {at + place})":
                 continue
             index = f"{at + place} + i" if node.width else f"{at + place}"
-            self._each(node, f"{array or name}[{index}] {operator} {self._entries[node]};")
+            text = f"{array or name}[{index}] {operator} {self._entries[node]};"
+            self.statements.add(text, self._entry_round[node], node.width)
 
-    def array(self, node: Node) -> str:
+    def __str__(self) -> str:
+        return str(self.statements)
+
+    def _array(self, node: Node) -> str:
         """Return a pointer to a vector's entries."""
         if node not in self._arrays:
             entry = self._entries[node]
-            self._each(node, f"{self._declare(node)}[i] = {entry};")
+            text = f"{self._declare(node)}[i] = {entry};"
+            self._whole_round[node] = self.statements.add(text, self._entry_round[node], node.width)
         return self._arrays[node]
-
-    def __str__(self) -> str:
-        return "".join(f"    {line}\n" for line in self.lines)
 
     def _formula(self, node: Node) -> str:
         args = [self._entries[arg] for arg in node.args]
@@ -126,54 +133,74 @@ class Body:
     def _structural(self, node: Node) -> None:
         match node.op:
             case "weight":
-                self._entries[node] = self.dialect.lift.format(
-                    f"w[{self.offsets[node.data[0]]} + i]"
-                )
+                self._entries[node] = self._weight(f"{self.offsets[node.data[0]]} + i")
             case "pack":
-                name = self._declare(node)
-                self.lines += [
-                    f"{name}[{i}] = {self._entries[a]};" for i, a in enumerate(node.args)
-                ]
+                self._fill(node, [self._entries[arg] for arg in node.args])
             case "pick":
-                self._entries[node] = f"{self.array(node.args[0])}[{int(node.data)}]"
-            case "sum":  # in four parts, so that each addition need not wait for the last
-                name, zero = f"v{len(self.lines)}", self.dialect.literal(0.0)
-                self.lines.append(f"{self.dialect.scalar} {name}[4] = {{{', '.join([zero] * 4)}}};")
-                self._each(
-                    node.args[0],
-                    f"{name}[i % 4] += {self._entries[node.args[0]]};",
-                    unroll=node.args[0].width,
-                )
-                self._scalar(node, f"({name}[0] + {name}[1]) + ({name}[2] + {name}[3])")
+                self._entries[node] = f"{self._array(node.args[0])}[{int(node.data)}]"
+                self._entry_round[node] = self._whole_round[node.args[0]]
+            case "sum":
+                (self._entries[node],) = self._sums(node, [self._entries[node.args[0]]])
             case "matvec":
-                matrix, _, columns, transposed = node.data
-                vector = self.array(node.args[0])
-                steps = f"1, {columns}" if transposed else f"{columns}, 1"
-                self.lines.append(
-                    f"pbc_matvec({self._declare(node)}, w + {self.offsets[matrix]}, {vector}, "
-                    f"{node.width}, {node.args[0].width}, {steps});"
-                )
+                self._matvec(node)
             case _:
                 raise DesignError("a controller with a torch module of your own runs in torch only")
 
+    def _matvec(self, node: Node) -> None:
+        """Where loops are fused, a product with few rows or columns joins its neighbours' loop."""
+        (matrix, _, columns, transposed), (vector,) = node.data, node.args
+        first, (down, across) = self.offsets[matrix], (1, columns) if transposed else (columns, 1)
+        if self.dialect.unroll and node.width <= THIN < vector.width:
+            rows = (self._weight(f"{first + r * down} + i * {across}") for r in range(node.width))
+            self._fill(node, self._sums(node, [f"{w} * {self._entries[vector]}" for w in rows]))
+            return
+        given = self._array(vector)
+        now = self._entry_round[node] = self._whole_round[vector]
+        if self.dialect.unroll and vector.width <= THIN < node.width:
+            terms = (
+                f"{self._weight(f'{first + c * across} + i * {down}')} * {given}[{c}]"
+                for c in range(vector.width)
+            )
+            self._entries[node] = " + ".join(terms)
+            self._array(node)
+        else:
+            self._whole_round[node] = self.statements.add(
+                f"pbc_matvec({self._declare(node)}, w + {first}, {given}, "
+                f"{node.width}, {vector.width}, {down}, {across});",
+                now,
+            )
+
+    def _sums(self, node: Node, terms: Sequence[str]) -> list[str]:
+        """Add up each term over the entries of a node's argument, and return the sums' names."""
+        names, now = (
+            [f"v{len(self.statements)}_{k}" for k in range(len(terms))],
+            self._entry_round[node],
+        )
+        for name, term in zip(names, terms, strict=True):
+            self.statements.add(f"{self.dialect.scalar} {name} = {self.dialect.literal(0.0)};", now)
+            text = f"{name} += {term};"
+            self._entry_round[node] = self.statements.add(text, now, node.args[0].width)
+        return names
+
+    def _fill(self, node: Node, entries: Sequence[str]) -> None:
+        name, now = self._declare(node), self._entry_round[node]
+        for i, entry in enumerate(entries):
+            self._whole_round[node] = self.statements.add(f"{name}[{i}] = {entry};", now)
+
+    def _weight(self, index: str) -> str:
+        return self.dialect.lift.format(f"w[{index}]")
+
     def _scalar(self, node: Node, formula: str) -> None:
-        name = self._entries[node] = f"v{len(self.lines)}"
-        self.lines.append(f"const {self.dialect.scalar} {name} = {formula};")
+        name = self._entries[node] = f"v{len(self.statements)}"
+        text = f"const {self.dialect.scalar} {name} = {formula};"
+        self.statements.add(text, self._entry_round[node])
 
     def _declare(self, node: Node) -> str:
-        name = self._arrays[node] = self._homes.get(node, f"v{len(self.lines)}")
+        name = self._arrays[node] = self._homes.get(node, f"v{len(self.statements)}")
         self._entries[node] = f"{name}[i]"
         if node not in self._homes:
-            self.lines.append(f"{self.dialect.scalar} {name}[{node.width}];")
+            self.statements.add(f"{self.dialect.scalar} {name}[{node.width}];")
         return name
-
-    def _each(self, node: Node, statement: str, unroll: int = 4) -> None:
-        loop = (
-            f"{self.dialect.unroll.format(min(unroll, 64))}for (int i = 0; i < {node.width}; i++) "
-            if node.width
-            else ""
-        )
-        self.lines.append(loop + statement)
 
 
 def _places(group: tuple[Node, ...]) -> list[int]:
