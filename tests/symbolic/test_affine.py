@@ -8,7 +8,7 @@ import pytest
 
 from pbc_learn._certify.compiled.function import AffineFunction
 from pbc_symbolic import DesignError
-from pbc_symbolic._interface import Interval
+from pbc_symbolic._interface import Interval, dot
 from pbc_symbolic._model.equilibrium.digits import _OPERATIONS, _mp, _values
 from pbc_symbolic._program.node import (
     ARITY,
@@ -218,3 +218,16 @@ def test_the_rest_of_a_smooth_function_is_of_second_order(op):
 def test_a_torch_module_is_refused():
     with pytest.raises(DesignError, match="torch module"):
         AffineFunction(X, unpack(apply("call", pack(X), data=("own", 2))), {})
+
+
+@pytest.mark.parametrize("terms", [2, 5, 60])
+def test_a_sum_that_cancels_is_enclosed_to_a_few_roundings(terms):
+    draw, x = np.random.default_rng(terms), variables("x", terms)
+    for _ in range(20):
+        weights = [Fraction(int(k), 7) * 10**6 for k in draw.integers(1, 1000, terms)]
+        point = draw.normal(size=terms)
+        point[0] -= point @ np.array(weights, dtype=float) / float(weights[0])
+        found = AffineFunction(x, [dot(x, weights)], {}).around(point, np.zeros((terms, 1)))
+        products = [weight * Fraction(entry) for weight, entry in zip(weights, point, strict=True)]
+        assert abs(sum(products) - Fraction(found.value[0])) <= found.rest[0]
+        assert found.rest[0] < 2e-13 * sum(map(abs, products))

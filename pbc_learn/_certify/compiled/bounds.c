@@ -18,16 +18,23 @@ int pbc_on_boxes(const Tape *tape, int count, const double *boxes, double *bound
     return !pool.failed;
 }
 
-/* Each row of `forms` holds low, high, value, the radius of the rest, and the slopes. */
+static int shared_count(const Tape *tape) {
+    int count = 0;
+    EACH(i, tape->length) count += tape->code[i].shared;
+    return count;
+}
+
+/* Each row of `forms` holds low, high, value, error, the slopes, and MOST_SYMBOLS of noise. */
 int pbc_on_zonotope(const Tape *tape, const Zonotope *set, double *forms) {
     Pool pool = {0};
     Machine m = machine_for(tape, set->count, &pool);
+    if (shared_count(tape) <= MOST_SYMBOLS) m.least_symbol = LEAST_SYMBOL;
     if (!pool.failed) run(&m, set);
-    for (int i = 0; i < tape->outputs && !pool.failed; i++, forms += 4 + set->n) {
+    for (int i = 0; i < tape->outputs && !pool.failed; i++, forms += 4 + set->n + MOST_SYMBOLS) {
         const Form *y = tightened(&m, output(&m, i));
-        const double noise = y->used ? sum_of_sizes(y->c + m.base, y->used - m.base) : 0;
-        forms[0] = y->low, forms[1] = y->high, forms[2] = y->value, forms[3] = up(y->error + noise);
+        forms[0] = y->low, forms[1] = y->high, forms[2] = y->value, forms[3] = y->error;
         EACH(j, set->n) forms[4 + j] = y->used ? y->c[j] : 0;
+        EACH(k, MOST_SYMBOLS) forms[4 + set->n + k] = noise_of(&m, y, k);
     }
     release(&pool);
     return !pool.failed;

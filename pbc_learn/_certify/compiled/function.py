@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pbc_symbolic import DesignError
-from pbc_symbolic._interface import AffineTape, Interval, Node
+from pbc_symbolic._interface import ROUNDED_UP, AffineTape, Interval, Node
 
 from .library import address, fields, library
 
 #: As in zonotope.c. It counts the states, the set points and the time.
 MOST_STATES = 64
+_MOST_SYMBOLS = 96  # as in forms.c
 
 
 class Tape(ctypes.Structure):
@@ -32,12 +33,21 @@ class _Zonotope(ctypes.Structure):
 
 
 class Linearisation(NamedTuple):
-    """On a set, a function lies in ``range``, and in value + slopes (x − centre) ± rest."""
+    """On a set, a function lies in ``range``, and in value + slopes (x − centre) + noise η ± error.
+
+    The outputs share the symbols η, each in [−1, 1].
+    """
 
     range: Interval
     value: np.ndarray
     slopes: np.ndarray
-    rest: np.ndarray
+    noise: np.ndarray
+    error: np.ndarray
+
+    @property
+    def rest(self) -> np.ndarray:
+        """A bound on the noise and the error together."""
+        return np.asarray((np.abs(self.noise).sum(axis=1) + self.error) * ROUNDED_UP)
 
 
 class AffineFunction:
@@ -69,8 +79,9 @@ class AffineFunction:
         centre, G = (np.ascontiguousarray(array, dtype=float) for array in (centre, G))
         assert len(centre) == len(G) == self.inputs
         given = _Zonotope(self.inputs, G.shape[1], ball, G.shape[1], address(centre), address(G))
-        forms = np.empty((self.outputs, 4 + self.inputs))
+        forms = np.empty((self.outputs, 4 + self.inputs + _MOST_SYMBOLS))
         if not library().pbc_on_zonotope(self.pointer, byref(given), address(forms)):
             raise MemoryError
-        low, high, value, rest = forms[:, :4].T
-        return Linearisation(Interval(low, high), value, forms[:, 4:], rest)
+        low, high, value, error = forms[:, :4].T
+        slopes, noise = forms[:, 4:-_MOST_SYMBOLS], forms[:, -_MOST_SYMBOLS:]
+        return Linearisation(Interval(low, high), value, slopes, noise, error)

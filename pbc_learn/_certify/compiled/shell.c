@@ -46,10 +46,6 @@ typedef struct {
     Vector slope, bend;
 } Parabolas;
 
-static double noise_of(const Machine *m, const Form *a, int symbol) {
-    return m->base + symbol < a->used ? a->c[m->base + symbol] : 0;
-}
-
 /* Returns whether H_d' is defined on the whole cell. */
 static int expand_rate(Sweeper *w, const double *centre, const double *radius, Parabolas *p) {
     Machine *m = &w->machine;

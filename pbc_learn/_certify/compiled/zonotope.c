@@ -75,7 +75,7 @@ static int linearise(Machine *m, const Zonotope *set, Inclusion *f) {
         const Form *y = output(m, i);
         f->rest.centre[i] = y->value, error[i] = y->error;
         EACH(j, set->n) f->A[i * set->n + j] = y->used ? y->c[j] : 0;
-        EACH(k, m->symbols) ROW(&f->rest, i)[k] = m->base + k < y->used ? y->c[m->base + k] : 0;
+        EACH(k, m->symbols) ROW(&f->rest, i)[k] = noise_of(m, y, k);
     }
     f->rest.count = m->symbols;
     add_box(&f->rest, error);

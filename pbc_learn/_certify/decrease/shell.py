@@ -21,6 +21,7 @@ from pbc_symbolic._interface import ROUNDED_UP, dot, substitute, variables
 from ..bounds.branch_and_bound import TOLERANCE
 from ..compiled.function import AffineFunction, Tape
 from ..compiled.library import address, fields, library
+from ..compiled.multiples import with_shared_products
 from .ellipsoid import Ellipsoid
 
 _HURRIED, _NO_MEMORY = 1, 2
@@ -60,6 +61,7 @@ class Shell:
     def __init__(self, ellipsoid: Ellipsoid, workers: Executor, inner: float, aim: float) -> None:
         self.ellipsoid, self.workers, self.size = ellipsoid, workers, len(ellipsoid.T)
         self._ranges, self._random = ellipsoid.field.coordinates.ranges, np.random.default_rng(0)
+        self._rate = with_shared_products(ellipsoid.field.clipped_rate)
         forward = tuple(range(self.size))
         orders = [forward[::-1], forward]
         orders += (tuple(self._random.permutation(self.size)) for _ in range(_FRAMES - 3))
@@ -95,7 +97,7 @@ class Shell:
         z = [dot(y, row) for row in Q.tolist()]
         rows = zip(field.x, field.coordinates.target, self.ellipsoid.T.tolist(), strict=True)
         states = {x: target + dot(z, row) for x, target, row in rows}
-        terms = substitute([*field.slope, *field.clipped_rate], states)
+        terms = substitute([*field.slope, *self._rate], states)
         return _Frame(Q, AffineFunction([*y, *field.coordinates.set_points], terms, field.weights))
 
     def _quickest(self, frames: list[_Frame], inner: float, aim: float) -> _Frame:

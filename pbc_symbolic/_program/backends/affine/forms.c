@@ -12,11 +12,13 @@
    rest, on the ranges of those arguments. */
 
 #define MOST_SYMBOLS 96
-#define WORTH_A_SYMBOL 1e-9 /* of a form's size; a smaller error is only rounding */
+#define WORTH_A_SYMBOL 1e-9     /* of a form's size; a smaller error is only rounding */
+#define LEAST_SYMBOL (ROUND / 2) /* but in the fast terms of a stiff plant, even that must cancel */
 
 typedef struct {
     int operation, first, count, shared;
     double exponent, low, high;
+    double rounding; /* of a sum and its weights, as a share of the sizes of its terms */
 } Instruction;
 
 typedef struct {
@@ -47,12 +49,14 @@ typedef struct {
     int base, symbols;
     Form *slots;
     double *first, *second; /* the terms of two forms, by generator and by symbol */
+    double least_symbol;    /* a shared error gets a symbol from this share of its form's size on */
 } Machine;
 
 static Machine machine_for(const Tape *tape, int most_generators, Pool *pool) {
     const int count = tape->inputs + tape->length, base = padded(tape->inputs);
     Machine m = {tape, NULL, base, 0, take(pool, count * sizeof(Form) / sizeof(double))};
     double *coefficients = take(pool, (size_t)count * (base + MOST_SYMBOLS));
+    m.least_symbol = WORTH_A_SYMBOL;
     m.first = take(pool, most_generators + MOST_SYMBOLS);
     m.second = take(pool, most_generators + MOST_SYMBOLS);
     for (int i = 0; i < count && !pool->failed; i++)
@@ -62,6 +66,10 @@ static Machine machine_for(const Tape *tape, int most_generators, Pool *pool) {
 
 static inline int is_defined(const Form *a) { return a->low <= a->high; }
 static inline Form *output(const Machine *m, int i) { return m->slots + m->tape->results[i]; }
+
+static inline double noise_of(const Machine *m, const Form *a, int symbol) {
+    return m->base + symbol < a->used ? a->c[m->base + symbol] : 0;
+}
 
 static inline int is_whole(const Form *a) {
     return a->low == a->high && fabs(a->low) < 1e6 && a->low == (int)a->low;
@@ -75,7 +83,7 @@ static void set_interval(Form *y, double low, double high) {
 
 /* y = Σ weights[i] × argument i + something in [below, above]. It leaves y's interval alone. */
 static void set_linear(Machine *m, Form *y, int count, const int *arguments, const double *weights,
-                       double below, double above) {
+                       double below, double above, double rounding) {
     double value = below / 2 + above / 2, error = above / 2 - below / 2;
     double size = fabs(value) + error;
     int used = 0;
@@ -95,7 +103,7 @@ static void set_linear(Machine *m, Form *y, int count, const int *arguments, con
         LANES(y->c + j) = left;
         if (j + 4 < used) LANES(y->c + j + 4) = right;
     }
-    y->value = value, y->error = error + ROUND * size + TINY, y->size = up(up(size));
+    y->value = value, y->error = error + rounding * size + TINY, y->size = up(up(size));
     y->used = used, y->tightened = 0;
 }
 
@@ -140,7 +148,7 @@ static void run_linear(Machine *m, Form *y, const Instruction *step, const int *
     if (step->operation == OP_SUM && is_whole(m->slots + arguments[0]) &&
         is_whole(m->slots + arguments[step->count - 1]))
         return set_interval(y, low, high);
-    set_linear(m, y, step->count, arguments, weights, 0, 0);
+    set_linear(m, y, step->count, arguments, weights, 0, 0, step->rounding);
     if (step->operation == OP_SUM)
         y->low = low - ROUND * fabs(low), y->high = high + ROUND * fabs(high);
     else
@@ -177,7 +185,7 @@ static void run_product(Machine *m, Form *y, const int *arguments) {
     const double unit = half_a * half_b / 4, middle = mid_a * mid_b;
     const double slack = ROUND * fabs(middle), weights[2] = {mid_b, mid_a};
     set_linear(m, y, 2, arguments, weights, -middle - slack - up(unit * gap * gap),
-               -middle + slack + up(unit * sum * sum));
+               -middle + slack + up(unit * sum * sum), ROUND);
     const double p = a->low * b->low, q = a->low * b->high;
     const double r = a->high * b->low, s = a->high * b->high;
     y->low = down(least(least(p, q), least(r, s))), y->high = up(most(most(p, q), most(r, s)));
@@ -198,7 +206,7 @@ static void run_max(Machine *m, Form *y, const int *arguments) {
     if (gap->low >= 0 || gap->high <= 0) return set_copy(y, gap->low >= 0 ? a : b);
     const double share = gap->high / (gap->high - gap->low), weights[2] = {share, 1 - share};
     const double rest = up(most(weights[1] * gap->high, -share * gap->low));
-    set_linear(m, y, 2, arguments, weights, 0, rest);
+    set_linear(m, y, 2, arguments, weights, 0, rest, ROUND);
     y->low = most(a->low, b->low), y->high = most(a->high, b->high);
 }
 
@@ -211,7 +219,7 @@ static void run_where(Machine *m, Form *y, const int *arguments) {
     const Form *gap = tightened(m, m->slots + arguments[3]);
     if (!is_defined(gap)) return set_interval(y, NAN, NAN);
     const double rest = up(most(gap->high, -gap->low) / 2), weights[2] = {0.5, 0.5};
-    set_linear(m, y, 2, arguments + 1, weights, -rest, rest);
+    set_linear(m, y, 2, arguments + 1, weights, -rest, rest, ROUND);
     tightened(m, a), tightened(m, b);
     y->low = least(a->low, b->low), y->high = most(a->high, b->high);
 }
@@ -225,7 +233,7 @@ static void run_unary(Machine *m, Form *y, const Instruction *step, const int *a
                           : line_of_curve(step->operation, a->low, a->high, step->exponent);
     if (!(line.above - line.below < line.high - line.low))
         return set_interval(y, line.low, line.high);
-    set_linear(m, y, 1, arguments, &line.slope, line.below, line.above);
+    set_linear(m, y, 1, arguments, &line.slope, line.below, line.above, ROUND);
     y->low = line.low, y->high = line.high;
 }
 
@@ -271,7 +279,7 @@ static int run(Machine *m, const Zonotope *set) {
         y->low = most(step->low, y->low), y->high = least(step->high, y->high);
         if (!(y->size < LARGEST && -LARGEST < y->low && y->high < LARGEST))
             set_interval(y, NAN, NAN);
-        else if (step->shared && m->symbols < MOST_SYMBOLS && y->error > WORTH_A_SYMBOL * y->size)
+        else if (step->shared && m->symbols < MOST_SYMBOLS && y->error > m->least_symbol * y->size)
             give_symbol(m, y);
     }
     int defined = 1;

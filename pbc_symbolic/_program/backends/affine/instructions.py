@@ -10,6 +10,8 @@ from dataclasses import dataclass
 #: What the bound on rounding allows for: the length of a sum, and the relative error of a weight.
 MOST_TERMS, WEIGHT_ERROR = 2048, 2.0**-44
 _PRODUCT_ERROR = 2.0**-51
+#: Twice what a term of a sum may lose. The spare ones cover the rounding of the bound itself.
+_TERM_ERROR, _SPARE_TERMS = 2.0**-52, 2
 #: Weights of other sizes are not multiplied, so that no product overflows or loses digits.
 _SMALLEST, _LARGEST = 1e-100, 1e100
 
@@ -26,6 +28,14 @@ class Instruction:
     high: float = math.inf
     weight_error: float = 0.0  # relative
     shared: bool = False  # its error gets a symbol, so that it can cancel
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the error of a sum, as a share of the sizes of its terms.
+
+        The fast terms of a stiff plant nearly cancel, so a loose one would swamp the slow terms.
+        """
+        return 2 * self.weight_error + (len(self.args) + _SPARE_TERMS) * _TERM_ERROR
 
 
 def fused(code: Sequence[Instruction], results: Sequence[Instruction]) -> list[Instruction]:

@@ -31,7 +31,7 @@ _OPERATIONS = (
 #: As ``Instruction`` in forms.c.
 _INSTRUCTION = np.dtype(
     [(name, np.intc) for name in ("operation", "first", "count", "shared")]
-    + [(name, float) for name in ("exponent", "low", "high")],
+    + [(name, float) for name in ("exponent", "low", "high", "rounding")],
     align=True,
 )
 #: The errors of a layer get symbols if so many units read them. With fewer, little cancels.
@@ -87,7 +87,7 @@ class AffineTape:
         rows, arguments, weights = [], list[int](), list[float]()
         for step in code:
             head = (_OPERATIONS.index(step.operation), len(arguments), len(step.args), step.shared)
-            rows.append((*head, step.exponent, step.low, step.high))
+            rows.append((*head, step.exponent, step.low, step.high, step.rounding))
             arguments += (place[arg] for arg in step.args)
             weights += step.weights or [0.0] * len(step.args)
         self.code = np.array(rows, dtype=_INSTRUCTION)
