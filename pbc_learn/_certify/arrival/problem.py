@@ -32,6 +32,7 @@ from ..._closed_loop.closed_loop import ClosedLoop, Ranges
 from ..bounds.functions import join
 from ..bounds.structure import fixed_values
 from ..compiled.function import AffineFunction
+from ..compiled.multiples import with_shared_products
 from ..region.setting import ProofSetting, enclosed_ends
 from .native import Flow
 
@@ -203,9 +204,10 @@ class Problem:
         starts, n = self.setting.starts, len(self.setting.x)
         assert starts is not None
         offsets = (starts - self.coordinates.targets[0, :n]).magnitude / self.scale[:n]
+        rate = with_shared_products(self.rate)
         return Flow(
             start=AffineFunction(self.sides, shrunk([*self.start, ZERO]), self.weights),
-            field=self.scaled(shrunk([*self.rate, *[ZERO] * len(self.held), ONE])),
+            field=self.scaled(shrunk([*rate, *[ZERO] * len(self.held), ONE])),
             goal=self.scaled(goal),
             guards=self.scaled([guard.excess for guard in (*self.domain, *self.limits)]),
             domain=len(self.domain),

@@ -14,8 +14,11 @@ enum { ARRIVED, BROKEN, UNSURE, LATE, WIDE, STALLED, INTERRUPTED, NO_MEMORY };
 #define MOST_STEPS 400000
 #define MARGIN_TRIES 3
 #define SPARE_MARGIN 1.3
+/* The margin of a fast mode widens the rest, and so itself, however short the step. It is kept
+   narrow, and tried more often. */
+#define FAST_MARGIN_TRIES 8
+#define SPARE_FAST_MARGIN 1.08
 #define STEP_GROWTH 1.5
-#define MOST_BEND 0.1      /* of P_2, which is what the step boxes */
 #define STEP_SHARE 0.3     /* a step may add this share to the error that the set's width causes */
 #define REFUSED 4.0        /* a step that adds so many times too much is taken again */
 #define SHORTEST 1e-13     /* step, of the time allowed */
@@ -47,10 +50,12 @@ typedef struct {
     Stepper stepper;
     Machine goal, guards;
     Zonotope set, trial;
-    Inclusion probe;
+    Inclusion own, probe; /* on the set when it was last measured, and on the trial */
     Vector margin;
-    double h, own_error, entered;
-    int sides, measured, doubted, near; /* near: the centre was last seen in the goal */
+    Pace pace;
+    double h, entered;
+    int crawled; /* steps of a stiff loop that the set's width kept short; a narrower set may leap */
+    int sides, measured, defined, doubted, near; /* near: the centre was last seen in the goal */
 } Carrier;
 
 #ifdef _WIN32
@@ -71,18 +76,13 @@ static int first_open(Machine *m, const Zonotope *set) {
     return -1;
 }
 
-static double error_of(const Inclusion *f) {
-    Vector radius;
-    radii_of(&f->rest, radius);
-    return length(radius, f->rest.n);
-}
-
-static double error_on(Carrier *c, const Zonotope *set) {
-    return linearise(&c->stepper.field, set, &c->probe) ? error_of(&c->probe) : INFINITY;
+static double own_error(Carrier *c) {
+    return c->defined ? error_of(&c->pace, &c->stepper, &c->own) : INFINITY;
 }
 
 static void measure(Carrier *c) {
-    if (c->measured != c->result->steps) c->own_error = error_on(c, &c->set);
+    if (c->measured != c->result->steps)
+        c->defined = linearise(&c->stepper.field, &c->set, &c->own);
     c->measured = c->result->steps;
 }
 
@@ -90,9 +90,11 @@ static void measure(Carrier *c) {
 static void advise(Carrier *c) {
     Vector radius;
     measure(c), radii_of(&c->set, radius), copy_set(&c->trial, &c->set);
+    const double own = own_error(c);
     EACH(j, c->sides) {
         EACH(i, c->set.n) ROW(&c->trial, i)[j] /= 2;
-        const double saved = c->own_error - error_on(c, &c->trial);
+        const int defined = linearise(&c->stepper.field, &c->trial, &c->probe);
+        const double saved = defined ? own - error_of(&c->pace, &c->stepper, &c->probe) : 0;
         if (saved > 0 && saved < LARGEST)
             c->result->advice[j] += saved * c->h / length(radius, c->set.n);
         EACH(i, c->set.n) ROW(&c->trial, i)[j] = ROW(&c->set, i)[j];
@@ -120,24 +122,47 @@ static void record(Carrier *c, double h) {
 }
 
 static int enclose_with_margin(Carrier *c, double h) {
-    EACH(attempt, MARGIN_TRIES) {
+    const Modes *modes = &c->stepper.modes;
+    EACH(attempt, modes->fast ? FAST_MARGIN_TRIES : MARGIN_TRIES) {
         const int found = enclose_step(&c->stepper, &c->set, h, c->margin);
         if (found == TOO_LONG) return 0;
         if (found == ENCLOSED) return 1;
-        EACH(i, c->set.n)
-            c->margin[i] = most(c->margin[i], SPARE_MARGIN * SPARE_MARGIN * c->stepper.needed[i]);
+        EACH(i, c->set.n) {
+            const double spare = modes->is_fast[i] ? SPARE_FAST_MARGIN : SPARE_MARGIN;
+            c->margin[i] = most(c->margin[i], spare * spare * c->stepper.flow.reach[i]);
+        }
     }
     return 0;
 }
 
 /* How much error the length of the step adds, as a share of what it may add. */
-static double excess(const Carrier *c) {
-    const Stepper *s = &c->stepper;
+static double excess(Carrier *c) {
+    Stepper *s = &c->stepper;
     Vector speed;
     radii_of(&s->V, speed);
-    EACH(i, c->set.n) speed[i] += fabs(s->drift[i]);
-    const double allowed = STEP_SHARE * c->own_error + c->job->tolerance * length(speed, c->set.n);
-    return most((error_of(&s->f) - c->own_error) / allowed, 0);
+    EACH(i, c->set.n) speed[i] += fabs(s->modes.fast ? s->v[i] : s->drift[i]);
+    const double own = own_error(c);
+    const double allowed = STEP_SHARE * own + c->job->tolerance * length(speed, c->set.n);
+    return most((error_of(&c->pace, s, &s->f) - own) / allowed, 0);
+}
+
+/* Errors do not shorten a step below this. On a kink a fast mode makes one that no step avoids. */
+static double least_step(const Carrier *c) {
+    return c->pace.settled ? c->job->tolerance * c->job->patience : 0;
+}
+
+/* Chooses the length and the margin of the next step, from the one that was enclosed last. */
+static void prepare_next(Carrier *c, double h) {
+    Stepper *s = &c->stepper;
+    const double by_bend = next_step(&c->pace, s, h) / h;
+    const double by_error = most(least_step(c) / h, 1 / sqrt(excess(c)));
+    const double growth = most(least(least(by_error, by_bend), STEP_GROWTH), 0.5);
+    const double spare = SPARE_MARGIN * growth * most(growth, 1);
+    EACH(i, c->set.n)
+        c->margin[i] = s->flow.reach[i] * (s->modes.is_fast[i] ? SPARE_FAST_MARGIN : spare);
+    c->h = h * growth;
+    c->crawled += c->pace.is_stiff && is_crawl(&c->pace, h) && by_bend > STEP_GROWTH;
+    s->field.least_symbol = c->pace.is_stiff ? LEAST_SYMBOL : WORTH_A_SYMBOL;
 }
 
 /* Takes one step and returns −1, or returns the outcome that ends the run. */
@@ -148,11 +173,11 @@ static int take_step(Carrier *c, int unsure) {
     /* Steps are multiples of a power of two, so that their sum is exact. */
     const double quantum = ldexp(1, ilogb(SHORTEST * job->until));
     c->h = most(c->h, 2 * quantum); /* or rounding would keep the shortest step from growing */
-    const double short_enough = c->h * sqrt(job->tolerance);
-    predict(s, &c->set);
+    const double short_enough = most(c->h * sqrt(job->tolerance), least_step(c));
     for (double h = least(c->h, job->until - c->result->time + quantum);; h /= 2) {
         if (!(h >= quantum)) return STALLED;
         h = quantum * floor(h / quantum);
+        predict(s, &c->set, leapt(&c->pace, h));
         int good = enclose_with_margin(c, h);
         if (good && excess(c) > REFUSED && h > short_enough && h >= 4 * quantum) {
             measure(c);
@@ -170,13 +195,10 @@ static int take_step(Carrier *c, int unsure) {
             EACH(i, n) c->margin[i] = least(c->margin[i] / 4, job->widest * job->tolerance);
             continue;
         }
-        const double by_error = 1 / sqrt(excess(c)), by_bend = sqrt(MOST_BEND / s->series.bend);
-        const double by_norm = 0.9 * LONGEST_STEP / norm_of(s->series.first, n);
-        const double growth = most(least(least(by_error, by_bend), least(by_norm, STEP_GROWTH)), 0.5);
-        EACH(i, n) c->margin[i] = SPARE_MARGIN * s->needed[i] * growth * most(growth, 1);
+        prepare_next(c, h);
         if (job->bins) record(c, h);
         advance(s, &c->set, h, c->sides, job->order * n);
-        c->result->time += h, c->result->steps++, c->h = h * growth;
+        c->result->time += h, c->result->steps++;
         return -1;
     }
 }
@@ -214,11 +236,13 @@ static int follow(Carrier *c) {
         radii_of(&c->set, radius);
         if (!(largest(radius, c->set.n) < job->widest)) return WIDE;
         if (result->time > 3 * c->entered + job->patience) return WIDE;
+        if (c->crawled * job->tolerance > 1) return WIDE;
         if (result->time >= job->until) return LATE;
         if (result->steps >= MOST_STEPS) return STALLED;
         if (result->steps % ADVISE_EVERY == 0 && (*job->stop || now() > deadline))
             return INTERRUPTED;
-        if (result->steps % ADVISE_EVERY == 0 && !job->persist) advise(c);
+        const int leaps = c->pace.settled && !is_crawl(&c->pace, c->h); /* and so takes few steps */
+        if (result->steps % (leaps ? MEASURE_EVERY : ADVISE_EVERY) == 0 && !job->persist) advise(c);
         if (result->steps % MEASURE_EVERY == 0) measure(c);
         const int outcome = take_step(c, open >= 0);
         if (outcome >= 0) return outcome;
@@ -250,7 +274,8 @@ void pbc_carry(const Job *job, const double *low, const double *high, Result *re
     Carrier c = {job, result, stepper_for(job->field, generators, &second),
                  machine_for(job->goal, generators, &pool), machine_for(job->guards, swept, &pool),
                  zonotope_for(n, generators, &pool), zonotope_for(n, generators, &pool),
-                 inclusion_for(job->field, &pool), .sides = sides, .measured = -1};
+                 inclusion_for(job->field, &pool), inclusion_for(job->field, &pool),
+                 .pace = {job->patience}, .sides = sides, .measured = -1};
     Machine start = machine_for(job->start, sides, &pool);
     Zonotope cell = zonotope_for(sides, sides, &pool);
     Inclusion map = inclusion_for(job->start, &pool);

@@ -14,7 +14,11 @@ from pbc_symbolic._interface import affine_source
 
 from ..._engines.native.compiler import NativeUnavailable, load_library
 
-_SOURCES = ("zonotope.c", "bounds.c", "step.c", "carry.c", "shell.c")
+# fmt: off
+_SOURCES = (
+    "zonotope.c", "bounds.c", "exponential.c", "modes.c", "step.c", "pace.c", "carry.c", "shell.c",
+)
+# fmt: on
 
 
 @cache

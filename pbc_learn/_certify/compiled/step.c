@@ -1,8 +1,8 @@
 /* One validated step of x' = f(x), from a zonotope c + G ε over the time h.
 
-   Theorem. Take any v, V and margin > 0, and let the sweep be the set of all
+   Theorem. Take any S, v, V and margin > 0, and let the sweep be the set of all
 
-       c + G ε + s (v + V ε) + y,   0 ≤ s ≤ h,   |y| ≤ margin.
+       c + S ε + s (v + V ε) + y,   0 ≤ s ≤ h,   |y| ≤ margin.
 
    Let f(x) ∈ A (x − c) + d + D η on the sweep, with η in [−1, 1]. While a motion is in the sweep it
    solves this linear inclusion, which bounds its y. If that bound is below the margin, no motion can
@@ -13,77 +13,33 @@
    No derivative of f is used, so f may have kinks. Where it jumps, the inclusion is convex and holds
    on a neighbourhood of the motion, so that every solution in Filippov's sense is enclosed.
 
-   With P_k = (A h)ᵏ/k! and σ = s/h, exp(A s) is its mean over the step plus Σ P_k (σᵏ − 1/(k + 1)).
-   The mean of |σᵏ − 1/(k + 1)| is 1/4 for k = 1, and at most VARIATION for every k. */
-
-#define VARIATION 0.26
-#define LONGEST_STEP 4.0 /* of |A| h, in the maximum norm; the series loses exp of it in rounding */
-#define SERIES_ERROR 1e-12
-#define MOST_TERMS 60
-
-typedef struct {
-    double *first;         /* P_1 */
-    double *whole, *mean;  /* Σ P_k and Σ P_k/(k + 1) */
-    double *sizes, *later; /* Σ |P_k|/(k + 1), and Σ |P_k| from k = 2 on */
-    double *term, *next;
-    double bend;  /* the norm of P_2 */
-    double slack; /* bounds the norm of the tail, and of the rounding here and in one product */
-} Series;
+   The step may be far longer than the fast modes of A. The bounds on y and on exp(A s) hold for any
+   h (exponential.c), and are taken in coordinates z that part those modes from the slow ones
+   (modes.c). There T⁻¹ A T is rounded to B, and the difference counts as a further disturbance.
+   S, v and V are the slow modes' parts of G and of its rate, so y holds the fast ones. */
 
 typedef struct {
     Machine field;
     Inclusion guess, f; /* of an earlier step, and on the sweep */
-    Zonotope sweep, V, scratch;
-    Series series;
+    Zonotope sweep, S, V, D, scratch; /* D is in z */
+    Modes modes;
+    Exponential flow; /* of B */
     Reducer reducer;
-    Vector v, drift, needed; /* drift is d; needed is the bound on y */
+    double *matrix;
+    Forcing forcing;   /* of y, in z */
+    Vector v, drift;   /* drift is d, in z */
+    Vector rest, blur; /* in z: the radii of D, and the disturbance that rounding is */
 } Stepper;
-
-static double norm_of(const double *matrix, int n) {
-    Vector rows;
-    EACH(i, n) rows[i] = sum_of_sizes(matrix + i * n, n);
-    return up(largest(rows, n));
-}
-
-/* Returns whether the step is short enough for the series. */
-static int sum_series(Series *s, const double *A, int n, double h) {
-    EACH(i, n * n) s->term[i] = s->first[i] = A[i] * h;
-    const double norm = norm_of(s->first, n);
-    if (!(norm <= LONGEST_STEP)) return 0;
-    EACH(i, n * n) {
-        s->whole[i] = s->first[i], s->mean[i] = s->first[i] / 2;
-        s->sizes[i] = fabs(s->mean[i]), s->later[i] = 0;
-    }
-    EACH(i, n) s->whole[i * n + i] += 1, s->mean[i * n + i] += 1, s->sizes[i * n + i] += 1;
-    for (int k = 2; k <= MOST_TERMS; k++) {
-        EACH(i, n) mix_rows(s->next + i * n, s->term + i * n, s->first, n, n, n);
-        const double per_k = 1.0 / k, share = 1.0 / (k + 1);
-        EACH(i, n * n) {
-            const double entry = s->term[i] = s->next[i] * per_k;
-            s->whole[i] += entry, s->mean[i] += entry * share;
-            s->sizes[i] += fabs(entry) * share, s->later[i] += fabs(entry);
-        }
-        const double last = norm_of(s->term, n);
-        if (k == 2) s->bend = last;
-        if (last < SERIES_ERROR && 2 * norm <= k + 1) { /* later terms at least halve */
-            s->slack = last + 4 * ROUND * exp(norm);
-            return 1;
-        }
-    }
-    return 0;
-}
 
 static Stepper stepper_for(const Tape *field, int generators, Pool *pool) {
     const int n = field->inputs, swept = 2 * generators + 1 + n;
     const int grown = generators + 2 * MOST_SYMBOLS + 3 * n;
-    Stepper s = {machine_for(field, swept, pool), inclusion_for(field, pool),
-                 inclusion_for(field, pool), zonotope_for(n, swept, pool),
-                 zonotope_for(n, generators, pool), zonotope_for(n, grown, pool)};
-    Series *e = &s.series;
-    double **matrices[] = {&e->first, &e->whole, &e->mean, &e->sizes, &e->later, &e->term, &e->next};
-    EACH(i, 7) *matrices[i] = take(pool, n * n);
-    s.reducer = reducer_for(n, grown, pool);
-    return s;
+    return (Stepper){machine_for(field, swept, pool), inclusion_for(field, pool),
+                     inclusion_for(field, pool), zonotope_for(n, swept, pool),
+                     zonotope_for(n, generators, pool), zonotope_for(n, generators, pool),
+                     zonotope_for(n, MOST_SYMBOLS + n, pool),
+                     zonotope_for(n, grown, pool), modes_for(n, pool), exponential_for(n, pool),
+                     reducer_for(n, grown, pool), take(pool, n * n)};
 }
 
 /* Writes the middle of an inclusion at x, and a bound on its rounding. */
@@ -99,82 +55,168 @@ static void rate_at(const Inclusion *f, const double *x, double *rate, double *e
     }
 }
 
-/* Chooses v and V for the steps from a set. */
-static void predict(Stepper *s, const Zonotope *set) {
+/* Chooses S, v and V for a step from a set. They leave out the modes that are fast against a time,
+   unless that is 0. */
+static void predict(Stepper *s, const Zonotope *set, double time) {
     Vector unused;
+    if (time) find_modes(&s->modes, &s->flow, s->guess.A, time);
+    else forget_modes(&s->modes);
     rate_at(&s->guess, set->centre, s->v, unused);
     s->V.count = 0;
-    add_image(&s->V, s->guess.A, set);
+    add_image(&s->V, s->guess.A, set), copy_set(&s->S, set);
+    keep_slow(&s->modes, s->v, 1, 1, s->scratch.G);
+    keep_slow(&s->modes, s->V.G, s->V.stride, set->count, s->scratch.G);
+    keep_slow(&s->modes, s->S.G, s->S.stride, set->count, s->scratch.G);
 }
 
-static void build_sweep(Stepper *s, const Zonotope *set, double h, const double *margin) {
+/* The margin is in z. */
+static void build_sweep(Stepper *s, double h, const double *margin) {
+    const Zonotope *set = &s->S;
     const int count = set->count;
     Vector box;
+    memcpy(box, margin, set->n * sizeof(double)), spread(&s->modes, box);
     EACH(i, set->n) {
         double *row = ROW(&s->sweep, i);
         const double *G = ROW(set, i), *V = ROW(&s->V, i), shift = h / 2 * s->v[i];
         EACH(j, count) row[count + j] = h / 2 * V[j], row[j] = G[j] + h / 2 * V[j];
         row[2 * count] = shift, s->sweep.centre[i] = set->centre[i] + shift;
-        box[i] = up(margin[i] + ROUND * (fabs(set->centre[i]) + sum_of_sizes(row, 2 * count + 1)));
+        box[i] = up(box[i] + ROUND * (fabs(set->centre[i]) + sum_of_sizes(row, 2 * count + 1)));
     }
     s->sweep.count = 2 * count + 1;
     add_box(&s->sweep, box);
 }
 
+/* Writes a zonotope's generators in z, and their radii. */
+static void separate_set(const Modes *modes, Zonotope *set, double *radius) {
+    separate(modes, set->G, set->stride, set->count);
+    radii_of(set, radius);
+}
+
+/* Writes the inclusion in z, as z' ∈ B z + drift + D η ± blur on the sweep, with B in `matrix`. */
+static void separate_field(Stepper *s, const Zonotope *set) {
+    const int n = set->n;
+    Vector reach, rest;
+    rate_at(&s->f, set->centre, s->drift, s->blur);
+    if (s->modes.fast) {
+        radii_of(&s->f.rest, rest), radii_of(&s->sweep, reach);
+        EACH(i, n) reach[i] += fabs(s->sweep.centre[i] - set->centre[i]);
+        spread(&s->modes, reach), spread(&s->modes, reach); /* |T| |z| */
+        EACH(i, n)
+            s->blur[i] += ROUND * (weighed(s->f.A + i * n, reach, n) + fabs(s->drift[i]) + rest[i]);
+        spread(&s->modes, s->blur);
+    }
+    separate_matrix(&s->modes, s->f.A, s->matrix);
+    separate(&s->modes, s->drift, 1, 1);
+    copy_set(&s->D, &s->f.rest);
+    separate_set(&s->modes, &s->D, s->rest);
+}
+
+/* Bounds y(0) = (G − S) ε in z. */
+static void bound_start(Stepper *s, const Zonotope *set, double *start) {
+    Zonotope *rows = &s->scratch;
+    Vector size;
+    memset(start, 0, set->n * sizeof(double));
+    if (!s->modes.fast) return;
+    copy_set(rows, set);
+    EACH(i, set->n) add_multiple(ROW(rows, i), -1, ROW(&s->S, i), set->count);
+    radii_of(rows, size), spread(&s->modes, size);
+    separate_set(&s->modes, rows, start);
+    EACH(i, set->n) start[i] += ROUND * size[i];
+}
+
+/* Bounds p = (d − v) + (A S − V) ε and q = A (v + V ε) in z, for y' = A y + p + s q + D η. */
+static void bound_forcing(Stepper *s, double *p, double *q) {
+    const int n = s->S.n;
+    const double *A = s->f.A;
+    Zonotope *rows = &s->scratch;
+    Vector radius, speed, v, p_size, q_size;
+    radii_of(&s->S, radius), radii_of(&s->V, speed);
+    EACH(i, n) v[i] = s->v[i], speed[i] += fabs(v[i]);
+    EACH(i, n) {
+        p_size[i] = speed[i] + weighed(A + i * n, radius, n);
+        q_size[i] = weighed(A + i * n, speed, n);
+    }
+    spread(&s->modes, p_size), spread(&s->modes, q_size), separate(&s->modes, v, 1, 1);
+
+    rows->count = 0;
+    add_image(rows, A, &s->S);
+    EACH(i, n) add_multiple(ROW(rows, i), -1, ROW(&s->V, i), rows->count);
+    separate_set(&s->modes, rows, p);
+    EACH(i, n) p[i] = up(p[i] + fabs(s->drift[i] - v[i]) + ROUND * p_size[i]);
+
+    rows->count = 1;
+    EACH(i, n) ROW(rows, i)[0] = dot(A + i * n, s->v, n);
+    add_image(rows, A, &s->V);
+    separate_set(&s->modes, rows, q);
+    EACH(i, n) q[i] = up(q[i] + ROUND * q_size[i]);
+}
+
 enum { ENCLOSED, NEEDS_MARGIN, TOO_LONG };
 
-/* Checks the theorem's premise: y' = A y + (d − v) + (A G − V) ε + D η + s A (v + V ε). */
+/* Checks the theorem's premise, for a margin in z. The margin that is needed is `flow.reach`. */
 static int enclose_step(Stepper *s, const Zonotope *set, double h, const double *margin) {
-    const int n = set->n, count = set->count;
-    const double *A = s->f.A;
-    build_sweep(s, set, h, margin);
-    if (!linearise(&s->field, &s->sweep, &s->f) || !sum_series(&s->series, A, n, h)) return TOO_LONG;
-    Vector error, rest, radius, speed, push;
-    rate_at(&s->f, set->centre, s->drift, error);
-    EACH(i, n) { /* the last n generators of the rest are a box */
-        double *own = ROW(&s->f.rest, i) + s->f.rest.count - n + i;
-        *own = up(*own + error[i]);
-    }
-    radii_of(&s->f.rest, rest), radii_of(set, radius), radii_of(&s->V, speed);
-    double *row = s->scratch.G;
-    EACH(i, n) {
-        double size = fabs(s->drift[i]) + fabs(s->v[i]) + speed[i];
-        EACH(j, n) size += fabs(A[i * n + j]) * (radius[j] + h * (fabs(s->v[j]) + speed[j]));
-        mix_rows(row, A + i * n, set->G, n, set->stride, count);
-        add_multiple(row, -1, ROW(&s->V, i), count);
-        push[i] = fabs(s->drift[i] - s->v[i]) + sum_of_sizes(row, count) + rest[i] + ROUND * size;
-        mix_rows(row, A + i * n, s->V.G, n, s->V.stride, count);
-        push[i] = up(push[i] + h / 2 * (fabs(dot(A + i * n, s->v, n)) + sum_of_sizes(row, count)));
-    }
-    const double slack = s->series.slack * largest(push, n);
+    Forcing *forcing = &s->forcing;
+    build_sweep(s, h, margin);
+    if (!linearise(&s->field, &s->sweep, &s->f)) return TOO_LONG;
+    separate_field(s, set);
+    bound_start(s, set, forcing->start), bound_forcing(s, forcing->p, forcing->q);
+    EACH(i, set->n) forcing->w[i] = up(s->rest[i] + s->blur[i]);
+    if (!enclose_flow(&s->flow, s->matrix, forcing, h, s->modes.fast)) return TOO_LONG;
     int inside = 1;
-    EACH(i, n) {
-        s->needed[i] = up(h * (dot(s->series.sizes + i * n, push, n) + slack));
-        inside &= s->needed[i] < margin[i];
-    }
+    EACH(i, set->n) inside &= s->flow.reach[i] < margin[i];
     return inside ? ENCLOSED : NEEDS_MARGIN;
+}
+
+/* Writes the end of the step in z, about the old centre, but for a box. A disturbance of a slow
+   coordinate gives generators, by the line that exp(B s) is near. One of a fast coordinate is boxed:
+   only its last moments count, and the slow coordinates do not feel it. */
+static void flow_in_modes(Stepper *s, Zonotope *set, double h, double *box) {
+    const int n = set->n;
+    const Exponential *e = &s->flow;
+    Zonotope *next = &s->scratch;
+    Vector radius, slow, boxed, drift, rounded;
+    radii_of(set, radius), spread(&s->modes, radius);
+    separate(&s->modes, set->G, set->stride, set->count);
+    EACH(i, n) {
+        const int is_fast = s->modes.is_fast[i];
+        if (is_fast) memset(ROW(&s->D, i), 0, s->D.count * sizeof(double));
+        slow[i] = is_fast ? 0 : s->rest[i], boxed[i] = s->blur[i] + (is_fast ? s->rest[i] : 0);
+        drift[i] = fabs(s->drift[i]), rounded[i] = drift[i] + slow[i];
+    }
+    memcpy(s->matrix, e->E, n * n * sizeof(double));
+    EACH(i, n) {
+        const int row = i * n;
+        s->matrix[row + i] += 1;
+        next->centre[i] = h * dot(e->M + row, s->drift, n);
+        const double size = 2 * weighed(s->matrix + row, radius, n) +
+                            h * (weighed(e->M + row, rounded, n) + weighed(e->P + row, slow, n));
+        box[i] = up(dot(e->E_error + row, radius, n) + ROUND * size +
+                    h * (dot(e->M_error + row, drift, n) + dot(e->scatter + row, slow, n) +
+                         dot(e->size + row, boxed, n)));
+    }
+    next->count = 0;
+    add_image(next, s->matrix, set);
+    EACH(i, n * n) s->matrix[i] = h * e->M[i];
+    add_image(next, s->matrix, &s->D);
+    EACH(i, n * n) s->matrix[i] = h / 4 * e->P[i]; /* the mean of |σ − 1/2| */
+    add_image(next, s->matrix, &s->D);
 }
 
 /* Moves the set to the end of the step that was enclosed last, and reduces it. */
 static void advance(Stepper *s, Zonotope *set, double h, int fixed, int others) {
     const int n = set->n;
-    const Series *e = &s->series;
     Zonotope *next = &s->scratch;
-    Vector rest, radius, box;
-    radii_of(&s->f.rest, rest), radii_of(set, radius);
-    const double moved = largest(radius, n) + h * (largest(s->drift, n) + 2 * largest(rest, n));
-    EACH(i, n) {
-        next->centre[i] = set->centre[i] + h * dot(e->mean + i * n, s->drift, n);
-        box[i] = up(h * VARIATION * dot(e->later + i * n, rest, n) + e->slack * moved +
-                    ROUND * fabs(next->centre[i]));
-    }
-    next->count = 0;
-    add_image(next, e->whole, set);
-    EACH(i, n * n) e->next[i] = h * e->mean[i];
-    add_image(next, e->next, &s->f.rest);
-    EACH(i, n * n) e->next[i] = h / 4 * e->first[i];
-    add_image(next, e->next, &s->f.rest);
+    Vector box, size = {0};
+    flow_in_modes(s, set, h, box);
+    if (s->modes.fast) radii_of(next, size);
+    EACH(i, n) size[i] += fabs(next->centre[i]) + box[i];
+    spread(&s->modes, size); /* the way back to x is rounded, which a box in z must cover */
+    EACH(i, n) size[i] += fabs(set->centre[i]);
+    spread(&s->modes, size);
+    EACH(i, n) box[i] = up(box[i] + ROUND * size[i]);
     add_box(next, box);
+    rejoin(&s->modes, next->G, next->stride, next->count), rejoin(&s->modes, next->centre, 1, 1);
+    EACH(i, n) next->centre[i] += set->centre[i];
     reduce(&s->reducer, next, fixed, others);
     copy_set(set, next);
     const Inclusion used = s->f;
