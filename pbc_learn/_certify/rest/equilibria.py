@@ -20,11 +20,13 @@ from ..arrival.problem import Problem
 from ..bounds.matrices import centred, product
 from ..bounds.structure import jumps
 from ..compiled.function import AffineFunction, Linearisation
+from ..compiled.multiples import with_shared_products
 from .switches import Resolved
 
 #: Shares of a coordinate's scale: the radius on which a slope is taken, the step at which Newton's
 #: method has settled, the longest move of one stage, and the least width of an enclosure.
 _PROBE, _SETTLED, _LONGEST_MOVE, _THINNEST = 1e-9, 1e-9, 0.25, 1e-13
+_MOST_BLUR = 1e-2  # of a scale; near a singular Jacobian, rounding could excuse any step
 _NEWTON_STEPS, _INFLATIONS, _INFLATION = 10, 10, 1.3
 _SHORTEST_STAGE, _MOST_STAGES = 2.0**-12, 200  # of the way from the nominal parameters
 #: Only a stage this short may cross a singular Jacobian. A longer one has jumped to another branch.
@@ -55,7 +57,7 @@ class Equilibria:
     """The equilibria of a rate that does not read t, which continue the target."""
 
     def __init__(self, problem: Problem, rate: Resolved) -> None:
-        self.problem, self.rate, self.n = problem, rate.nodes, len(rate.nodes)
+        self.problem, self.rate, self.n = problem, with_shared_products(rate.nodes), len(rate.nodes)
         self.scale = problem.scale[:-1]
         #: Where these are negative, the rate is the loop's, and is continuous in the state.
         self.conditions = [jumps(self.rate, problem.setting.x) - 0.5, *rate.conditions]
@@ -110,7 +112,8 @@ class Equilibria:
                 return None
             moved = product(Y, Interval(np.c_[found.value[:n], found.slopes[:n]]))
             left = product(G.T, Interval(moved.low[:, 1:].T, moved.high[:, 1:].T)).magnitude
-            needed = moved.magnitude[:, 0] + left.sum(axis=0) + np.abs(Y) @ found.rest[:n]
+            noise = product(Y, Interval(found.noise[:n])).magnitude.sum(axis=1)
+            needed = moved.magnitude[:, 0] + left.sum(axis=0) + noise + np.abs(Y) @ found.error[:n]
             needed = (needed + (np.eye(n) - moved[:, 1 : n + 1]).magnitude @ width) * ROUNDED_UP
             if (needed < width).all():
                 return Rest(centre, G, needed)
@@ -127,11 +130,14 @@ class Equilibria:
             if np.isnan(found.range.low).any():
                 return None
             try:
-                step = np.linalg.solve(found.slopes[:n, :n], found.value[:n])
+                Y = np.linalg.inv(found.slopes[:n, :n])
             except np.linalg.LinAlgError:
                 return None
-            point[:n] -= step
-            if (np.abs(step) < _SETTLED * np.maximum(self.scale[:n], np.abs(point[:n]))).all():
+            point[:n] -= (step := Y @ found.value[:n])
+            settled = _SETTLED * np.maximum(self.scale[:n], np.abs(point[:n]))
+            # In a stiff loop, the rounding of the fast terms moves the slow modes by more.
+            blur = np.minimum(np.abs(Y) @ found.error[:n], _MOST_BLUR * self.scale[:n])
+            if (np.abs(step) < np.maximum(settled, blur)).all():
                 return point
         return None
 

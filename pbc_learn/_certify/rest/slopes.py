@@ -33,3 +33,7 @@ class Jacobian:
     def on(self, boxes: Interval) -> Interval:
         """Return a matrix for each row of boxes."""
         return self._row(at=boxes[:, None], seeds=self._units)["row"]
+
+    def combined(self, box: Interval, R: np.ndarray) -> Interval:
+        """Return R times the matrix on one box. Terms that cancel in a row of it leave no width."""
+        return self._row(at=box[None], seeds=R)["row"]

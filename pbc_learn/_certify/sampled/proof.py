@@ -14,6 +14,7 @@ kink, the intervals hold every branch. Dry friction has no slope at rest, so it 
 from __future__ import annotations
 
 import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,12 +34,14 @@ from ..arrival.single_starts import samples
 from ..bounds.functions import join
 from ..bounds.structure import fixed_values, jumps
 from ..certificate import OUT_OF_BUDGET
+from ..compiled.multiples import with_shared_products
 from ..rest.equilibria import Equilibria
 from ..rest.slopes import Jacobian
 from ..rest.spectrum import is_stable
 from ..rest.switches import Resolved, final_form
 from .friction import frictionless
 from .margins import Margins, margins_of, radius_of
+from .separated import Rows, separated
 from .step_matrix import Linear, Timing, step_matrix
 
 _MOST_CORNERS = 64
@@ -90,16 +93,18 @@ class _Proof:
         if timing.samples * len(self.u) > _MOST_WAITING:
             raise DesignError(f"a delay of {timing.samples:,} samples is too long to be examined")
         points, where = self.points, self.where
-        loops = self._linearised(boxes := [self._rest(point) for point in points])
+        loops, rows = self._linearised(boxes := [self._rest(point) for point in points])
         period, delay = float(self.period), float(self.delay)
         late = " after the horizon" * (problem.t in ordered(problem.commands))
         subject = f"the linearisation{late}, sampled at {1 / period:g} Hz"
         subject += f" and {delay:g} late" * bool(delay)
         subject += ", without its dry friction" * self.friction + ","
         doubts = []
-        for point, box, loop in zip(points, boxes, loops, strict=True):
+        for point, box, loop, own in zip(points, boxes, loops, rows, strict=True):
             self._check_time()
             if (stable := is_stable(step_matrix(loop, timing))) is None:
+                stable = is_stable(step_matrix(separated(loop, own, problem.scale), timing))
+            if stable is None:
                 doubts.append(f"{subject} {_TOO_CLOSE}{self._at(point)}")
             elif not stable:
                 factor = radius_of(loop, period, delay)
@@ -151,21 +156,24 @@ class _Proof:
             raise DesignError("the loop jumps at the target, so it has no linearisation")
         raise DesignError(f"no single equilibrium is found near the target{self._at(held)}")
 
-    def _linearised(self, boxes: list[Interval]) -> list[Linear]:
+    def _linearised(self, boxes: list[Interval]) -> tuple[list[Linear], list[Rows]]:
         problem, weights = self.problem, self.problem.weights
         at, x = problem.coordinates.variables, problem.loop.plant.x
         cells = Interval(np.array([b.low for b in boxes]), np.array([b.high for b in boxes]))
         inputs = problem.function(self.law[: len(self.u)]).on(cells)
         arguments = join(join(cells[:, : len(x)], inputs), cells[:, len(x) :])
         order, count = [*x, *self.u, *at[len(x) :]], len(x) + len(self.u)
-        plants = Jacobian(self.plant, order, count, weights).on(arguments)
+        plant = Jacobian(with_shared_products(self.plant), order, count, weights)
+        plants = plant.on(arguments)
         laws = Jacobian(self.law, at, len(problem.setting.x), weights).on(cells)
         rough = problem.function([jumps(self.law, problem.setting.x)]).on(cells)
         if not (np.isfinite(plants.magnitude).all() and np.isfinite(laws.magnitude).all()) or (
             rough.high.any()
         ):
             raise DesignError("the plant or the law has no derivative where the loop rests")
-        return [Linear(plants[i], laws[i]) for i in range(len(boxes))]
+        indices = range(len(boxes))
+        rows: list[Rows] = [partial(plant.combined, arguments[i]) for i in indices]
+        return [Linear(plants[i], laws[i]) for i in indices], rows
 
     def _at(self, held: np.ndarray) -> str:
         values = (f"{k} = {v:.6g}" for k, v in zip(self.problem.held, held, strict=True))
