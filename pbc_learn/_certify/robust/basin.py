@@ -1,9 +1,11 @@
 """A ball around an equilibrium, from which every motion tends to it, for a cell of parameters.
 
-Theorem. For each θ of a cell let x = c(θ) + T z. On the ball |z| ≤ 1 let f be continuous, and let
-M = T⁻¹ (∂f/∂x) T have M + Mᵀ ≺ 0, on every branch of a kink. Then any two motions in the ball
-approach each other, at an exponential rate. If there is an equilibrium with |z| ≤ η, it is the only
-one in the ball, it is stable, and each motion from |z| < 1 − 2η stays in the ball and tends to it.
+Theorem. For each θ of a cell let x = c(θ) + T z. Part z into blocks, and let |z| be the greatest
+of their lengths. On the ball |z| ≤ 1 let f be continuous, and M = T⁻¹ (∂f/∂x) T. Let each block b
+have M_bb + M_bbᵀ ≺ −2 Σ ‖M_bc‖ I, summed over the other blocks c, on every branch of a kink. Then
+any two motions in the ball approach each other, at an exponential rate. If there is an equilibrium
+with |z| ≤ η, it is the only one in the ball, it is stable, and each motion from |z| < 1 − 2η stays
+in the ball and tends to it. There is one block, or in a stiff loop one for each time scale.
 
 Premises. The equilibrium comes from `equilibria`. The rate does not read t, as after the horizon
 (`switches`). The domain and the limits are checked on the whole ball.
@@ -53,10 +55,12 @@ class Basins:
         #: The guards of the problem, the conditions of the rate, and then the rate.
         self.checks = problem.function([*self._guards, *equilibria.conditions, *equilibria.rate])
 
-    def largest(self, rest: Rest) -> Shape | None:
-        """Return about the largest shape that holds around an equilibrium, or None."""
+    def largest(self, rest: Rest, by_time_scale: bool) -> Shape | None:
+        """Return about the largest shape of one kind that holds around an equilibrium, or None."""
         best, n = None, self.equilibria.n
-        for shape in self._shapes.at(rest.centre):
+        for shape in (self._shapes.by_time_scale if by_time_scale else self._shapes.at)(
+            rest.centre
+        ):
             fails, holds = -1, _MOST_STEPS
             if best is not None:  # start from the size that is to be beaten
                 holds = int(2 * np.linalg.slogdet(best.R @ shape.T)[1] / (n * np.log(2)) // 1)
@@ -87,9 +91,9 @@ class Basins:
         epsilon = [(node - middle) / radius for node, middle, radius in held]
         rows = zip(wrapped(problem.system, x, x, target), centre, G.tolist(), strict=False)
         offset = [state - middle - dot(epsilon, row) for state, middle, row in rows]
-        square = total(dot(offset, row) ** 2 for row in basin.shape.R.tolist())
+        squares = [dot(offset, row) ** 2 for row in basin.shape.R.tolist()]
         turns = [apply("abs", x[i] - target[i]) - PI for i in self._counted if not any_turn]
-        return [square - _ENTRANCE**2, *turns]
+        return [*(total(squares[block]) - _ENTRANCE**2 for block in basin.shape.blocks), *turns]
 
     @cached_property
     def _counted(self) -> list[int]:
@@ -98,14 +102,15 @@ class Basins:
         return problem.counted_angles([*(plant if self._as_built else problem.rate), *self._guards])
 
     def _contracts(self, rest: Rest, shape: Shape) -> tuple[bool, float]:
-        n, (T, R) = self.equilibria.n, shape
+        n, (T, R, blocks) = self.equilibria.n, shape
+        slow = blocks[0].stop  # the balls of the other blocks are enclosed in boxes
         G = np.hstack([np.eye(len(rest.centre), n) @ T, rest.G])
-        checked = self.checks.around(rest.centre, G, ball=n).range
+        checked = self.checks.around(rest.centre, G, ball=slow).range
         error = (np.eye(n) - product(R, Interval(T))).magnitude.sum() * ROUNDED_UP
         if np.isnan(checked.low).any() or not error < _INVERSE_ERROR:
             return False, np.inf
         seeded = np.vstack([G, np.zeros((n, G.shape[1]))])
-        rows = [self._row.around(np.r_[rest.centre, row], seeded, ball=n) for row in R]
+        rows = [self._row.around(np.r_[rest.centre, row], seeded, ball=slow) for row in R]
         if any(np.isnan(row.range.low).any() for row in rows):
             return False, np.inf
         value, left = np.array([row.value for row in rows]), np.array([row.rest for row in rows])
@@ -114,10 +119,20 @@ class Basins:
         middle, terms = value @ T, np.einsum("ijg,jk->ikg", slopes @ seeded, T)
         size = (np.abs(value) + left + (np.abs(slopes) @ np.abs(seeded)).sum(axis=2)) @ np.abs(T)
         left = left @ np.abs(T) + (ROUNDED_UP - 1) * size + 2 * error * size.max(axis=0)
-        terms = terms + terms.swapaxes(0, 1)
-        spread = np.linalg.norm(terms[..., :n], axis=2) + np.abs(terms[..., n:]).sum(axis=2)
-        radius, decay = (spread + left + left.T) * ROUNDED_UP, -(middle + middle.T)
-        holds = definite((Interval(decay) + Interval(-radius, radius))[None])[0]
-        rates = np.sqrt(np.abs(np.diag(decay)))
-        load = float((radius / np.outer(rates, rates)).sum(axis=1).max())
-        return bool(holds and (checked.high[:-n] < 0).all()), load
+        sizes = np.abs(middle) + _spread(terms, blocks) + left
+        radius = (_spread(terms + terms.swapaxes(0, 1), blocks) + left + left.T) * ROUNDED_UP
+        decay, holds, loads = -(middle + middle.T), bool((checked.high[:-n] < 0).all()), []
+        for own in blocks:
+            pull = sum(np.linalg.norm(sizes[own, other]) for other in blocks if other != own)
+            doubt = radius[own, own] + 2 * pull * np.eye(own.stop - own.start)
+            doubt *= ROUNDED_UP
+            holds &= bool(definite((Interval(decay[own, own]) + Interval(-doubt, doubt))[None])[0])
+            rates = np.sqrt(np.abs(np.diag(decay[own, own])))
+            loads.append((doubt / np.outer(rates, rates)).sum(axis=1).max())
+        return holds, float(np.max(loads))
+
+
+def _spread(terms: np.ndarray, blocks: tuple[slice, ...]) -> np.ndarray:
+    """Bound the sum of the terms along the last axis: those of each ball, and then of the cell."""
+    on_balls = sum(np.linalg.norm(terms[..., block], axis=2) for block in blocks)
+    return np.asarray(on_balls + np.abs(terms[..., blocks[-1].stop :]).sum(axis=2))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .shapes import Shape
 #: A cell's ball is that of its centre, shrunk by so many steps. A cell that needs more is halved.
 _SHRINKINGS = (0, 1, 2, 3)
 _RESHAPE_EVERY = 2  # halvings; in between, a cell takes the ball of the one that it came from
+_TRIAL_CELLS = (1 / 8, 1 / 64)  # the half-widths on which two kinds of ball are compared
 _MOST_CELLS, _NARROWEST = 4096, 2.0**-16
 
 
@@ -58,9 +60,30 @@ class Cover:
     def at(self, point: np.ndarray, near: Rest | None = None) -> Basin:
         """Return the basin for one point of the cube, or raise `NoBasin`."""
         rest = self.rest(Interval(point), near)
-        if rest is None or (shape := self.basins.largest(rest)) is None:
-            raise NoBasin(point)
-        return Basin(rest, shape)
+        if rest is not None:
+            for kind in (self._by_time_scale, not self._by_time_scale):
+                if shape := self.basins.largest(rest, kind):
+                    return Basin(rest, shape)
+        raise NoBasin(point)
+
+    @cached_property
+    def _by_time_scale(self) -> bool:
+        """Whether a ball for each time scale needs fewer cells than one ball, or else is larger."""
+        middle = np.full(self.sides, 0.5)
+        if not (rest := self.rest(Interval(middle))):
+            return False
+        if not (several := self.basins.largest(rest, by_time_scale=True)):
+            return False
+        if not (single := self.basins.largest(rest, by_time_scale=False)):
+            return True
+        cells = (self.rest(Interval(middle - half, middle + half), rest) for half in _TRIAL_CELLS)
+        trial = next(filter(None, cells), rest)
+
+        def cost(shape: Shape) -> tuple[float, float]:
+            load = self._load(trial, shape.shrunk(_SHRINKINGS[-1]))
+            return max(load, 1.0), float(np.linalg.slogdet(shape.R)[1])
+
+        return cost(several) < cost(single)
 
     def parts(self, deadline: float) -> list[Part] | None:
         """Return a partition of the cube, or None if the time runs out. It may raise `NoBasin`."""
@@ -76,7 +99,8 @@ class Cover:
                 central = self.at(cell.middle, central and central.rest)
             near, shape = central
             rest, shapes = self.rest(cell, near), [*map(shape.shrunk, _SHRINKINGS)]
-            fitting = (s for s in shapes if rest and self.basins.tried(rest, s)[0])
+            choices = (choice for shrunk in shapes for choice in shrunk.thinner())
+            fitting = (s for s in choices if rest and self.basins.tried(rest, s)[0])
             if rest and (found := next(fitting, None)):
                 parts.append(Part(cell, depth, Basin(rest, found)))
                 continue
@@ -90,4 +114,6 @@ class Cover:
         return parts
 
     def _load(self, rest: Rest | None, shape: Shape) -> float:
-        return np.inf if rest is None else self.basins.tried(rest, shape)[1]
+        if rest is None:
+            return np.inf
+        return min(self.basins.tried(rest, choice)[1] for choice in shape.thinner())
