@@ -18,6 +18,9 @@ from ..bounds.energy_bounds import EnergyBounds
 from ..bounds.matrices import finite, solve_free
 
 _FAR = 100.0  # no face goes farther from the target than this many of a state's own scales
+#: Or than so many times the extent of the starts' level set. A fast state holds little energy, so
+#: that set reaches far beyond its own starts.
+_PAST_THE_STARTS = 4.0
 _STEPS = np.array([1.0, 0.4, 0.1, 2.5])
 
 
@@ -69,7 +72,9 @@ class Planner:
         floor: float,
         hessian: np.ndarray,
         angles: np.ndarray,
+        needed: float,
     ) -> None:
+        """``needed`` is the height of the highest start, or NaN."""
         self.energy_bounds, self.domain, self.scale, self.floor = (
             energy_bounds,
             domain,
@@ -85,9 +90,10 @@ class Planner:
         self.turning = angles[self.axis] & (turn > 0) & (turn < room)
         room = np.where(self.turning, turn, room)
         self.room = room * (1 - 1e-9)  # H_d may be undefined on the very edge
-        far = _FAR * np.maximum(scale, self.targets.magnitude)
-        self.reach = np.where(np.isinf(room), far[self.axis], self.room)
         self.inverse = np.linalg.inv(hessian[:size, :size])
+        extent = np.sqrt(2 * needed * np.diag(self.inverse))
+        far = np.fmax(_FAR * np.maximum(scale, self.targets.magnitude), _PAST_THE_STARTS * extent)
+        self.reach = np.where(np.isinf(room), far[self.axis], self.room)
         unit = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-12 * np.diag(hessian).max()))
         values, vectors = np.linalg.eigh(hessian / np.outer(unit, unit))
         self.metric = (

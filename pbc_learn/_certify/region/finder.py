@@ -44,7 +44,9 @@ class RegionFinder:
         system = self.setting.loop.system
         angles = np.isin(reduction.positions, np.flatnonzero(periodic_states(system)))
         scale = self._scale()
-        self.planner = Planner(self.energy_bounds, domain, scale, self.floor, hessian, angles)
+        self.planner = Planner(
+            self.energy_bounds, domain, scale, self.floor, hessian, angles, self.needed
+        )
         self.obstacles: list[np.ndarray] = []
         #: Why the last proof got no further.
         self.limit = Limit.NARROW
