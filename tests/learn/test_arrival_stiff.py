@@ -164,6 +164,29 @@ def test_a_limit_that_a_fast_overshoot_breaks_is_not_passed(rate, late):
     assert outcome(peak + 1e-6) != Outcome.BROKEN and outcome(10) == Outcome.ARRIVED
 
 
+@pytest.mark.parametrize(
+    "actuator",
+    [
+        lambda u, y: [1e7 * y[1], 1e7 * (u - y[0] - y[1] / 30)],
+        lambda u, y: [1e4 * (y[1] - y[0]), 1e5 * (u - y[1])],
+    ],
+)
+def test_fast_actuators_that_a_kink_keeps_astir_cost_the_slow_states_nothing(actuator):
+    def command(x):
+        return clip(-25 * x[0] - 7 * x[1], 12, apply)
+
+    def arm(x, force):
+        return [x[1], 9 * apply("sin", x[0]) + force]
+
+    def field(x):
+        return [*arm(x, x[2]), *actuator(command(x), x[2:])]
+
+    ideal = carried(lambda x: arm(x, command(x)), [0.5, -0.2], [0.6, 0], 1e-3)
+    run = carried(field, [0.5, -0.2, -1, -1], [0.6, 0, 1, 1], 1e-3)
+    widths = (np.abs(end.generators[:2]).sum(axis=1) for end in (run, ideal))
+    assert run.outcome == Outcome.LATE and run.steps < 500 and np.allclose(*widths, rtol=0.1)
+
+
 def test_a_fast_mode_that_grows_is_not_leapt_over():
     """The fast state turns unstable at t = 0.5, and is pushed off its rest all the time."""
     run = carried(lambda x: [1e6 * (x[1] - 0.5) * x[0] + 1e-3, ONE], [0, 0], [0, 0], 1e-3)

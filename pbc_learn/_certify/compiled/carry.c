@@ -275,7 +275,7 @@ void pbc_carry(const Job *job, const double *low, const double *high, Result *re
                  machine_for(job->goal, generators, &pool), machine_for(job->guards, swept, &pool),
                  zonotope_for(n, generators, &pool), zonotope_for(n, generators, &pool),
                  inclusion_for(job->field, &pool), inclusion_for(job->field, &pool),
-                 .pace = {job->patience}, .sides = sides, .measured = -1};
+                 .pace = {job->patience, sides}, .sides = sides, .measured = -1};
     Machine start = machine_for(job->start, sides, &pool);
     Zonotope cell = zonotope_for(sides, sides, &pool);
     Inclusion map = inclusion_for(job->start, &pool);

@@ -14,6 +14,7 @@
 
 typedef struct {
     double patience;
+    int sides;      /* so many generators are those of the starts */
     double settled; /* the modes that are fast against this time no longer move; 0 if all do */
     int is_stiff;
 } Pace;
@@ -38,13 +39,14 @@ static double error_of(const Pace *pace, Stepper *s, const Inclusion *f) {
     return length(radius, modes->n);
 }
 
-/* The longest step in which the motions bend little, as the step that was enclosed last tells. */
-static double long_step(const Stepper *s, double h) {
+/* The longest step in which the motions bend little, as the step that was enclosed last tells. They
+   are the centre and the first generators: the others hold errors, which keep any mode astir. */
+static double long_step(const Pace *pace, Stepper *s, double h) {
     const int n = s->sweep.n;
-    Vector extent, bent, pushed;
-    radii_of(&s->sweep, extent);
+    Vector extent, q, bent, pushed;
+    radii_of(&s->sweep, extent), acceleration(s, pace->sides, q);
     EACH(i, n) {
-        bent[i] = h * h / 2 * dot(s->flow.size + i * n, s->forcing.q, n);
+        bent[i] = h * h / 2 * dot(s->flow.size + i * n, q, n);
         pushed[i] = h * dot(s->flow.size + i * n, s->forcing.w, n);
     }
     const double allowed = MOST_BEND * length(extent, n) + SETTLED * length(pushed, n);
@@ -52,12 +54,12 @@ static double long_step(const Stepper *s, double h) {
 }
 
 /* Returns how long the next step may be, and notes which modes it follows. */
-static double next_step(Pace *pace, const Stepper *s, double h) {
+static double next_step(Pace *pace, Stepper *s, double h) {
     const Exponential *e = &s->flow;
     const double by_bend = sqrt(MOST_BEND / e->bend), by_norm = SERIES_SHARE * LONGEST_SERIES / e->norm;
     const double shorter = e->span * least(by_bend, by_norm), stiff_step = pace->patience / STIFF;
     pace->settled = 0, pace->is_stiff = shorter < stiff_step;
-    const double longer = pace->is_stiff ? long_step(s, h) : 0;
+    const double longer = pace->is_stiff ? long_step(pace, s, h) : 0;
     if (!(longer > LEAST_LEAP * shorter)) return shorter;
     pace->settled = AHEAD * least(longer, LEAST_LEAP * stiff_step);
     return longer;

@@ -124,6 +124,15 @@ static void bound_start(Stepper *s, const Zonotope *set, double *start) {
     EACH(i, set->n) start[i] += ROUND * size[i];
 }
 
+/* Writes the radii in z of A (v + V ε), for the first so many generators. */
+static void acceleration(Stepper *s, int count, double *radius) {
+    Zonotope *rows = &s->scratch, V = s->V;
+    rows->count = 1, V.count = count;
+    EACH(i, V.n) ROW(rows, i)[0] = dot(s->f.A + i * V.n, s->v, V.n);
+    add_image(rows, s->f.A, &V);
+    separate_set(&s->modes, rows, radius);
+}
+
 /* Bounds p = (d − v) + (A S − V) ε and q = A (v + V ε) in z, for y' = A y + p + s q + D η. */
 static void bound_forcing(Stepper *s, double *p, double *q) {
     const int n = s->S.n;
@@ -144,10 +153,7 @@ static void bound_forcing(Stepper *s, double *p, double *q) {
     separate_set(&s->modes, rows, p);
     EACH(i, n) p[i] = up(p[i] + fabs(s->drift[i] - v[i]) + ROUND * p_size[i]);
 
-    rows->count = 1;
-    EACH(i, n) ROW(rows, i)[0] = dot(A + i * n, s->v, n);
-    add_image(rows, A, &s->V);
-    separate_set(&s->modes, rows, q);
+    acceleration(s, s->V.count, q);
     EACH(i, n) q[i] = up(q[i] + ROUND * q_size[i]);
 }
 
