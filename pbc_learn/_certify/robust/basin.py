@@ -15,7 +15,7 @@ Floating point suggests T and an inverse R, and T⁻¹ = (I + E) R for a tiny E 
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +83,8 @@ class Basins:
     def entrance(self, basin: Basin, any_turn: bool = False) -> list[Node]:
         """Return functions that are all negative only where a motion tends to the equilibrium.
 
-        With ``any_turn`` they ignore the whole turns of each angle, even those that matter.
+        The first is for the ball. The others are for the whole turns of the angles that matter,
+        and are left out with ``any_turn``.
         """
         problem, (centre, G, _), n = self.problem, basin.rest, self.equilibria.n
         x, target = problem.setting.x, problem.coordinates.target
@@ -93,7 +94,8 @@ class Basins:
         offset = [state - middle - dot(epsilon, row) for state, middle, row in rows]
         squares = [dot(offset, row) ** 2 for row in basin.shape.R.tolist()]
         turns = [apply("abs", x[i] - target[i]) - PI for i in self._counted if not any_turn]
-        return [*(total(squares[block]) - _ENTRANCE**2 for block in basin.shape.blocks), *turns]
+        square = reduce(partial(apply, "max"), (total(squares[b]) for b in basin.shape.blocks))
+        return [square - _ENTRANCE**2, *turns]
 
     @cached_property
     def _counted(self) -> list[int]:
