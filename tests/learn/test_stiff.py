@@ -1,6 +1,7 @@
 """The implicit solvers against closed forms, finite differences and scipy's Radau."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import plants
@@ -228,6 +229,15 @@ def test_the_stiff_servo_trains_to_the_cost_of_its_lqr(data):
     sizes = np.array([1e-4, 1, 0.1])
     exact = solve_ivp(field, (0, 0.5), [0, -1, 0.02], "Radau", rtol=1e-7, atol=1e-7 * sizes)
     assert motion.x[-1] / sizes == pytest.approx(exact.y[:, -1] / sizes, abs=1e-5)
+
+
+@pytest.mark.parametrize("cost", [None, "1e3*abs(P - P_ref) + 1e5*abs(feed - feed_ref)"])
+def test_slow_modes_are_not_taken_for_zero_beside_a_very_fast_one(data, cost):
+    model = ps.load(data / "stiff-plants" / "enzyme.toml")
+    task = replace(model.task, running_cost=cost or model.task.running_cost)
+    options = {"route": "regional", "controller": "classic", "iterations": 0, "certify_seconds": 0}
+    metrics = pl.train(model.system, task, test_starts=16, **options).metrics
+    assert (metrics["settled"], metrics["lqr"]["tuned"]) == (1, cost is not None)
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from ..scoring.stepping import (
     require_resolvable,
     stable_steps,
 )
+from ..scoring.stiffness import negligible_rate
 
 Point = tuple[float, float]  # the logarithms of the factors on all stiffnesses and all dampings
 
@@ -96,7 +97,9 @@ class _Search:
                 break
             steps *= 2
         finite = np.isfinite(excess)
-        unstable = poles.real.max() > 1e-7 * np.abs(poles).max()
+        unstable = poles.real.max() > negligible_rate(
+            1e-7, np.abs(poles).max(), 1 / self.scorer.base.horizon
+        )
         cost = float(excess[finite].mean()) if finite.any() else math.inf
         if margins := self.scorer.margins(weights):
             unstable = unstable or not margins.stable(weights)

@@ -16,6 +16,7 @@ from ..scoring.margins import WANTED_DECAY, needs_margins
 from ..scoring.objective import LossSettings
 from ..scoring.sampling import Sample, Sampler
 from ..scoring.stepping import MOST_STEPS, fastest_rate, require_resolvable, stable_steps
+from ..scoring.stiffness import negligible_rate
 from ..scoring.workload import iterations
 from ..stages.descent import Session
 from ..stages.limit_keeping import Emphasis
@@ -31,6 +32,9 @@ _QUADRATIC = 1e-4
 _UNSEEN = 1e-7
 #: The logarithms of the factors on the inputs' weights that the coarse search tries.
 _PRICES = (0, -1, 1, -2, 2, -3, 3, -4.5, 4.5)
+#: The weights on the inputs of a stiff plant that it may start from, and the radians of the fastest
+#: pole in a horizon that it aims for.
+_DEARER_INPUTS, _BRISK = np.geomspace(1, 1e24, 25), 50
 #: It then changes one logarithm by so much, up to so many times.
 _STRIDE, _MOVES = 2.0, 4
 _CHEAP_STEPS = 400  # that the coarse search may always spend
@@ -84,7 +88,8 @@ def cost_weights(scorer: RegionalScorer, sampler: Sampler, plant: LinearPlant) -
         return CostWeights(None, False)
     W = _with_integrators(scorer, plant, W)
     poles = RiccatiGains(scorer, plant, W).poles(np.zeros(len(W)))
-    if not ((np.diag(W) >= 0).all() and poles.real.max() < -_UNSEEN * np.abs(poles).max()):
+    unseen = negligible_rate(_UNSEEN, np.abs(poles).max(), 1 / point.horizon)
+    if not ((np.diag(W) >= 0).all() and poles.real.max() < -unseen):
         return CostWeights(None, False)
     quadratic = bool((np.abs(excess) <= _QUADRATIC * form.mean()).all())
     ideal = not (input_rates(point.system, point.task) or needs_margins(point.task))
@@ -104,6 +109,22 @@ def _with_integrators(scorer: RegionalScorer, plant: LinearPlant, W: np.ndarray)
     return tried[int(np.argmax(decays >= enough))]
 
 
+def _first_weights(scorer: RegionalScorer, plant: LinearPlant) -> np.ndarray:
+    """Return equal weights in balanced units, for a cost that gives none.
+
+    On a stiff plant those units make an input as strong as the brief modes. Its price is then
+    raised until the loop is no faster than the plant's other modes, or than the horizon asks.
+    """
+    n, m = len(scorer.base.x), plant.B.shape[1]
+    own = fastest_rate(scorer, np.linalg.eigvals(plant.A))
+    for price in _DEARER_INPUTS:
+        W = _with_integrators(scorer, plant, np.diag(np.r_[np.ones(n), np.full(m, price)]))
+        rate = fastest_rate(scorer, RiccatiGains(scorer, plant, W).poles(np.zeros(len(W))))
+        if not (scorer.brief and rate > max(2 * own, _BRISK / scorer.base.horizon)):
+            break
+    return W
+
+
 def tune_lqr(
     session: Session,
     scorer: RegionalScorer,
@@ -119,7 +140,7 @@ def tune_lqr(
     """
     (n, m), W = plant.B.shape, weights.W
     if W is None:
-        W = _with_integrators(scorer, plant, np.eye(len(scorer.base.x) + m))
+        W = _first_weights(scorer, plant)
     gains = RiccatiGains(scorer, plant, W)
     if weights.quadratic:
         only = partial(cheapest, gains, [np.zeros(n + m)], settings.steps)

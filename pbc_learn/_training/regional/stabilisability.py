@@ -20,6 +20,7 @@ from pbc_symbolic._interface import (
 
 from ..._controller.regional.operating_point import OperatingPoint
 from ..scoring.margins import WANTED_DECAY
+from ..scoring.stiffness import negligible_rate
 
 #: Beside the size of A, a smaller singular value or real part is taken for zero.
 _ZERO = 1e-9
@@ -145,16 +146,16 @@ def _stuck_mode(A: np.ndarray, B: np.ndarray, rate: float) -> Mode | None:
     """Return the least stable mode that fails Hautus's test and does not decay."""
     size, norms = max(float(np.linalg.norm(A, 2)), rate), np.linalg.norm(B, axis=0)
     reach = size * B / np.where(norms > 0, norms, 1)
-    found: list[Mode] = []
+    zero, found = negligible_rate(_ZERO, size, rate), list[Mode]()
     for s in (0.0, *np.linalg.eigvals(A)):
         scattered = (
             bool(found) and found[0].value == 0 and abs(s) < min(_SCATTER * size, rate / 100)
         )
-        if s.real < -_ZERO * size or s.imag < 0 or scattered:
+        if s.real < -zero or s.imag < 0 or scattered:
             continue
         left, singular, _ = np.linalg.svd(np.c_[A - s * np.eye(len(A)), reach])
-        if (lost := singular < _ZERO * size).any():
-            value = complex(*(part if abs(part) > _ZERO * size else 0 for part in (s.real, s.imag)))
+        if (lost := singular < zero).any():
+            value = complex(*(part if abs(part) > zero else 0 for part in (s.real, s.imag)))
             found.append(Mode(value, left[:, lost].conj().T))
     return max(found, key=lambda mode: mode.value.real, default=None)
 

@@ -22,6 +22,9 @@ _STEPS_PER_STATE, _LEAST_STEPS, _DEARER = 250, 1000, 5
 #: A controller may make the brief modes so many times faster.
 _FASTER = 100
 _STARTS = 8
+#: The poles of a loop that is not stiff span at most this ratio. Any pole is off by this share of
+#: the fastest.
+_SPREAD, _ROUNDING = 1e3, 1e-14
 
 
 @dataclass(frozen=True, order=True)
@@ -55,6 +58,14 @@ class BriefModes:
         rates = np.abs(poles)
         brief = _brief(poles, horizon) & (rates <= _FASTER * self.fastest)
         return brief & ((rates[brief] > rates[:, None]).sum(axis=1) < self.count + lags)
+
+
+def negligible_rate(share: float, fastest: float, slow: float) -> float:
+    """Return the rate below which a pole counts as zero: a share of the fastest.
+
+    In a stiff loop that would take in the ``slow`` poles too, so only rounding then counts.
+    """
+    return min(share * fastest, max(share * _SPREAD * slow, _ROUNDING * fastest))
 
 
 def plant_modes(base: LoweredTask, sampler: Sampler) -> BriefModes:
