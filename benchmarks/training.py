@@ -1,14 +1,16 @@
 """Time the whole of `pbc train`, with a cold cache, against steps of the paper's recipe.
 
-Without arguments it trains the pendulum with five seeds. Else it trains the named models once.
-Each run is then certified afresh.
+    python benchmarks/training.py [MODEL ...] [--seeds N ...]
+
+Each run is then certified afresh. The paper's step is timed before and after each model, since the
+machine's speed drifts.
 """
 
 from __future__ import annotations
 
+import argparse
 import math
 import statistics
-import sys
 import tempfile
 import time
 
@@ -58,28 +60,37 @@ def paper_step_seconds(steps: int = 15) -> float:
     return statistics.mean(times[1:])
 
 
+def measured(model: str, seed: int) -> tuple[float, str]:
+    """Return the seconds of a training, and its figures."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = f"{folder}/run"
+        run, seconds, _ = pbc(folder, "train", model, "--out", out, "--seed", str(seed), "--quiet")
+        proof, proving, _ = pbc(folder, "certify", out)
+    figures = [
+        f"{run['route']} by {run['solver']}",
+        *(f"{key} {run[f'{key}_cost']:.5g}" for key in ("terminal", "running", "total")),
+        *(f"{key} {run[key]['total_cost']:.5g}" for key in ("classic", "lqr") if run[key]),
+        f"settled {run['settled']:.1%}",
+        f"certified in {proving:.1f} s",
+        *(f"{key} {proof[key]['verdict']}" for key in ("converges", "arrives")),
+    ]
+    return seconds, ", ".join(figures)
+
+
 def main() -> None:
-    step = None if sys.argv[1:] else paper_step_seconds()
-    if step:
-        print(f"one step of the paper's recipe: {step:.2f} s")
-    for model, seed in [(name, 0) for name in sys.argv[1:]] or [("pendulum", s) for s in range(5)]:
-        with tempfile.TemporaryDirectory() as folder:
-            out = f"{folder}/run"
-            options = ("--out", out, "--seed", str(seed), "--quiet")
-            run, seconds, _ = pbc(folder, "train", model, *options)
-            proof, proving, _ = pbc(folder, "certify", out)
-        print(
-            f"{model}, seed {seed}: {seconds:.1f} s"
-            + (f" = {seconds / step:.1f} steps" if step else ""),
-            *(f"{key} {run[f'{key}_cost']:.4f}" for key in ("terminal", "running", "total")),
-            f"classic {run['classic']['total_cost']:.4f}",
-            f"settled {run['settled']:.1%}",
-            f"certified in {proving:.1f} s",
-            *(f"{key} {proof[key]['verdict']}" for key in ("stable", "converges", "arrives")),
-            f"coverage {proof['coverage']:.1%}",
-            sep=", ",
-            flush=True,
-        )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=["pendulum"])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    arguments = parser.parse_args()
+    before = paper_step_seconds()
+    for model in arguments.models:
+        runs = {seed: measured(model, seed) for seed in arguments.seeds}
+        after = paper_step_seconds()
+        print(f"{model}: a step of the paper's recipe took {before:.2f} s, and then {after:.2f} s")
+        for seed, (seconds, figures) in runs.items():
+            steps = 2 * seconds / (before + after)
+            print(f"  seed {seed}: {seconds:.1f} s = {steps:.1f} steps, {figures}", flush=True)
+        before = after
 
 
 if __name__ == "__main__":
