@@ -150,7 +150,7 @@ class Counter(TorchDispatchMode):
 def operations_per_step(work, engine, batch):
     """Count what one more step dispatches, views included."""
     counts = []
-    for steps in (2, 3):
+    for steps in (STEPS, STEPS + 1):
         with Counter() as counter:
             work.gradient(engine, batch, steps)
         counts.append(counter.count)
