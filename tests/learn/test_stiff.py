@@ -16,7 +16,7 @@ from pbc_learn._closed_loop.layout import Layout
 from pbc_learn._engines import adaptive
 from pbc_learn._engines.adaptive import rodas
 from pbc_learn._engines.native import engine as native
-from pbc_learn._engines.native.engine import NativeEngine
+from pbc_learn._engines.native.engine import NativeEngine, NativeFunction
 from pbc_learn._engines.problem import Batch, Problem
 from pbc_learn._engines.radau import RadauEngine
 from pbc_learn._training.scoring.stiffness import BriefModes
@@ -171,6 +171,22 @@ def test_the_accurate_solver_turns_implicit_and_agrees_with_scipy(motions):
     assert len(calls) < 10_000  # an explicit method needs two million
     times, states = map(np.array, zip(*seen, strict=True))
     assert states == pytest.approx(by_scipy(STARTS[0], times), abs=1e-5)
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e6])
+def test_a_compiled_field_gives_the_solutions_and_the_failures_of_any_other(rate):
+    t, x, c = variables("t", 1), variables("x", 2), variables("c", 1)
+    rates = [c[0] * x[0] ** 2, rate * (apply("sin", t[0]) - x[1])]
+    function = NativeFunction(Program({"t": t, "x": x, "c": c}, {"rate": rates}), Layout({}))
+    field = adaptive.CompiledField(function, np.zeros(0))
+    growth, times = np.linspace(-3, 0.6, 70)[:, None], np.linspace(0, 2, 4)
+    found = adaptive.solve(field, np.ones((70, 2)), growth, times, np.ones(2), 1e-8)
+    lasting = growth[:, 0] < 0.5  # x = 1/(1 − c t)
+    assert sorted(found.failures) == np.flatnonzero(~lasting).tolist()
+    exact = 1 / (1 - times[:, None] * growth[lasting, 0])
+    assert found.states[:, lasting, 0] == pytest.approx(exact, rel=1e-5)
+    forced = rate * (rate * np.sin(2) - np.cos(2) + np.exp(-2 * rate)) / (1 + rate**2)
+    assert found.states[-1, lasting, 1] == pytest.approx(forced + np.exp(-2 * rate), abs=1e-7)
 
 
 def test_rodas_has_order_four_on_a_field_that_depends_on_time():

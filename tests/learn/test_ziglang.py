@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from pbc_learn._certify.compiled.library import proof_source
+from pbc_learn._engines.adaptive import solver_source
 from pbc_learn._engines.native import compiler
 from pbc_learn._engines.native.engine import NativeEngine
 from pbc_learn._engines.native.source import batch_source, rollout_source
@@ -42,6 +43,8 @@ def libraries():
     return [
         (rollout_source(problem, double=False), {"pbc_scratch", "pbc_rollout"}),
         (rollout_source(problem, False, "dopri5"), {"pbc_scratch", "pbc_rollout"}),
+        (rollout_source(problem, True, "radau"), {"pbc_scratch", "pbc_rollout"}),
+        (solver_source(), {"pbc_solve"}),
         (batch_source(function, problem.layout, True), {"pbc_batch"}),
         (proof_source(), {"pbc_on_boxes", "pbc_on_zonotope", "pbc_carry", "pbc_sweep"}),
     ]

@@ -60,8 +60,9 @@ class CompiledField:
         ``accuracy`` is the tolerance, the first step, and the multiple of a size that is too far.
         """
         count, n = starts.shape
-        if self(times[:1], starts[:1], context[:1]).shape != (1, n) or len(context) != count:
-            raise ValueError(f"shapes {starts.shape} and {context.shape} do not fit the field")
+        rates = self(times[:1], starts[:1], context[:1])
+        if rates.shape != (1, n) or len(context) != count or len(times) < 2:
+            raise ValueError("the starts, the context or the times do not fit the field")
         states = np.full((len(times), count, n), np.nan)
         states[0] = starts
         given = (self.weights, starts, context, times, np.broadcast_to(sizes, n), *tableau())

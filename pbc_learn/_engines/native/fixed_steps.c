@@ -6,14 +6,14 @@
 
 /* The vectors of scratch memory that a block needs. */
 static int64_t block_scratch(const struct job *job) {
-    return WEIGHTS + (job->steps / job->segment + 1) * N + job->segment * STEP_TAPE;
+    return ROOM + (job->steps / job->segment + 1) * N + job->segment * STEP_TAPE;
 }
 
 static void run_block(struct job *job, int64_t first, vec *w_bar, vec *scratch) {
     const real *w = job->w;
     const int64_t count = job->count - first, steps = job->steps, segment = job->segment;
     vec start[N], x[N], x_bar[N], c[CONTEXT + 1], s[SETUP + 1], s_bar[SETUP + 1], costs[3], seed;
-    vec *checkpoints = scratch + WEIGHTS, *tape = checkpoints + (steps / segment + 1) * N;
+    vec *checkpoints = scratch + ROOM, *tape = checkpoints + (steps / segment + 1) * N;
     const struct motion m = {w, s, start, scratch, steps, job->horizon};
     load_rows(start, job->starts + first * (N - 1), N - 1, count);
     load_rows(c, job->context + first * CONTEXT, CONTEXT, count);

@@ -2,7 +2,7 @@
 struct motion {
     const real *w;
     const vec *s, *start;
-    vec *unwanted; /* room for adjoints of the weights that nothing reads */
+    vec *room; /* ROOM vectors, for what a method cannot fit on the stack */
     int64_t steps;
     double horizon;
 };

@@ -3,9 +3,10 @@
 
 #define BOTH (2 * N)
 #define STEP_TAPE BOTH
+#define ROOM (WEIGHTS + BOTH * (BOTH + 1)) /* adjoints of the weights that nothing reads; a System */
 static const real NODE[2] = {1. / 3, 1}, SHARE[2][2] = {{5. / 12, -1. / 12}, {3. / 4, 1. / 4}};
 
-typedef vec System[BOTH][BOTH + 1]; /* a matrix, with a right-hand side as its last column */
+typedef vec (*System)[BOTH + 1]; /* a matrix, with a right-hand side as its last column */
 
 struct stages {
     real h;
@@ -30,7 +31,7 @@ static void linearise(const struct motion *m, int64_t step, const vec *y, struct
         for (int i = 0; i < N; i++) {
             seed[i] = splat(1);
             field_adjoint(m->w, m->s, at->t + k, y + k * N, at->tape[k], seed, row, s_bar,
-                          m->unwanted, factors);
+                          m->room, factors);
             seed[i] = splat(0);
             for (int r = i; r < BOTH; r += N)
                 for (int j = 0, c = k * N; j < N; j++, c++)
@@ -71,7 +72,7 @@ static vec inner(const vec *a, const vec *b, const vec *per_size) {
 
 static void advance(const struct motion *m, int64_t step, vec *x, vec *y) {
     struct stages at;
-    System system;
+    const System system = (System)(m->room + WEIGHTS);
     vec change[BOTH], last[BOTH], per_size[N], largest = splat(0);
     vec radius = splat(INFINITY), length = splat(0), error = splat(0);
     mask done = {0};
@@ -108,7 +109,7 @@ static void advance(const struct motion *m, int64_t step, vec *x, vec *y) {
 static void retreat(const struct motion *m, int64_t step, const vec *y, vec *x_bar, vec *s_bar,
                     vec *w_bar) {
     struct stages at;
-    System system;
+    const System system = (System)(m->room + WEIGHTS);
     vec bar[BOTH], rate_bar[N], unused[N], factors[2 * FACTORS + 1];
     linearise(m, step, y, &at, system, 1);
     for (int i = 0; i < N; i++) system[i][BOTH] = splat(0), system[N + i][BOTH] = x_bar[i];

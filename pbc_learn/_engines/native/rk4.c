@@ -3,6 +3,7 @@
 
 #define STAGE (N + TAPE)
 #define STEP_TAPE (4 * STAGE)
+#define ROOM 0
 static const real NODE[4] = {0, 0.5, 0.5, 1}, SHARE[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};
 
 static void advance(const struct motion *m, int64_t step, vec *x, vec *tape) {
