@@ -202,3 +202,14 @@ def test_products_that_are_multiples_share_a_node():
     assert np.allclose(old, new, rtol=1e-13)
     assert all(shared[i] in ordered([shared[i + 1]]) for i in (2, 5))
     assert nodes[0] in ordered([shared[1]]) and shared[-1] is nodes[-1]
+
+
+def test_shared_products_that_cancel_stay_undefined_where_they_were():
+    a, b, c = x = variables("x", 3)
+    root = apply("sqrt", c)
+    nodes = [(2 * a) * root - a * (2 * root), (2 * a) * root + a * (-2 * root)]
+    nodes += [apply("where", apply("less", root, 1), (2 * a) * b, a * (2 * b))]
+    for node in nodes:
+        shared = AffineFunction(x, with_shared_products([node]), {})
+        assert np.isnan(shared.around(np.array([1, 1, -1]), 0.1 * np.eye(3)).range.low).all()
+        assert np.isfinite(shared.around(np.array([1, 1, 4]), 0.1 * np.eye(3)).range.low).all()

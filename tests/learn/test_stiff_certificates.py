@@ -84,3 +84,10 @@ def test_a_fast_exchange_is_sampled_as_its_slow_sum_is(rate):
     factor = expm(np.array([[-0.1, 1], [0, 0]]) / rate)[0] @ [1, -1]
     verdict = pl.certify(loop, budget=2).sampled.verdict
     assert verdict == ("proved" if abs(factor) < 1 else "refuted")
+
+
+def test_no_start_arrives_from_where_terms_that_cancel_are_undefined():
+    f = ["-x + y*(sqrt(0.5 - x)*(2*x + 2*y) - 2*sqrt(0.5 - x)*(x + y))", "-y"]
+    loop = two_scales(f, [[0, 0]], "x = [0, 1], y = [0, 0.1]", "")
+    certificate = pl.certify(loop, budget=1)
+    assert certificate.stable and not certificate.arrives

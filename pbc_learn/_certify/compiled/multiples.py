@@ -11,12 +11,13 @@ at the same points, and their ratio there is that of their multiples.
 
 from __future__ import annotations
 
+import operator
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from pbc_symbolic._interface import Node, apply, ordered
+from pbc_symbolic._interface import ZERO, Node, apply, ordered
 
 #: A node with more parts, or more digits in its multiple, is its own shape. That bounds the work.
 _MOST_PARTS, _MOST_BITS = 8, 512
@@ -37,11 +38,17 @@ def with_shared_products(outputs: Sequence[Node]) -> list[Node]:
         earlier = first.setdefault(shape, node)
         if earlier is not node and shapes.is_product(shape):
             new[node] = new[earlier] * (factor / shapes.of[earlier].factor)
-        elif any(new[arg] is not arg for arg in node.args):
-            new[node] = apply(node.op, *(new[arg] for arg in node.args), data=node.data)
         else:
-            new[node] = node
+            new[node] = _rebuilt(node, [new[arg] for arg in node.args])
     return [new[node] for node in outputs]
+
+
+def _rebuilt(node: Node, args: list[Node]) -> Node:
+    """Return a node on equal arguments, unless that folds one away, which may be undefined."""
+    if all(map(operator.is_, args, node.args)) or (node.op == "where" and args[1] is args[2]):
+        return node
+    rebuilt = apply(node.op, *args, data=node.data)
+    return node if rebuilt is ZERO else rebuilt
 
 
 class _Shapes:
