@@ -47,8 +47,9 @@ _MOST = 0.5
 def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
     """Train by the route that is asked for, or else by the best that there is."""
     checkpoint.require("release", version("pbc-toolkit"))
-    proofs = [proof_source()] * (request.settings.certify_seconds != 0)
-    build_ahead(solver_source(), *proofs)  # on a core that the symbolic work leaves idle
+    build_ahead(solver_source())  # on a core that the symbolic work leaves idle
+    if request.settings.certify_seconds != 0:
+        build_ahead(proof_source("bounds"))
     return _Training(request, checkpoint).result()
 
 
@@ -229,6 +230,8 @@ class _Training:
     def _regional_result(self) -> TrainingResult:
         if isinstance(self.regional, DesignError):
             raise self.regional
+        if self.settings.certify_seconds != 0:
+            build_ahead(proof_source("motions"))
         outcome = self.regional.finish()
         notes = self._unused_design()
         reason = "; ".join(self.reasons)

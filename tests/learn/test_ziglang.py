@@ -46,7 +46,8 @@ def libraries():
         (rollout_source(problem, True, "radau"), {"pbc_scratch", "pbc_rollout"}),
         (solver_source(), {"pbc_solve"}),
         (batch_source(function, problem.layout, True), {"pbc_batch"}),
-        (proof_source(), {"pbc_on_boxes", "pbc_on_zonotope", "pbc_carry", "pbc_sweep"}),
+        (proof_source("bounds"), {"pbc_on_boxes", "pbc_on_zonotope"}),
+        (proof_source("motions"), {"pbc_carry", "pbc_sweep"}),
     ]
 
 
@@ -93,4 +94,4 @@ def test_the_libraries_build_for_windows(zig, libraries, tmp_path):
 def test_the_proofs_refuse_arithmetic_that_is_not_ieee(tmp_path):
     command = [*compiler.find_compiler().command, "-ffast-math"]
     with pytest.raises(compiler.NativeUnavailable, match="IEEE 754"):
-        compiler.compile_library(command, proof_source(), tmp_path / "library.so")
+        compiler.compile_library(command, proof_source("bounds"), tmp_path / "library.so")

@@ -116,7 +116,7 @@ class Flow:
         advice, tube = np.zeros(sides), np.empty((bins, 2, n))
         last = np.empty(n * (1 + sides + (_ORDER + 1) * n))
         result = _Result(advice=address(advice), tube=address(tube), set=address(last))
-        library().pbc_carry(byref(job), address(low), address(high), byref(result))
+        library("motions").pbc_carry(byref(job), address(low), address(high), byref(result))
         if result.outcome == Outcome.NO_MEMORY:
             raise MemoryError
         rows = last[: n * (1 + result.generators)].reshape(n, -1)

@@ -65,7 +65,7 @@ def prove_arrival(
     if reason := other_task(loop, targets, certificate):
         return replace(certificate, arrives=Verdict("undecided", reason))
     try:
-        library()  # compiled once for all models, and not on this clock
+        library("bounds")  # compiled once for all models, and not on this clock
         deadline = time.monotonic() + seconds
         box = Interval(*np.array(list(certificate.box.values())).T)
         with np.errstate(all="ignore"), all_cores() as workers:
@@ -133,6 +133,9 @@ class _Proof:
             tube = self._tube([whole], np.empty(0), none, none)
             return self._proved("by branch and bound, every start is in the region", 0.0, tube)
 
+        paused = time.monotonic()
+        library("motions")  # nor is this on the clock
+        self.deadline += time.monotonic() - paused
         self.flow = problem.flow(problem.goal(self.level))
         try:
             return self._integrated(points, bounds[:, 0], outside, workers, progress)

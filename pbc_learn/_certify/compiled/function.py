@@ -70,7 +70,9 @@ class AffineFunction:
         given = np.ascontiguousarray(np.hstack([boxes.low, boxes.high]), dtype=float)
         assert given.shape[1] == 2 * self.inputs
         bounds = np.empty((len(given), 2, self.outputs))
-        if not library().pbc_on_boxes(self.pointer, len(given), address(given), address(bounds)):
+        if not library("bounds").pbc_on_boxes(
+            self.pointer, len(given), address(given), address(bounds)
+        ):
             raise MemoryError
         return Interval(bounds[:, 0], bounds[:, 1])
 
@@ -80,7 +82,7 @@ class AffineFunction:
         assert len(centre) == len(G) == self.inputs
         given = _Zonotope(self.inputs, G.shape[1], ball, G.shape[1], address(centre), address(G))
         forms = np.empty((self.outputs, 4 + self.inputs + _MOST_SYMBOLS))
-        if not library().pbc_on_zonotope(self.pointer, byref(given), address(forms)):
+        if not library("bounds").pbc_on_zonotope(self.pointer, byref(given), address(forms)):
             raise MemoryError
         low, high, value, error = forms[:, :4].T
         slopes, noise = forms[:, 4:-_MOST_SYMBOLS], forms[:, -_MOST_SYMBOLS:]

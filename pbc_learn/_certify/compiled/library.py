@@ -14,29 +14,31 @@ from pbc_symbolic._interface import affine_source
 
 from ..._engines.native.compiler import NativeUnavailable, load_library
 
-# fmt: off
-_SOURCES = (
-    "zonotope.c", "bounds.c", "exponential.c", "modes.c", "step.c", "pace.c", "carry.c", "shell.c",
-)
-# fmt: on
+#: Many proofs need only the first, which compiles in a fraction of the time.
+_SOURCES = {
+    "bounds": ("bounds.c",),
+    "motions": ("exponential.c", "modes.c", "step.c", "pace.c", "carry.c", "shell.c"),
+}
 
 
 @cache
-def library() -> ctypes.CDLL:
-    """Return the compiled sources, or raise `NativeUnavailable`."""
-    return load_library(proof_source())
+def library(name: str) -> ctypes.CDLL:
+    """Return the library "bounds" or "motions", or raise `NativeUnavailable`."""
+    return load_library(proof_source(name))
 
 
-def proof_source() -> str:
-    """Return the sources as one text."""
-    parts = ((files(__package__) / name).read_text("utf-8") for name in _SOURCES)
+def proof_source(name: str) -> str:
+    """Return the sources of a library as one text."""
+    here = files(__package__)
+    parts = ((here / part).read_text("utf-8") for part in ("zonotope.c", *_SOURCES[name]))
     return "\n".join([affine_source(), *parts])
 
 
 def compiles() -> bool:
-    """Tell whether there is a library. The first call compiles it, unless the cache holds it."""
+    """Tell whether there are libraries. The first call compiles them, unless they are cached."""
     try:
-        library()
+        for name in _SOURCES:
+            library(name)
     except NativeUnavailable:
         return False
     return True

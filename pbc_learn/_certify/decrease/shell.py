@@ -129,7 +129,7 @@ class Shell:
         point, edges = np.full(len(unit), np.nan), ((inner / ROUNDED_UP) ** 2, outer**2)
         limits = (*edges, deadline - time.monotonic(), 1 - TOLERANCE)
         shell = _Shell(frame.terms.pointer, self.size, *limits, address(unit), address(point))
-        outcome = library().pbc_sweep(byref(shell), address(low), address(high))
+        outcome = library("motions").pbc_sweep(byref(shell), address(low), address(high))
         if outcome == _NO_MEMORY:
             raise MemoryError
         point[: self.size] = frame.Q @ point[: self.size]

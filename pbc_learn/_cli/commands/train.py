@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     from ..._certify.compiled.library import proof_source
     from ..._engines.native.compiler import build_ahead
 
-    build_ahead(proof_source())  # while torch is imported
+    build_ahead(proof_source("bounds"))  # while torch is imported
 
     from ..._storage.manifest import REPORT
     from ..._training.train import train

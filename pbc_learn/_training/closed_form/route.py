@@ -37,7 +37,7 @@ from .race import LEAST_ITERATIONS, race
 from .repair import repaired
 from .warm_start import warm_start
 
-_ITERATIONS_PER_STATE = 500
+_ITERATIONS_PER_STATE = 450
 _AT_REST = 1e-6  # a smaller share of a quantity's motion is no resting error
 _SECONDS = 30.0  # for each proof beside those of the family
 

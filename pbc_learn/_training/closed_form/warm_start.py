@@ -22,8 +22,9 @@ from ..stages.tuning import Tuned
 #: and the second where that takes few steps.
 _HEADROOM, _CHEAP_STEPS = (1.5, 4), 100
 #: A unit output of the potential's network, as a share of the classic potential's height. It is
-#: small, so that the first steps stay near the classic controller.
-_HEIGHT = 0.05
+#: small, so that the first steps stay near the classic controller. A function of a single variable
+#: has the least to gain from long steps, and gets the first.
+_HEIGHTS = (0.025, 0.05)
 #: The weight of the shape penalty, beside a cost of order one.
 _PENALTY = 0.3
 
@@ -98,7 +99,7 @@ def warm_start(
     reach = np.where(reach > 0, reach, 1)
     energy = energy_level(baseline, sampler, classic.descent.weights)
     named["potential.input_scale"] = 1 / reach
-    named["potential.output_scale"][:] = _HEIGHT * max(
+    named["potential.output_scale"][:] = _HEIGHTS[len(base.z) + len(base.ranged) > 1] * max(
         np.mean(np.diag(stiffness) * reach**2), 0.1 * energy
     )
     # A potential this much softer than the classic one still settles within a few horizons.

@@ -75,6 +75,7 @@ class Scorer(Generic[Base, AnyLaw]):
         self.base, self.law = objective.base, objective.law
         self.layout = self.law.layout
         self._shortest, self._farthest = 0.0, np.inf
+        self._poles: dict[bytes, np.ndarray] = {}
         self.running_weight = float(self.base.task.running_weight)
         # Compilers run in the background, side by side.
         self._engine = pool.submit(backend.engine, objective.problem) if trains else None
@@ -238,9 +239,11 @@ class Scorer(Generic[Base, AnyLaw]):
 
     def poles(self, weights: np.ndarray) -> np.ndarray:
         """Return the eigenvalues of the nominal classic loop at the target."""
-        rest = self.objective.loop.with_memory(self.base.targets.middle[None])
-        jacobian = self._jacobian(rest, self.layout.split(weights))[0]
-        return np.linalg.eigvals(np.nan_to_num(jacobian))
+        if (key := weights.tobytes()) not in self._poles:
+            rest = self.objective.loop.with_memory(self.base.targets.middle[None])
+            jacobian = self._jacobian(rest, self.layout.split(weights))[0]
+            self._poles[key] = np.linalg.eigvals(np.nan_to_num(jacobian))
+        return self._poles[key]
 
     def terminal(self, weights: np.ndarray, x: np.ndarray, sample: Sample) -> np.ndarray:
         """Return the terminal cost at x and at the target, side by side."""

@@ -22,8 +22,8 @@ _MARGINS_EVERY = 16
 #: The learning rate rises over so many steps, and falls to zero over this last share of a stage.
 _WARM_UP, _COOL_DOWN = 30, 0.6
 #: K is the exponential of its network's output, and has to move by orders of magnitude. So that
-#: network learns so many times faster, divided by the number of inputs, whose changes add up.
-_DAMPING_PACE = 3.0
+#: network learns so many times faster, by the number of inputs. With more, their changes add up.
+_DAMPING_PACE = {1: 4.0, 2: 1.5}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Plan:
     learning_rate: float
     loss_settings: LossSettings
     sizes: np.ndarray
-    reviews: int = 8
+    reviews: int = 5
     fixed_steps: bool = False
     plain: bool = False  # plain Adam at a constant rate
     hard: Sample | None = None
@@ -113,7 +113,7 @@ class _Stage:
         )
         self.compensation = scorer.layout.offsets.get("compensation")
         self.decay = plan.smoothing * scorer.layout.among(STEEPNESS)
-        pace = 1.0 if plan.plain else max(_DAMPING_PACE / len(scorer.base.system.inputs), 1.0)
+        pace = 1.0 if plan.plain else _DAMPING_PACE.get(len(scorer.base.system.inputs), 1.0)
         self.pace = np.where(scorer.layout.among(("damping.",)), pace, 1.0)
 
     def first(self, weights: np.ndarray, steps: int) -> Arrays:
