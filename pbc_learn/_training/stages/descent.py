@@ -113,7 +113,13 @@ class _Stage:
         )
         self.compensation = scorer.layout.offsets.get("compensation")
         self.decay = plan.smoothing * scorer.layout.among(STEEPNESS)
-        pace = 1.0 if plan.plain else _DAMPING_PACE.get(len(scorer.base.system.inputs), 1.0)
+        # A user's own network may not bear the pace, and a few steps cannot undo an overshoot.
+        known = "damping" not in scorer.law.form.modules and plan.iterations > _WARM_UP
+        pace = (
+            _DAMPING_PACE.get(len(scorer.base.system.inputs), 1.0)
+            if known and not plan.plain
+            else 1.0
+        )
         self.pace = np.where(scorer.layout.among(("damping.",)), pace, 1.0)
 
     def first(self, weights: np.ndarray, steps: int) -> Arrays:
