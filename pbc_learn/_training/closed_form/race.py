@@ -15,7 +15,7 @@ from ..stages.limit_keeping import FIRST_WEIGHT
 from .warm_start import Start
 
 _ENTRANTS, _ITERATIONS = 3, 400
-#: A training that has fewer iterations than this is limited by time, and spends none on a race.
+#: A training that is shorter than the race itself has none.
 LEAST_ITERATIONS = _ENTRANTS * _ITERATIONS
 
 

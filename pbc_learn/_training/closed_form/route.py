@@ -38,6 +38,8 @@ from .repair import repaired
 from .warm_start import warm_start
 
 _ITERATIONS_PER_STATE = 450
+#: On a large plant the networks get this share of a stage's work, but at least so many iterations.
+_WORK, _LEAST = 0.5, 200
 _AT_REST = 1e-6  # a smaller share of a quantity's motion is no resting error
 _SECONDS = 30.0  # for each proof beside those of the family
 
@@ -160,10 +162,13 @@ class ClosedFormRoute:
         settings, session = self.settings, self.session
         start = warm_start(session.sampler, scorer, self.baseline, self.classic, settings)
         batch_size = settings.batch_size or BATCH_SIZE[scorer.backend.name]
-        count = settings.iterations
+        count, races = settings.iterations, False
         if count is None:
-            wanted = _ITERATIONS_PER_STATE * (len(self.base.x) + len(self.base.ranged))
-            count = iterations(scorer, int(share * wanted), batch_size, start.steps, share)
+            wanted = int(share * _ITERATIONS_PER_STATE * (len(self.base.x) + len(self.base.ranged)))
+            count = iterations(
+                scorer, wanted, batch_size, start.steps, _WORK * share, _LEAST * share
+            )
+            races = len(self.base.z) > 1 and count == wanted >= LEAST_ITERATIONS
         plan = Plan(
             "neural",
             count,
@@ -176,7 +181,7 @@ class ClosedFormRoute:
             hard=self.classic.emphasis.hard,
         )
         first = Descent(start.weights, start.steps, np.zeros(0), 0)
-        if settings.iterations is None and len(self.base.z) > 1 and count >= LEAST_ITERATIONS:
+        if races:
             first = race(session, scorer, plan, start)
         trained, plan = descend_within_limits(session, scorer, plan, first.weights, first.steps)
         trained = trained.after(first)
