@@ -48,9 +48,13 @@ def run(request: Request, checkpoint: Checkpoint) -> TrainingResult:
     """Train by the route that is asked for, or else by the best that there is."""
     checkpoint.require("release", version("pbc-toolkit"))
     build_ahead(solver_source())  # on a core that the symbolic work leaves idle
-    if request.settings.certify_seconds != 0:
-        build_ahead(proof_source("bounds"))
+    _prepare_proofs(request, "bounds")
     return _Training(request, checkpoint).result()
+
+
+def _prepare_proofs(request: Request, library: str) -> None:
+    if request.settings.certify_seconds != 0:
+        build_ahead(proof_source(library))
 
 
 class _Training:
@@ -108,6 +112,7 @@ class _Training:
     @cached_property
     def _swung(self) -> Outcome | DesignError:
         assert self._approach is not None
+        _prepare_proofs(self.request, "motions")
         try:
             return self._approach.finish()
         except NativeUnavailable:
@@ -230,8 +235,7 @@ class _Training:
     def _regional_result(self) -> TrainingResult:
         if isinstance(self.regional, DesignError):
             raise self.regional
-        if self.settings.certify_seconds != 0:
-            build_ahead(proof_source("motions"))
+        _prepare_proofs(self.request, "motions")
         outcome = self.regional.finish()
         notes = self._unused_design()
         reason = "; ".join(self.reasons)

@@ -256,6 +256,20 @@ def test_slow_modes_are_not_taken_for_zero_beside_a_very_fast_one(data, cost):
     assert (metrics["settled"], metrics["lqr"]["tuned"]) == (1, cost is not None)
 
 
+@pytest.mark.parametrize("engine", ["native", pytest.param("torch", marks=pytest.mark.slow)])
+def test_a_cheap_input_makes_a_stiff_loop_of_a_slow_plant(engine, caplog):
+    mass = ps.System.mechanical(coordinates=["q"], M=1, V=0)
+    starts = {"q": (0.999, 1.001), "q_dot": 0}
+    task = ps.Task(8, {"q": 0}, starts, "q^2", "q^2 + q_dot^2 + 1e-10*u1^2")
+    options = {"route": "regional", "iterations": 1, "batch_size": 4, "gradient": "continuous"}
+    metrics = pl.train(
+        mass, task, engine=engine, test_starts=8, certify_seconds=0, **options
+    ).metrics
+    assert metrics["solver"] == "radau" and "this loop is stiff" in caplog.text
+    # The speed jumps to −q, and then q = exp(−t) costs ∫ 2 q² = 1.
+    assert metrics["total_cost"] == pytest.approx(1, abs=2e-3)
+
+
 @pytest.mark.slow
 def test_a_weak_motor_with_its_winding_swings_up(data):
     model = ps.load(data / "stiff-plants" / "weak-servo.toml")
