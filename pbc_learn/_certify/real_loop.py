@@ -85,7 +85,8 @@ def labelled(certificate: Certificate, loop: ClosedLoop) -> Certificate:
 def _problem(loop: ClosedLoop, targets: Ranges, certificate: Certificate) -> Problem:
     """Return the true loop. Its box, which sets the scales, is the region's or the starts'."""
     assert loop.task is not None
-    library("bounds"), library("motions")  # compiled once for all models, and not on a clock
+    library("bounds")  # compiled once for all models, and not on a proof's clock
+    library("motions")
     if certificate.box is not None:
         box = Interval(*np.array(list(certificate.box.values())).T)
     else:

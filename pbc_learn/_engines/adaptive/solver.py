@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from ..dopri import LEAST_FACTOR, MOST_FACTOR, SAFETY
 from . import dormand_prince, rodas
 from .attempt import Field
 from .compiled import CompiledField
@@ -133,7 +134,8 @@ def _solve(
                 inner = x + s * (new - x + (1 - s) * (first + s * second))
                 moments = t + _WATCHED[:, None] * step
                 watch(sample[accepted], moments[:, accepted], inner[:, accepted], step[accepted])
-            proposal = step * np.fmin(np.fmax(0.9 * ratio ** (-1 / tried.order), 0.2), 5)
+            factor = SAFETY * ratio ** (-1 / tried.order)
+            proposal = step * np.fmin(np.fmax(factor, LEAST_FACTOR), MOST_FACTOR)
             proposal = np.where(np.isfinite(ratio), np.maximum(proposal, shortest), proposal)
             arrived = accepted & arriving
             h = np.where(arrived, np.maximum(h, proposal), proposal)

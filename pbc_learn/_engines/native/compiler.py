@@ -97,13 +97,12 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or default).expanduser() / "pbc-toolkit"
 
 
-def build_ahead(*sources: str) -> None:
-    """Compile into the cache, in the background. Whoever loads a source later meets any error."""
+def build_ahead(source: str) -> None:
+    """Compile into the cache, in the background. Whoever loads the source later meets any error."""
 
     def build() -> None:
         with suppress(NativeUnavailable):
-            for source in sources:
-                load_library(source)
+            load_library(source)
 
     threading.Thread(target=build, name="pbc-compile").start()
 
